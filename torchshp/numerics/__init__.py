@@ -1,0 +1,1 @@
+"""Batched linear algebra, optimisers and samplers. Nothing here knows any statistics."""

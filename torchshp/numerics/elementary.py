@@ -1,0 +1,56 @@
+"""Elementary functions and seeded random numbers."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+LOG2_E = 1 / math.log(2)
+EPSILON = torch.finfo(torch.float64).eps
+TINY = 1e-300
+
+
+def exp(x: Tensor, factor: float = 1.0) -> Tensor:
+    """exp(factor * x). On processors that MKL neglects, torch's `exp2` is several times faster than its `exp`."""
+    return (x * (factor * LOG2_E)).exp2_()
+
+
+def polynomial(coefficients: tuple[float, ...], x: Tensor) -> Tensor:
+    """Horner's rule, constant term first, in one pass over `x` for each degree."""
+    *lower, top = coefficients
+    if not lower:
+        return x.new_full((), top)
+    value = torch.add(x.new_full((), lower.pop()), x, alpha=top)
+    for coefficient in reversed(lower):
+        value = torch.addcmul(x.new_full((), coefficient), value, x)
+    return value
+
+
+class Random:
+    """A private stream of random numbers, drawn on the host so that a seed means the same on every device.
+
+    With `lanes`, [K], every draw gains a leading dimension, and rows in the same lane get the same numbers.
+    """
+
+    _LANES = 32
+
+    def __init__(self, seed: int, stream: int, device: torch.device, lanes: Tensor | None = None) -> None:
+        self._generator = torch.Generator("cpu").manual_seed((seed * 1_000_003 + stream * 7919) % 2**63)
+        self._device, self._lanes = device, lanes
+
+    def _draw(self, source: Callable[..., Tensor], shape: tuple[int, ...]) -> Tensor:
+        shape = shape if self._lanes is None else (self._LANES, *shape)
+        numbers = source(shape, generator=self._generator, dtype=torch.float64, device="cpu").to(self._device)
+        return numbers if self._lanes is None else numbers[self._lanes % self._LANES]
+
+    def normal(self, *shape: int) -> Tensor:
+        return self._draw(torch.randn, shape)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return self._draw(torch.rand, shape)
+
+    def antithetic(self, count: int, size: int) -> Tensor:
+        """[count, size] standard normal draws, each followed by its negative."""
+        half = self.normal((count + 1) // 2, size)
+        return torch.stack([half, -half], -2).flatten(-3, -2)[..., :count, :]
