@@ -1,0 +1,162 @@
+"""Checking what users pass in, and bringing it to float64 tensors of agreed shapes."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+ArrayLike = Any
+"""A tensor, an array, a data frame or nested lists."""
+
+
+def as_tensor(value: ArrayLike, name: str, device: torch.device | None = None) -> Tensor:
+    """`value` in float64. A tensor keeps its graph, and its device unless `device` is given."""
+    if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
+        value = torch.stack(list(value)) if len({item.shape for item in value}) == 1 else [v.tolist() for v in value]
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise TypeError(f"{name} is complex. Pass its real and imaginary parts as real numbers.")
+        return value.to(device or value.device, torch.float64)
+    try:
+        if value is None or np.iscomplexobj(value):
+            raise TypeError(f"got {'None' if value is None else 'complex numbers'}")
+        array = np.ma.filled(value.astype(np.float64), np.nan) if np.ma.isMaskedArray(value) else value
+        array = np.array(array, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be a rectangular array of real numbers ({error}). Drop or encode any text, and use `mask` "
+            "for members of different sizes."
+        ) from error
+    return torch.as_tensor(array, device=device or torch.device("cpu"))
+
+
+def require_finite(tensor: Tensor, name: str, remedy: str, where: Tensor | None = None) -> None:
+    """Raise an error that gives the position of the first NaN or infinity, among the entries that `where` marks."""
+    bad = ~tensor.isfinite() if where is None else ~tensor.isfinite() & where
+    if bad.any():
+        position = bad.nonzero()[0].tolist()
+        others = int(bad.sum()) - 1
+        more = f", and {others} more entries are NaN or infinite" if others else ""
+        raise ValueError(f"{name}{position} is {tensor[tuple(position)].item()}{more}. {remedy}")
+
+
+def require_count(value: Any, name: str, least: int = 1) -> int:
+    """`value` as a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)
+
+
+def require_probability(value: Any, name: str) -> float:
+    """`value` as a number strictly between 0 and 1."""
+    if not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, such as 0.95; got {value!r}.")
+    return float(value)
+
+
+def column_names(x: ArrayLike) -> tuple[str, ...] | None:
+    """The names of a data frame's columns, if they are distinct text."""
+    names = tuple(getattr(x, "columns", ()))
+    return names if names and all(isinstance(n, str) for n in names) and len(set(names)) == len(names) else None
+
+
+def broadcast(**shapes: Sequence[int]) -> torch.Size:
+    """The broadcast of named leading dimensions."""
+    try:
+        return torch.broadcast_shapes(*(tuple(shape) for shape in shapes.values()))
+    except RuntimeError:
+        given = " and ".join(f"{list(shape)} of {name.replace('the_', 'the ')}" for name, shape in shapes.items())
+        raise ValueError(
+            f"The leading dimensions {given} do not broadcast. Make them equal, or leave them out to share the data."
+        ) from None
+
+
+def as_runs(x: ArrayLike, y: ArrayLike, mask: ArrayLike | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    """Detached x [..., n, d], y [..., n] and mask [..., n], broadcast to one batch, finite wherever a run counts."""
+    x = as_tensor(x, "x").detach()
+    y = as_tensor(y, "y", x.device).detach()
+    shapes = f"x has shape {list(x.shape)} and y has shape {list(y.shape)}"
+    if x.ndim == 0 or y.ndim == 0 or x.numel() == 0 or y.numel() == 0:
+        raise ValueError(f"{shapes}. Pass at least one input and one member: x as [..., n, d] and y as [..., n].")
+    x = x[:, None] if x.ndim == 1 else x
+    n = x.shape[-2]
+    if x.ndim == 2 and y.shape == (n, 1):
+        y = y[:, 0]
+    if y.shape[-1] != n:
+        raise ValueError(f"{shapes}, but they must be [..., n, d] and [..., n]. {_shape_remedy(x, y)}")
+    mask = torch.ones_like(y, dtype=torch.bool) if mask is None else as_mask(mask, n, x.device)
+    batch = broadcast(x=x.shape[:-2], y=y.shape[:-1], mask=mask.shape[:-1])
+    remedy = "Correct that run, or leave it out by setting `mask` to False there."
+    mask = mask.expand(*batch, n)
+    require_finite(x, "x", remedy, mask.sum_to_size(x.shape[:-1])[..., None] > 0)
+    require_finite(y, "y", remedy, mask.sum_to_size(y.shape) > 0)
+    return x.expand(*batch, *x.shape[-2:]), y.expand(*batch, n), mask
+
+
+def _shape_remedy(x: Tensor, y: Tensor) -> str:
+    if y.ndim > 1 and y.shape[-2] == x.shape[-2]:
+        return "Drop y's last dimension with y[..., 0]." if y.shape[-1] == 1 else "Put the outputs first, as in y.T."
+    if x.shape == y.shape:
+        return "For a batch with one input, pass x[..., None]."
+    if x.shape[-1] == y.shape[-1]:
+        return "Give x one row for each run, as in x.T."
+    return "Give one value of y for each row of x."
+
+
+def as_mask(mask: ArrayLike, runs: int, device: torch.device) -> Tensor:
+    """Booleans [..., n]."""
+    mask = as_tensor(mask, "mask", device)
+    if mask.shape[-1:] != (runs,) or not ((mask == 0) | (mask == 1)).all():
+        raise ValueError(
+            f"mask has shape {list(mask.shape)}, and must be [..., {runs}] with True where a run counts and False "
+            "elsewhere."
+        )
+    return mask.bool()
+
+
+def as_points(
+    x: ArrayLike, inputs: int, device: torch.device, names: tuple[str, ...] | None = None, name: str = "x_new"
+) -> Tensor:
+    """Finite points [..., m, d]. A data frame's columns are matched to `names` in any order."""
+    return _finite_points(arrange(x, inputs, device, names, name), name)
+
+
+def arrange(x: ArrayLike, inputs: int, device: torch.device, names: tuple[str, ...] | None, name: str) -> Tensor:
+    """Points [..., m, d] with their columns in the model's order."""
+    given = column_names(x)
+    if names and given:
+        if missing := [column for column in names if column not in given]:
+            raise ValueError(f"{name} lacks the columns {missing}. The model's inputs are {list(names)}.")
+        x = x[list(names)]
+    points = as_tensor(x, name, device)
+    if points.ndim <= 1 and inputs == 1:
+        points = points.reshape(-1, 1)
+    if points.ndim < 2 or points.shape[-1] != inputs:
+        remedy = f"For one point, pass [{name}]." if points.shape == (inputs,) else "Give one column for each input."
+        raise ValueError(f"{name} has shape {list(points.shape)}, and must be [..., m, {inputs}]. {remedy}")
+    return points
+
+
+def _finite_points(points: Tensor, name: str) -> Tensor:
+    require_finite(points.detach(), name, "Correct or remove that point.")
+    return points
+
+
+def as_bounds(bounds: ArrayLike, inputs: int | None = None, device: torch.device | None = None) -> Tensor:
+    """Finite bounds [..., 2, d]: the lower row, then the upper."""
+    bounds = as_tensor(bounds, "bounds", device).detach()
+    if bounds.ndim < 2 or bounds.shape[-2] != 2 or bounds.shape[-1] != (inputs or max(1, bounds.shape[-1])):
+        raise ValueError(
+            f"bounds has shape {list(bounds.shape)}, and must be [2, {inputs or 'd'}]: a row of lower bounds, then a "
+            "row of upper bounds."
+        )
+    require_finite(bounds, "bounds", "Give every input a finite range.")
+    if (wrong := bounds[..., 0, :] > bounds[..., 1, :]).any():
+        raise ValueError(
+            f"The lower bound of input {int(wrong.nonzero()[0, -1])} is above its upper bound. bounds is [2, d]: a row "
+            "of lower bounds, then a row of upper bounds."
+        )
+    return bounds

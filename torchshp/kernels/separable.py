@@ -1,0 +1,42 @@
+"""The built-in correlations: a product of one-dimensional ones."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchshp.kernels import families, products
+from torchshp.kernels.base import Correlation, Values, log_scale, parameter
+
+
+class SeparableKernel(Correlation):
+    """The product over inputs of a correlation of one input. For a Matérn this is not GPyTorch's radial form.
+
+    Args:
+        family: A name such as "matern52", or a family such as `Matern(2.5)`.
+        additive: Give each input a share w, so that its factor is 1 − w + w k. Small shares make the process
+            nearly a sum of functions of one input each. It needs `ard_num_dims`.
+        **kwargs: `ard_num_dims`, `batch_shape` and the other options of a GPyTorch kernel.
+    """
+
+    has_lengthscale = True
+
+    def __init__(self, family: str | families.Family = "matern52", *, additive: bool = False, **kwargs: Any) -> None:
+        kwargs.setdefault("lengthscale_constraint", log_scale())
+        super().__init__(**kwargs)
+        self.family = families.family(family)
+        self.has_fast_route = isinstance(self.family, families.ExponentialFamily)
+        if additive:
+            self.register_parameter("raw_share", parameter(*self.batch_shape, 1, self.ard_num_dims or 1))
+
+    def evaluate(self, values: Values, x1: Tensor, x2: Tensor | None = None, *, fast: bool = False) -> Tensor:
+        lengthscale = self.raw_lengthscale_constraint.transform(values["raw_lengthscale"]).mT
+        # A share of exactly 1 would leave 0/0 in the gradient where a correlation underflows.
+        share = (1 - 1e-12) * values["raw_share"].sigmoid().mT if "raw_share" in values else None
+        left = x1.mT.contiguous() / lengthscale
+        right = left if x2 is None else x2.mT.contiguous() / lengthscale
+        if not (fast and isinstance(self.family, families.ExponentialFamily)):
+            return products.plain(self.family, left, right, share)
+        if x2 is None and torch.is_grad_enabled():
+            return products.gram(self.family, left, share)
+        return products.cross(self.family, left, right, share)

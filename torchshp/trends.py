@@ -1,0 +1,57 @@
+"""Trend bases g(x): functions from points [..., n, d] to terms [..., n, p]."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Basis = Callable[[Tensor], Tensor]
+
+
+def zero(x: Tensor) -> Tensor:
+    return x[..., :0]
+
+
+def constant(x: Tensor) -> Tensor:
+    return torch.ones_like(x[..., :1])
+
+
+def linear(x: Tensor) -> Tensor:
+    return torch.cat([constant(x), x], -1)
+
+
+def pure_quadratic(x: Tensor) -> Tensor:
+    return torch.cat([linear(x), x.square()], -1)
+
+
+def quadratic(x: Tensor) -> Tensor:
+    first, second = torch.triu_indices(x.shape[-1], x.shape[-1], 1, device=x.device)
+    return torch.cat([pure_quadratic(x), x[..., first] * x[..., second]], -1)
+
+
+NAMED: dict[str, Basis] = {f.__name__: f for f in (zero, constant, linear, pure_quadratic, quadratic)}
+
+
+class Trend:
+    """A named basis, taken on the scaled inputs, or the user's own, taken in the user's units."""
+
+    def __init__(self, trend: str | Basis) -> None:
+        if not callable(trend) and (not isinstance(trend, str) or trend not in NAMED):
+            raise ValueError(
+                f"Unknown trend {trend!r}. Use one of {', '.join(NAMED)}, or a function from [..., n, d] to [..., n, p]."
+            )
+        self.definition = trend
+        self.has_constant = not callable(trend) and trend != "zero"
+
+    def __call__(self, x: Tensor, unit: Tensor) -> Tensor:
+        """The terms at points given both in the user's units and on the unit cube."""
+        if not callable(self.definition):
+            return NAMED[self.definition](unit - 0.5)
+        terms = self.definition(x)
+        if not isinstance(terms, Tensor) or terms.shape[:-1] != x.shape[:-1]:
+            got = list(terms.shape) if isinstance(terms, Tensor) else type(terms).__name__
+            raise ValueError(
+                f"The trend function got points of shape {list(x.shape)} and returned {got}. It must return a tensor "
+                "[..., n, p]: index inputs as x[..., j] and join the terms with torch.stack(terms, -1)."
+            )
+        return terms.to(x.dtype)
