@@ -1,0 +1,19 @@
+"""The statistics, as functions from tensors to tensors on flat batches of float64.
+
+The model is y(x) = g(x)ᵀβ + σ exp(h(x)) Z(x), with h = τα/2. With no latent, h = 0 and it is universal kriging.
+
+    B   members                          n, d   runs and inputs
+    K   systems: a member with one θ     p      trend terms; c = p + 1 columns, the trend's and then y
+    S   latent draws for each system     J      knots
+    D   draws for each member            P      entries of θ
+    m   new points                       E      separate sets of new points
+
+    θ   [K, P]      raw parameters of the correlations, the nugget and τ
+    R   [K, n, n]   correlation of Z at the runs, nugget included; R = LLᵀ and Q = R⁻¹
+    v   [K, S, J]   whitened latent, N(0, I) a priori
+    A   [K, J, n]   loading: h = vA at the runs
+    e   [K, S, n]   exp(−h)
+    U   [K, S, c, n]  the columns times e, made orthonormal under Q; the last is the unit residual
+
+Runs are always the last dimension, where elementwise work vectorises.
+"""

@@ -1,0 +1,89 @@
+"""The stages of a fit, each run over pieces of the batch that fit the memory budget."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchshp.inference import sampling, search
+from torchshp.inference.observations import Observations
+from torchshp.inference.search import Effort
+from torchshp.inference.structure import Structure
+from torchshp.numerics import memory, progress
+from torchshp.numerics.batch import rank_in_group
+from torchshp.numerics.quasi_newton import Search
+
+
+def pieces(structure: Structure, data: Observations, rows: int, copies: int = 1, draws: int = 1) -> list[slice]:
+    """Slices of `rows`, each of which needs `copies` systems at once."""
+    floats, n = copies * structure.floats(data, draws), data.x.shape[1]
+    memory.require(floats, data.x.device, f"An exact model of {n:,} runs", "Use fewer runs.")
+    return memory.pieces(rows, memory.capacity(floats))
+
+
+def optimise(
+    structure: Structure, data: Observations, starts: Tensor, guess: Tensor, inverse: Tensor | None, effort: Effort
+) -> Search:
+    """The best of the searches from `starts`, [B, count, P]. `inverse` is a first guess of the inverse Hessian."""
+    inverse = search.initial_inverse_hessian(structure.layout, data) if inverse is None else inverse
+    return Search.join(
+        [
+            search.search(structure, data.take(rows), starts[rows], guess[rows], inverse[rows], effort)
+            for rows in progress.track(pieces(structure, data, len(starts), starts.shape[1]), "Fitting")
+        ]
+    )
+
+
+def stationary(structure: Structure, data: Observations, effort: Effort) -> Search:
+    """Fit a structure without a latent from scratch."""
+    starts = search.stationary_starts(structure.layout, structure.layout.centre(), effort.starts)
+    return optimise(structure, data, starts, starts.new_zeros(len(starts), 0), None, effort)
+
+
+def rough(effort: Effort) -> Effort:
+    """Enough effort for a fit that only starts another."""
+    return replace(effort, tolerance=max(effort.tolerance, 0.05))
+
+
+def extend(structure: Structure, data: Observations, simpler: Structure, found: Search, effort: Effort) -> Search:
+    """Fit a structure from the fit of a simpler one, taking the parameters that they share and their curvature."""
+    layout = structure.layout
+    own, theirs = layout.shared_with(simpler.layout)
+    centre, inverse = layout.centre(), search.initial_inverse_hessian(layout, data)
+    centre[:, own] = found.point[:, theirs]
+    inverse[:, own], inverse[:, :, own] = 0, 0
+    inverse[:, own[:, None], own] = found.inverse_hessian[:, theirs[:, None], theirs]
+    guess = centre.new_zeros(len(centre), data.num_knots)
+    return optimise(structure, data, search.latent_starts(layout, centre, effort.starts), guess, inverse, effort)
+
+
+def draw(
+    structure: Structure, data: Observations, member: Tensor, theta: Tensor, guess: Tensor, count: int, seed: int
+) -> sampling.Systems:
+    """`count` latent draws for each θ, [K, P], with equal weight for each θ of a member."""
+    lanes, parts = rank_in_group(member), []
+    for rows in progress.track(pieces(structure, data, len(member), draws=count), "Drawing"):
+        own = member[rows]
+        parts.append(sampling.draw(structure, data.take(own), own, lanes[rows], theta[rows], guess[rows], count, seed))
+    systems = sampling.Systems.join(parts)
+    systems.weight /= torch.bincount(member)[member, None]
+    return systems
+
+
+def estimates(structure: Structure, data: Observations, theta: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
+    """β̂ [B, p] and σ̂² [B] of the scaled output, given the latent [B, J]."""
+    coefficients, variance = [], []
+    for rows in pieces(structure, data, len(theta)):
+        fit = structure.density(theta[rows], data.take(rows)).regress(latent[rows, None])
+        last = fit.transform[:, 0, -1:]
+        coefficients.append((-last[..., :-1] / last[..., -1:] @ data.mixing[rows])[:, 0])
+        variance.append(fit.squares[:, 0, -1] / data.df[rows])
+    return torch.cat(coefficients), torch.cat(variance)
+
+
+def log_normaliser(data: Observations) -> Tensor:
+    """What f lacks of being the log density, in the units of y, of orthonormal contrasts that remove the trend."""
+    runs = data.active.sum(-1)
+    contrasts = (runs - data.df) / 2 * runs.log()
+    return torch.lgamma(data.df / 2) - data.df * (math.log(math.pi) / 2 + data.scale.log()) + contrasts

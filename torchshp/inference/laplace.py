@@ -1,0 +1,87 @@
+"""The objective of the search: f(v*) − ½ log|F|, Laplace's approximation with the expected information F.
+
+F does not depend on the latent and v* maximises f, so the gradient needs no derivative of the mode.
+"""
+
+import torch
+from torch import Tensor
+
+from torchshp.inference.density import Density
+from torchshp.inference.factor import DenseFactor
+from torchshp.inference.observations import Observations
+from torchshp.inference.structure import Matrices, Structure
+from torchshp.numerics import linalg, newton
+
+MODE_TOLERANCE = 1e-2
+"""Of the Newton decrement. One more step follows, which about squares it."""
+
+
+@torch.no_grad()
+def find_mode(density: Density, guess: Tensor, tolerance: float = MODE_TOLERANCE) -> Tensor:
+    """v*, [K, J], by Newton's method from `guess`, or from zero where the density is higher there."""
+    if density.num_knots == 0:
+        return guess
+    warm, cold = density.regress(torch.stack([guess, torch.zeros_like(guess)], 1)).value.unbind(-1)
+    return newton.maximize(density, torch.where((warm > cold)[:, None], guess, 0.0), tolerance=tolerance)
+
+
+def value(density: Density, mode: Tensor, runs: Tensor) -> Tensor:
+    """The objective, [K], in a form that autograd can follow."""
+    peak = density.regress(mode[:, None]).value[:, 0]
+    if density.num_knots == 0:
+        return peak
+    return peak - linalg.log_determinant(_information_factor(density, runs)) / 2
+
+
+def _information_factor(density: Density, runs: Tensor) -> Tensor:
+    factor, info = torch.linalg.cholesky_ex(density.information(runs))
+    return factor.masked_fill((info > 0)[:, None, None], torch.nan)
+
+
+def evaluate(
+    structure: Structure, data: Observations, theta: Tensor, guess: Tensor, *, fast: bool = True
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The objective [K], its gradient [K, P] and the mode [K, J]. Without `fast`, autograd does all the work."""
+    runs = data.active.sum(-1)
+    with torch.enable_grad():
+        theta = theta.detach().requires_grad_()
+        matrices = structure.matrices(theta, data, fast=fast)
+        if not fast:
+            density = structure.assemble(matrices, data)
+            mode = find_mode(density, guess)
+            objective = value(density, mode, runs)
+            return objective.detach(), torch.autograd.grad(objective.sum(), theta)[0], mode
+    with torch.no_grad():
+        density = structure.assemble(matrices, data)
+        mode = find_mode(density, guess)
+        objective, cotangents = _closed_form(density, mode, data.active, runs)
+    wanted = [i for i, matrix in enumerate(matrices) if matrix.requires_grad]
+    (gradient,) = torch.autograd.grad([matrices[i] for i in wanted], theta, [cotangents[i] for i in wanted])
+    return objective, gradient, mode
+
+
+def _closed_form(density: Density, mode: Tensor, active: Tensor, runs: Tensor) -> tuple[Tensor, Matrices]:
+    """The objective, and its derivatives by R, the nugget and A.
+
+    With W = L⁻¹U and T = AᵀF⁻¹A, the derivative by R is ½ L⁻ᵀ(Σ_k c_k W_k W_kᵀ − I + L⁻¹(T ⊙ R)L⁻ᵀ)L⁻¹ − ½ T ⊙ Q.
+    The bracket is formed in whitened coordinates: multiplying by Q twice would lose every digit.
+    """
+    factor, loading = density.factor, density.loading
+    if not isinstance(factor, DenseFactor) or factor.matrix is None:
+        raise TypeError("The closed form needs the dense factor.")
+    fit = density.regress(mode[:, None])
+    objective, by_loading = fit.value[:, 0], loading
+    solved = factor.whiten_transposed(fit.whitened)[:, 0]
+    twice = torch.baddbmm(factor.precision, solved.mT * density.counts[:, None], solved, beta=-1)
+    if density.num_knots:
+        lower = _information_factor(density, runs)
+        objective = objective - linalg.log_determinant(lower) / 2
+        reduced = torch.cholesky_solve(loading, lower)
+        spread = loading.mT @ reduced
+        inner = factor.inverse @ (spread * factor.matrix) @ factor.inverse.mT
+        twice = twice.baddbmm_(factor.inverse.mT @ inner, factor.inverse).addcmul_(spread, factor.precision, value=-1)
+        centred = reduced - 2 * reduced.sum(-1, keepdim=True) / runs[:, None, None]
+        by_loading = mode[:, :, None] * density.by_log_volatility(fit)
+        by_loading = by_loading - torch.baddbmm(centred, reduced, factor.precision * factor.matrix)
+    by_correlation = twice.mul_(active[:, :, None] * (active[:, None] / 2))
+    return objective, Matrices(by_correlation, by_correlation.diagonal(dim1=-2, dim2=-1).sum(-1), by_loading)

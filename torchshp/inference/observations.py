@@ -1,0 +1,116 @@
+"""The runs as the formulas want them: flat, scaled, and with an orthonormal trend."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchshp.numerics.batch import Rows
+from torchshp.numerics.elementary import EPSILON
+from torchshp.trends import Trend
+
+_SAME = 1e-10  # Scaled runs closer than this are one run.
+_LEAST_RESIDUAL = 1e-28  # Keeps log S finite where y lies exactly on the trend.
+
+
+@dataclass
+class Observations(Rows):
+    """Runs that do not count have zero columns, so that every sum passes over them."""
+
+    x: Tensor  # [B, n, d] on the unit cube
+    active: Tensor  # [B, n], 1.0 where a run counts
+    columns: Tensor  # [B, c, n]
+    ridge: Tensor  # [B, c]: 1 for a trend term that the runs cannot tell from the others
+    df: Tensor  # [B]: n − p
+    lower: Tensor  # [B, 1, d]
+    width: Tensor  # [B, 1, d]
+    centre: Tensor  # [B]
+    scale: Tensor  # [B]
+    mixing: Tensor  # [B, p, p]: from the trend's terms to the columns
+    knots: Tensor | None = None  # [B, J, d]
+    knot_active: Tensor | None = None  # [B, J]
+
+    @property
+    def num_knots(self) -> int:
+        return 0 if self.knots is None else self.knots.shape[1]
+
+    def to_unit(self, x: Tensor) -> Tensor:
+        """Points [B, m, d] on the cube's scale, pulled in where they are so far out that squares would overflow."""
+        return ((x - self.lower) / self.width).clamp(-1e30, 1e30)
+
+
+def span(x: Tensor, mask: Tensor) -> Tensor:
+    """[..., 2, d] bounds of the runs that count."""
+    hidden = ~mask[..., None]
+    return torch.stack([x.masked_fill(hidden, torch.inf).amin(-2), x.masked_fill(hidden, -torch.inf).amax(-2)], -2)
+
+
+def observe(x: Tensor, y: Tensor, mask: Tensor, bounds: Tensor, trend: Trend) -> Observations:
+    """Scale runs [B, n, d] and [B, n]. A repeat of a run says nothing new about a deterministic code, so it is dropped."""
+    lower, upper = bounds[:, :1], bounds[:, 1:]
+    constant = upper - lower <= 4 * EPSILON * lower.abs()
+    width = torch.where(constant, lower.abs().masked_fill(lower == 0, 1), upper - lower)
+    lower = torch.where(constant, lower - width / 2, lower)
+    x = torch.where(x.isfinite(), x, lower)
+    unit = ((x - lower) / width).masked_fill(~mask[..., None], 0.5)
+    y, centre, scale = _standardise(y, mask, trend.has_constant)
+    mask = mask & ~repeats(unit, y, mask)[0]
+    active = mask.to(y.dtype)
+    terms, mixing = _orthonormal(trend(x, unit).mT.masked_fill(~mask[:, None], 0), active.sum(-1))
+    used = mixing.diagonal(dim1=-2, dim2=-1) != 0
+    ridge = torch.cat([(~used).to(y.dtype), y.new_full((len(y), 1), _LEAST_RESIDUAL)], -1)
+    columns = torch.cat([terms, (y * active)[:, None]], 1)
+    return Observations(
+        unit, active, columns, ridge, active.sum(-1) - used.sum(-1), lower, width, centre, scale, mixing
+    )
+
+
+def _standardise(y: Tensor, mask: Tensor, centred: bool) -> tuple[Tensor, Tensor, Tensor]:
+    low, high = span(y[..., None], mask)[..., 0].unbind(-1)
+    centre = low + (high - low) / 2 if centred else torch.zeros_like(low)
+    scale = torch.maximum(high - centre, centre - low)
+    scale = torch.where(scale > 0, scale, centre.abs().masked_fill(centre == 0, 1))
+    return ((y - centre[:, None]) / scale[:, None]).masked_fill(~mask, 0), centre, scale
+
+
+def repeats(unit: Tensor, y: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """[B, n] marks of runs that share an earlier run's inputs: with its output, and with another."""
+    # Sorting by a projection on an irrational direction brings equal inputs together.
+    direction = torch.arange(2, unit.shape[-1] + 2, dtype=unit.dtype, device=unit.device).log().sin()
+    order = y.argsort(dim=-1, stable=True)
+    key = (unit * direction).sum(-1).masked_fill(~mask, torch.inf).gather(-1, order)
+    order = order.gather(-1, key.argsort(dim=-1, stable=True))
+    same = (unit.take_along_dim(order[..., None], 1).diff(dim=1).abs() < _SAME).all(-1) & mask.gather(-1, order)[:, 1:]
+    agree = y.gather(-1, order).diff().abs() < _SAME
+    none = torch.zeros_like(mask)
+    return none.scatter(-1, order[:, 1:], same & agree), none.scatter(-1, order[:, 1:], same & ~agree)
+
+
+def _orthonormal(terms: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+    """Orthogonal rows of mean square 1, with zeros for those that depend on earlier rows, and the map to them."""
+    size, n = terms.shape[-2:]
+    eye = torch.eye(size, dtype=terms.dtype, device=terms.device).expand(len(terms), -1, -1)
+    rows, before = torch.cat([terms, eye], -1), torch.linalg.vector_norm(terms, dim=-1)
+    for k in range(size):
+        left = torch.linalg.vector_norm(rows[:, k, :n], dim=-1)
+        rows[:, k] *= torch.where(left > 1e-9 * before[:, k], 1 / left, 0.0)[:, None]
+        rows[:, k + 1 :] -= (rows[:, k + 1 :, :n] @ rows[:, k, :n, None]) * rows[:, k, None]
+    rows = rows * count.sqrt()[:, None, None]
+    return rows[..., :n], rows[..., n:]
+
+
+def farthest_points(x: Tensor, active: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Indices [B, count] of runs, each as far as can be from those before, and marks of those that are distinct.
+
+    The first is nearest the centre. Near ties go to the earlier run, so that rounding cannot change the choice.
+    """
+    gap = (x.shape[-1] - (x - 0.5).square().sum(-1)).clamp_min(1e-3) * active
+    chosen, distinct = [], []
+    for step in range(count):
+        widest = gap.amax(-1, keepdim=True)
+        index = (gap >= widest * (1 - 1e-6)).to(torch.uint8).argmax(-1, keepdim=True)
+        distance = (x - x.take_along_dim(index[..., None], 1)).square().sum(-1) * active
+        gap = distance if step == 0 else torch.minimum(gap, distance)
+        chosen.append(index)
+        distinct.append(widest > _SAME)
+    return torch.cat(chosen, -1), torch.cat(distinct, -1)

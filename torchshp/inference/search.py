@@ -1,0 +1,87 @@
+"""The search for the θ of highest posterior density, from several starts for each member."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchshp.inference import laplace
+from torchshp.inference.layout import Layout
+from torchshp.inference.observations import Observations
+from torchshp.inference.structure import Structure
+from torchshp.numerics import quasi_newton
+from torchshp.numerics.quasi_newton import Search
+
+# Where each start lies from the prior's centre: log lengthscale and log nugget for Z, then raw τ and the latent's
+# log lengthscale. Large nuggets come early, because the likelihood is flat in a nugget that is too small.
+_STATIONARY_STARTS = ((-0.3, 4.0), (-1.3, 10.0), (0.8, 0.0), (-2.3, 0.0), (0.0, 15.0))
+_LATENT_STARTS = ((0.0, 0.0), (1.4, -0.7), (1.4, 0.5), (0.0, -1.4), (-1.4, 0.0))
+MAX_STARTS = len(_STATIONARY_STARTS)
+_LONGEST_STEP = 1.2  # in prior standard deviations
+
+
+@dataclass(frozen=True)
+class Effort:
+    starts: int = 2
+    tolerance: float = 1e-3
+    max_steps: int = 200
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Minus the log posterior of θ, for systems that belong to the members `owner`."""
+
+    structure: Structure
+    data: Observations
+    owner: Tensor
+
+    def __call__(self, rows: Tensor, theta: Tensor, guess: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        value, gradient, mode = laplace.evaluate(self.structure, self.data.take(self.owner[rows]), theta, guess)
+        prior, prior_gradient = self.structure.layout.log_prior(theta)
+        return -(value + prior), -(gradient + prior_gradient).masked_fill(~self.structure.layout.free, 0), mode
+
+
+def stationary_starts(layout: Layout, centre: Tensor, count: int) -> Tensor:
+    """[B, count, P] starts about `centre`."""
+    entries = layout.entries("kernel", "raw_lengthscale"), layout.entries("nugget", "raw_nugget")
+    return _displace(centre, entries, _STATIONARY_STARTS[:count])
+
+
+def latent_starts(layout: Layout, centre: Tensor, count: int) -> Tensor:
+    """[B, count, P] starts that differ in the latent's parameters alone."""
+    entries = layout.entries("latent", "raw_tau"), layout.entries("latent", "raw_lengthscale")
+    return _displace(centre, entries, _LATENT_STARTS[:count])
+
+
+def _displace(centre: Tensor, entries: tuple[Tensor, ...], offsets: tuple[tuple[float, ...], ...]) -> Tensor:
+    return centre[:, None] + centre.new_tensor(offsets) @ torch.stack(entries).to(centre.dtype)
+
+
+def initial_inverse_hessian(layout: Layout, data: Observations) -> Tensor:
+    """[B, P, P]: the prior's precision, plus about what the runs say of each entry when they say anything."""
+    per_input = (data.active.sum(-1) / data.x.shape[-1]).clamp_max(100)[:, None]
+    gain = per_input * 0.1 + layout.entries("kernel", "") * per_input * 0.4
+    gain = gain.masked_fill(layout.entries("nugget", ""), 0.2)
+    return torch.linalg.inv(layout.precision + torch.diag_embed(gain)) * (layout.free & layout.free[:, None])
+
+
+def search(
+    structure: Structure, data: Observations, starts: Tensor, guess: Tensor, inverse_hessian: Tensor, effort: Effort
+) -> Search:
+    """The best end point, for each member, of searches from `starts`, [B, count, P], and the latents `guess`."""
+    members, count = starts.shape[:2]
+    first = torch.arange(members, device=starts.device)
+    owner = first.repeat_interleave(count)
+    ends = quasi_newton.minimize(
+        Objective(structure, data, owner),
+        starts.flatten(0, 1),
+        guess[owner],
+        inverse_hessian[owner],
+        longest_step=_LONGEST_STEP * torch.linalg.inv(structure.layout.precision).diagonal().sqrt(),
+        tolerance=effort.tolerance,
+        max_steps=effort.max_steps,
+    )
+    # Starts that reach one optimum tie; the earlier wins, so that rounding cannot change the choice.
+    values = ends.value.view(members, count)
+    best = (values <= values.amin(-1, keepdim=True) + 20 * effort.tolerance).to(torch.uint8).argmax(-1)
+    return ends.take(first * count + best)
