@@ -1,0 +1,53 @@
+"""Batched emulators of computer simulators, with honest error bars.
+
+Names load on first use, so that importing the package does not import torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Draws": "models.draws",
+    "Emulator": "models.emulator",
+    "FitReport": "models.report",
+    "FitWarning": "models.report",
+    "GPModel": "models.gp",
+    "PointwisePrediction": "models.prediction",
+    "Prediction": "models.prediction",
+    "SHPModel": "models.shp",
+    "Volatility": "models.draws",
+    "load": "models.loading",
+    "memory_budget": "numerics.memory",
+    "sample_prior": "models.prior",
+}
+_SUBPACKAGES = ("analysis", "design", "integrations", "kernels", "plots", "problems", "studies", "validation")
+
+__all__ = list(_HOMES)
+
+if TYPE_CHECKING:
+    from torchshp.models.draws import Draws as Draws
+    from torchshp.models.draws import Volatility as Volatility
+    from torchshp.models.emulator import Emulator as Emulator
+    from torchshp.models.gp import GPModel as GPModel
+    from torchshp.models.loading import load as load
+    from torchshp.models.prediction import PointwisePrediction as PointwisePrediction
+    from torchshp.models.prediction import Prediction as Prediction
+    from torchshp.models.prior import sample_prior as sample_prior
+    from torchshp.models.report import FitReport as FitReport
+    from torchshp.models.report import FitWarning as FitWarning
+    from torchshp.models.shp import SHPModel as SHPModel
+    from torchshp.numerics.memory import memory_budget as memory_budget
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"torchshp.{_HOMES[name]}"), name)
+    if name in _SUBPACKAGES:
+        return import_module(f"torchshp.{name}")
+    raise AttributeError(f"module 'torchshp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*_HOMES, *_SUBPACKAGES, "__version__"])

@@ -1,0 +1,1 @@
+"""The models. They own parameters, units and caches, and leave the arithmetic to `torchshp.inference`."""

@@ -1,0 +1,55 @@
+"""An SHP given its latent, as a plain GPyTorch model."""
+
+import copy
+from typing import Any
+
+import gpytorch
+import torch
+from linear_operator import to_dense
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from torchshp.kernels.volatility import VolatilityKernel
+from torchshp.models.gp import GPModel, prior_of_runs
+
+
+class LogVolatility(torch.nn.Module):
+    """h(x), a weighted sum of correlations with the knots."""
+
+    def __init__(self, kernel: gpytorch.kernels.Kernel, knots: Tensor, weights: Tensor) -> None:
+        super().__init__()
+        self.kernel = copy.deepcopy(kernel)
+        self.register_buffer("knots", knots.clone())
+        self.register_buffer("weights", weights)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (to_dense(self.kernel.forward(x, self.knots)) * self.get_buffer("weights")[..., None, :]).sum(-1)
+
+
+class _VolatileNugget(gpytorch.Module):
+    """The nugget, which scales with the volatility, as a noise model. It needs the points."""
+
+    def __init__(self, nugget: gpytorch.Module, log_volatility: LogVolatility) -> None:
+        super().__init__()
+        self.nugget, self.log_volatility = nugget, log_volatility
+
+    def forward(self, *params: Any, shape: torch.Size, **kwargs: Any) -> DiagLinearOperator:
+        if not params:
+            raise TypeError("This noise depends on the points: call likelihood(model(x), x).")
+        x = params[0] if isinstance(params[0], Tensor) else params[0][0]
+        return DiagLinearOperator(self.nugget.noise * (2 * self.log_volatility(x)).exp())
+
+
+class ConditionalGP(gpytorch.models.ExactGP):
+    """Holds copies of an SHP's modules, with β and σ² set to `coefficients` and `variance`."""
+
+    def __init__(self, base: GPModel, log_volatility: LogVolatility, coefficients: Tensor, variance: Tensor) -> None:
+        base = copy.deepcopy(base)
+        base._write_estimates(coefficients, variance)
+        noise = _VolatileNugget(base.likelihood.noise_covar, log_volatility)
+        super().__init__(base.train_inputs, base.train_targets, gpytorch.likelihoods._GaussianLikelihoodBase(noise))
+        self.mean_module, self.covar_module = base.mean_module, VolatilityKernel(base.covar_module, log_volatility)
+        self.register_buffer("active", base._active())
+
+    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
+        return prior_of_runs(self.mean_module(x), self.covar_module(x), x, self.train_inputs[0], self.active)

@@ -1,0 +1,164 @@
+"""What every model can do, given that it is a weighted set of draws."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from torchshp import data
+from torchshp.data import ArrayLike
+from torchshp.inference import leave_one_out
+from torchshp.inference.mixture import pick
+from torchshp.inference.posterior import Part, Posterior
+from torchshp.models import storage
+from torchshp.models.draws import Draws, Volatility, summarise_volatility
+from torchshp.models.prediction import PointwisePrediction, Prediction
+from torchshp.models.report import FitReport
+from torchshp.models.runs import Runs
+from torchshp.models.summary import Row, table
+from torchshp.numerics.batch import Folding
+from torchshp.numerics.elementary import Random
+
+_THINNING_STREAM = 5
+
+
+class Emulator(gpytorch.Module):
+    """The methods that all models share. Each entry of the batch is an independent member."""
+
+    runs: Runs
+    _cached: tuple[Tensor, Posterior] | None = None
+
+    @property
+    def x(self) -> Tensor:
+        """The training inputs, [..., n, d]."""
+        return self.runs.x
+
+    @property
+    def y(self) -> Tensor:
+        """The training outputs, [..., n]."""
+        return self.runs.y
+
+    @property
+    def mask(self) -> Tensor:
+        """[..., n], true where a run counts."""
+        return self.runs.mask
+
+    @property
+    def bounds(self) -> Tensor:
+        """[..., 2, d], the box that is scaled to the unit cube: as given, or else the range of the first runs."""
+        return self.runs.bounds
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.runs.batch_shape
+
+    @property
+    def input_names(self) -> tuple[str, ...] | None:
+        """The column names of `x`, if it was a data frame."""
+        return self.runs.names
+
+    def fit(self, *, warm_start: bool = False) -> FitReport:
+        """Estimate the parameters, from scratch or from their present values."""
+        raise NotImplementedError
+
+    def predict(self, x_new: ArrayLike) -> Prediction:
+        """The predictive distribution at points [..., m, d], whose leading dimensions broadcast with the batch."""
+        folding, (points,) = self.runs.fold(x_new)
+        return Prediction(self._posterior(), folding, points if torch.is_grad_enabled() else points.detach())
+
+    def volatility(self, x_new: ArrayLike, *, level: float = 0.95) -> Volatility:
+        """The fitted local standard deviation of the process at points [..., m, d], with its uncertainty."""
+        folding, (points,) = self.runs.fold(x_new)
+        on_piece = partial(summarise_volatility, data.require_probability(level, "level"))
+        flat = self._posterior().by_points(on_piece, points.flatten(1, 2))
+        return Volatility(*folding.unfold(flat.unflatten(1, points.shape[1:3])).unbind(-1))
+
+    def draws(self, count: int | None = None, *, seed: int = 0) -> Draws:
+        """All the model's weighted draws, or `count` equally weighted ones resampled from them."""
+        posterior = self._posterior()
+        if count is not None:
+            count, device = data.require_count(count, "count"), self.x.device
+            grid = (torch.arange(count, device=device) + Random(seed, _THINNING_STREAM, device).uniform(1)) / count
+            posterior = posterior.select(pick(posterior.weight, grid[None]))
+        return Draws(posterior, self.runs)
+
+    def leave_one_out(self) -> PointwisePrediction:
+        """Each run, [..., n], predicted from the others with θ kept. A masked run is predicted from all of them."""
+        posterior, flat = self._posterior(), self.runs.flat
+        x, y = flat(torch.where(self.x.isfinite(), self.x, self.bounds[..., :1, :])), flat(self.y.nan_to_num(0, 0, 0))
+
+        def reduce(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+            return posterior.by_members(
+                lambda block, x, y, *rest: function(leave_one_out.mixture(block, x, y), *rest), x, y, *arguments
+            )
+
+        return PointwisePrediction(reduce, Folding(self.batch_shape, ()), (1, y.shape[-1]))
+
+    @torch.inference_mode(False)
+    def condition(self, x: ArrayLike, y: ArrayLike, *, mask: ArrayLike | None = None) -> Self:
+        """A new model with the runs x [..., q, d] and y [..., q] added, θ kept and the latent updated.
+
+        Leading dimensions broadcast with the batch. `fit(warm_start=True)` on the result then updates θ too.
+        """
+        return self._derive(self.runs.extended(x, y, mask), fitted=True)
+
+    @torch.inference_mode(False)
+    def subset(self, mask: ArrayLike | None = None) -> Self:
+        """A new, unfitted model of the same form on the runs that `mask`, [..., n], marks.
+
+        Leading dimensions broadcast with the batch, so folds are one more dimension. Nothing that was learnt from
+        the other runs carries over.
+        """
+        return self._derive(self.runs.subset(mask), fitted=False)
+
+    def summary(self) -> str:
+        """A table of each structure's weight, lengthscales, τ and nugget in the user's units, for the first members."""
+        return table(self.runs, self._summarise())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model and its runs to one safetensors file, atomically. `torchshp.load` reads it."""
+        self._posterior()
+        tensors: dict[str, Tensor] = {}
+        storage.write(path, self._describe(tensors, ""), tensors)
+
+    def _parts(self) -> list[Part]:
+        """The draws at the present parameters."""
+        raise NotImplementedError
+
+    def _derive(self, runs: dict[str, Any], *, fitted: bool) -> Self:
+        """A model of this form on other runs, with this one's parameters if `fitted`."""
+        raise NotImplementedError
+
+    def _summarise(self) -> list[Row]:
+        raise NotImplementedError
+
+    def _describe(self, tensors: dict[str, Tensor], prefix: str) -> dict[str, Any]:
+        """Add the model's tensors under `prefix`, and return the rest of it as plain data."""
+        raise NotImplementedError
+
+    def _posterior(self) -> Posterior:
+        """The draws, made again whenever any parameter differs from its value at the last call."""
+        key = torch.cat([value.detach().flatten() for value in self.parameters()])
+        if self._cached is None or not torch.equal(key, self._cached[0]):
+            with torch.inference_mode(False), torch.no_grad():
+                self._cached = key, Posterior(self._parts(), self.runs.members)
+        return self._cached[1]
+
+    def _forget(self) -> None:
+        """Drop everything that was worked out from the buffers."""
+        self._cached = None
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._forget()
+        return super()._apply(fn)
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        self._forget()
+        super()._load_from_state_dict(*arguments)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_cached": None}

@@ -1,0 +1,148 @@
+"""Universal kriging."""
+
+from typing import Any, NoReturn
+
+import gpytorch
+import torch
+from linear_operator import to_dense
+from torch import Tensor
+
+from torchshp import data
+from torchshp.data import ArrayLike
+from torchshp.inference import fitting, observations
+from torchshp.inference.layout import Layout
+from torchshp.inference.observations import Observations
+from torchshp.inference.search import Effort
+from torchshp.inference.structure import Structure
+from torchshp.kernels.base import log_scale
+from torchshp.models import modules
+from torchshp.models.modules import KernelChoice
+from torchshp.models.process import Process
+from torchshp.models.runs import Runs
+from torchshp.numerics.quasi_newton import Search
+from torchshp.trends import Basis, Trend
+
+
+class GPModel(Process, gpytorch.models.ExactGP):
+    """A stationary Gaussian process with an uncertain trend and variance, so that predictions are Student-t.
+
+    It is also an ordinary GPyTorch `ExactGP` of the scaled runs, `train_inputs` and `train_targets`.
+
+    Args:
+        x: Inputs, [..., n, d].
+        y: Outputs, [..., n]. Leading dimensions broadcast, and each entry is an independent member.
+        kernel: "gaussian", "matern12", "matern32", "matern52" or "matern72", each a product over the inputs; a family
+            from `torchshp.kernels`; or any stationary GPyTorch kernel, which is copied and sees the unit cube.
+        trend: "zero", "constant", "linear", "pure_quadratic", "quadratic", or a function from points [..., n, d] in
+            the user's units to terms [..., n, p].
+        isotropic: One lengthscale on the unit cube, and not one for each input. A GPyTorch kernel keeps its own form.
+        nugget: The fraction of the variance that is uncorrelated between points. None estimates it; 0 interpolates.
+        mask: [..., n], true where a run counts. Other runs may hold NaN.
+        bounds: [2, d], the box to scale to the unit cube. The default is the range of each member's runs.
+        seed: Of every random choice.
+    """
+
+    kind = "GPModel"
+
+    @torch.inference_mode(False)
+    def __init__(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        *,
+        kernel: KernelChoice = "matern52",
+        trend: str | Basis = "constant",
+        isotropic: bool = False,
+        nugget: float | None = None,
+        mask: ArrayLike | None = None,
+        bounds: ArrayLike | None = None,
+        seed: int = 0,
+    ) -> None:
+        runs, basis = Runs(x, y, mask, bounds), Trend(trend)
+        observed, shape = runs.observe(basis), runs.batch_shape
+        if nugget == 0:
+            _require_interpolable(runs, observed)
+        with torch.device("cpu"):  # GPyTorch builds its modules on the default device.
+            base = modules.correlation(kernel, runs.inputs, shape, isotropic=isotropic, sd=1.5, spread=1.5)
+            scale = gpytorch.kernels.ScaleKernel(base, batch_shape=shape, outputscale_constraint=log_scale())
+            likelihood = modules.NuggetLikelihood(modules.Nugget(nugget, scale))
+            super().__init__(runs.shaped(observed.x), runs.shaped(observed.columns[:, -1]), likelihood)
+            scaling = map(runs.shaped, (observed.lower, observed.width))
+            self.mean_module = modules.TrendMean(basis, observed.mixing.shape[-1], *scaling)
+            self.covar_module, self.runs, self.drawn = scale, runs, modules.Drawn()
+        self.to(runs.x.device, torch.float64)
+        self._observed: Observations | None = observed
+        self._options = {"kernel": kernel, "trend": trend, "isotropic": bool(isotropic), "nugget": nugget}
+        self._options["seed"] = data.require_count(seed, "seed", 0)
+
+    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
+        """The prior at points of the unit cube, for GPyTorch."""
+        return prior_of_runs(self.mean_module(x), self.covar_module(x), x, self.train_inputs[0], self._active())
+
+    def _active(self) -> Tensor:
+        return self.runs.shaped(self._observations().active)
+
+    def set_train_data(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise TypeError("A model's runs are fixed. Add runs with model.condition(x, y), or make a new model.")
+
+    def _theta_modules(self) -> dict[str, gpytorch.Module]:
+        return {"kernel": self.covar_module.base_kernel, "nugget": self.likelihood.noise_covar}
+
+    def _structure(self) -> Structure:
+        layout = Layout(self._theta_modules(), self.batch_shape)
+        return Structure(layout, self.mean_module.trend, self.covar_module.base_kernel)
+
+    def _observations(self) -> Observations:
+        if self._observed is None:
+            with torch.inference_mode(False):
+                self._observed = self.runs.observe(self.mean_module.trend)
+        return self._observed
+
+    def _forget(self) -> None:
+        self._cached = self._observed = None
+
+    def _mode(self) -> Tensor:
+        return self.y.new_zeros(self.runs.members, 0)
+
+    def _search(self, effort: Effort, warm_start: bool) -> Search:
+        structure, observed = self._structure(), self._observations()
+        if warm_start:
+            found = fitting.optimise(structure, observed, structure.layout.pack()[:, None], self._mode(), None, effort)
+        else:
+            found = fitting.stationary(structure, observed, effort)
+        self._keep(found)
+        return found
+
+    def _write_estimates(self, coefficients: Tensor, variance: Tensor) -> None:
+        self.mean_module.coefficients.copy_(self.runs.shaped(coefficients).nan_to_num(0.0))
+        self.covar_module.raw_outputscale.copy_(self.runs.shaped(variance).nan_to_num(1.0).log())
+        self._clear_cache()
+
+    def _name(self) -> str:
+        kernel, trend = self._options["kernel"], self._options["trend"]
+        words = ["GP", type(kernel).__name__ if isinstance(kernel, gpytorch.kernels.Kernel) else str(kernel)]
+        words += ["isotropic"] * self._options["isotropic"]
+        words += [] if trend == "constant" else [f"{trend if isinstance(trend, str) else 'own'} trend"]
+        return " ".join(words)
+
+
+def prior_of_runs(
+    mean: Tensor, covariance: Any, x: Tensor, runs: Tensor, active: Tensor
+) -> gpytorch.distributions.MultivariateNormal:
+    """A prior in which the runs that do not count are independent of everything. GPyTorch puts the runs first."""
+    n = runs.shape[-2]
+    if not active.all() and x.shape[-2] >= n and bool((x[..., :n, :] == runs).all()):
+        counts = torch.nn.functional.pad(active, (0, x.shape[-2] - n), value=1.0)
+        mean = mean * counts
+        covariance = to_dense(covariance) * counts[..., None] * counts[..., None, :] + torch.diag_embed(1 - counts)
+    return gpytorch.distributions.MultivariateNormal(mean, covariance)
+
+
+def _require_interpolable(runs: Runs, observed: Observations) -> None:
+    conflicts = observations.repeats(observed.x, observed.columns[:, -1], observed.active > 0)[1]
+    if conflicts.any():
+        member, run = conflicts.nonzero()[0].tolist()
+        raise ValueError(
+            f"Run {run}{runs.name_member(member)} has another run's inputs and a different output, so no function "
+            "passes through both and nugget=0 cannot hold. Leave the nugget to be estimated, or mask one of them."
+        )

@@ -1,0 +1,124 @@
+"""The GPyTorch modules that hold a model's parameters."""
+
+import math
+from dataclasses import fields
+from typing import Any
+
+import gpytorch
+import torch
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from torchshp.inference.sampling import Systems
+from torchshp.inference.structure import SEARCH_FLOOR
+from torchshp.kernels import families, priors
+from torchshp.kernels.base import Correlation, log_scale, parameter
+from torchshp.kernels.separable import SeparableKernel
+from torchshp.kernels.stationary import StationaryKernel
+from torchshp.numerics.elementary import TINY
+from torchshp.trends import Trend
+
+KernelChoice = str | families.Family | gpytorch.kernels.Kernel
+
+
+def correlation(
+    choice: KernelChoice, inputs: int, batch_shape: torch.Size, *, isotropic: bool, sd: float, spread: float
+) -> Correlation:
+    """A kernel with its default prior, and with a built-in one's parameters at that prior's centre."""
+    if isinstance(choice, gpytorch.kernels.Kernel):
+        return StationaryKernel(choice, inputs, batch_shape, sd, spread)
+    kernel = SeparableKernel(choice, ard_num_dims=None if isotropic else inputs, batch_shape=batch_shape).double()
+    priors.register_lengthscale(kernel, inputs, sd, spread)
+    kernel.raw_lengthscale.data.copy_(kernel.lengthscale_prior.loc)
+    return kernel
+
+
+class Nugget(gpytorch.Module):
+    """A GPyTorch noise model whose variance is a fraction, the nugget, of the process's."""
+
+    def __init__(self, value: float | None, scale: gpytorch.kernels.ScaleKernel) -> None:
+        super().__init__()
+        if value is not None and not (isinstance(value, int | float) and 0 <= value < math.inf):
+            raise ValueError(f"nugget must be None, to estimate it, or a number of at least 0; got {value!r}.")
+        self._scale = (scale,)  # A tuple keeps it from becoming a submodule twice.
+        start = -16.0 if value is None else math.log(max(value, TINY))
+        self.register_parameter("raw_nugget", parameter(*scale.batch_shape, 1, value=start))
+        self.register_constraint("raw_nugget", log_scale())
+        self.raw_nugget.requires_grad_(value is None)
+        if value is None:
+            priors.register_normal(self, "raw_nugget", 1, start, 6.0)
+
+    @property
+    def nugget(self) -> Tensor:
+        return self.raw_nugget_constraint.transform(self.raw_nugget)
+
+    @property
+    def noise(self) -> Tensor:
+        return self._scale[0].outputscale[..., None] * (self.nugget + SEARCH_FLOOR)
+
+    def forward(self, *params: Any, shape: torch.Size, **kwargs: Any) -> DiagLinearOperator:
+        return DiagLinearOperator(self.noise.expand(torch.broadcast_shapes(self.noise.shape, shape)))
+
+
+class NuggetLikelihood(gpytorch.likelihoods._GaussianLikelihoodBase):
+    @property
+    def noise(self) -> Tensor:
+        return self.noise_covar.noise
+
+
+class TrendMean(gpytorch.means.Mean):
+    """g(x)ᵀβ, of points on the unit cube."""
+
+    def __init__(self, trend: Trend, terms: int, lower: Tensor, width: Tensor) -> None:
+        super().__init__()
+        self.trend = trend
+        self.register_parameter("coefficients", parameter(*lower.shape[:-2], terms))
+        self.register_buffer("lower", lower.clone(), persistent=False)
+        self.register_buffer("width", width.clone(), persistent=False)
+
+    def forward(self, unit: Tensor) -> Tensor:
+        return (self.trend(self.lower + unit * self.width, unit) * self.coefficients[..., None, :]).sum(-1)
+
+
+class Latent(gpytorch.Module):
+    """α's correlation, τ, the knots on the unit cube, and the mode v* that the last fit found."""
+
+    def __init__(self, kernel: Correlation, max_tau: float, knots: Tensor, knot_active: Tensor) -> None:
+        super().__init__()
+        if not 0 < max_tau < math.inf:
+            raise ValueError(f"max_tau must be a positive, finite number; got {max_tau!r}. The default is 6.")
+        self.kernel = kernel
+        # τ runs away where a response is flat, so it is bounded. Its prior is centred on τ = 1.
+        start = -math.log(max(max_tau - 1, 1))
+        self.register_parameter("raw_tau", parameter(*kernel.batch_shape, 1, value=start))
+        self.register_constraint("raw_tau", gpytorch.constraints.Interval(0.0, max_tau))
+        priors.register_normal(self, "raw_tau", 1, start, 1.4)
+        self.register_buffer("knots", knots)
+        self.register_buffer("knot_active", knot_active)
+        self.register_buffer("mode", torch.zeros_like(knot_active))
+
+
+class Drawn(torch.nn.Module):
+    """The last draws, with the θ and runs that they were made for. The buffers take any shape on loading."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name in ("key", *(field.name for field in fields(Systems))):
+            self.register_buffer(name, torch.zeros(0))
+        self.register_buffer("parameter_draws", torch.tensor(0))
+
+    def store(self, key: Tensor, systems: Systems) -> None:
+        for name, tensor in {"key": key, **vars(systems)}.items():
+            setattr(self, name, tensor)
+
+    def recall(self, key: Tensor) -> Systems | None:
+        stored = self.get_buffer("key")
+        if stored.shape != key.shape or not torch.allclose(stored, key, rtol=1e-13, atol=0, equal_nan=True):
+            return None
+        return Systems(*(self.get_buffer(field.name) for field in fields(Systems)))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **options: Any) -> None:
+        for name, own in list(self.named_buffers()):
+            if prefix + name in state_dict:
+                setattr(self, name, torch.empty_like(state_dict[prefix + name], device=own.device))
+        super()._load_from_state_dict(state_dict, prefix, *arguments, **options)

@@ -1,0 +1,205 @@
+"""What the GP and the SHP share: one structure, its parameters, and the draws made from them."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchshp import data
+from torchshp.data import ArrayLike
+from torchshp.inference import fitting, sampling
+from torchshp.inference.observations import Observations
+from torchshp.inference.posterior import Part
+from torchshp.inference.search import MAX_STARTS, Effort
+from torchshp.inference.structure import Structure
+from torchshp.models import options
+from torchshp.models.emulator import Emulator
+from torchshp.models.modules import Drawn
+from torchshp.models.report import FitReport, warn_of_failures
+from torchshp.models.summary import Row
+from torchshp.numerics.batch import gather_groups
+from torchshp.numerics.quasi_newton import Search
+
+
+class Process(Emulator):
+    """A model with one structure."""
+
+    kind: str
+    drawn: Drawn
+    _options: dict[str, Any]
+
+    def _structure(self) -> Structure:
+        raise NotImplementedError
+
+    def _observations(self) -> Observations:
+        raise NotImplementedError
+
+    def _mode(self) -> Tensor:
+        """[B, J], where the search for the latent's mode starts."""
+        raise NotImplementedError
+
+    def _search(self, effort: Effort, warm_start: bool) -> Search:
+        """Find θ and keep it."""
+        raise NotImplementedError
+
+    def _write_estimates(self, coefficients: Tensor, variance: Tensor) -> None:
+        """Put β̂ and σ̂² where GPyTorch looks for them."""
+        raise NotImplementedError
+
+    def _name(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def lengthscale(self) -> Tensor:
+        """Z's lengthscales in the units of x, [..., d]. It can be assigned."""
+        return self._lengthscale("kernel")
+
+    @lengthscale.setter
+    def lengthscale(self, value: ArrayLike) -> None:
+        self._assign_lengthscale("kernel", value)
+
+    @property
+    def nugget(self) -> Tensor:
+        """The fraction of Z's variance that is uncorrelated between points, [...]. It can be assigned."""
+        return self._value("nugget.raw_nugget")[..., 0]
+
+    @nugget.setter
+    def nugget(self, value: ArrayLike) -> None:
+        self._assign("nugget.raw_nugget", data.as_tensor(value, "nugget", self.x.device)[..., None])
+
+    def _value(self, name: str) -> Tensor:
+        layout = self._structure().layout
+        return self.runs.shaped(layout.constrained(layout.unpack(layout.pack().detach()), name))
+
+    def _assign(self, name: str, value: Tensor) -> None:
+        self._structure().layout.set_constrained(name, value)
+
+    def _lengthscale_name(self, owner: str) -> str:
+        names = [n for n in self._structure().layout.slices if n.startswith(owner) and n.endswith("raw_lengthscale")]
+        if len(names) != 1:
+            raise ValueError(f"The kernel has {len(names)} sets of lengthscales. Read them from `named_parameters`.")
+        return names[0]
+
+    def _lengthscale(self, owner: str) -> Tensor:
+        return (self._value(self._lengthscale_name(owner)) * self.runs.shaped(self._observations().width))[..., 0, :]
+
+    def _assign_lengthscale(self, owner: str, value: ArrayLike) -> None:
+        name, width = self._lengthscale_name(owner), self.runs.shaped(self._observations().width)
+        unit = torch.atleast_1d(data.as_tensor(value, "lengthscale", self.x.device))[..., None, :] / width
+        shared = self._value(name).shape[-1] == 1  # Isotropy holds on the unit cube.
+        self._assign(name, unit.log().mean(-1, keepdim=True).exp() if shared else unit)
+
+    def log_marginal_likelihood(self) -> Tensor:
+        """The log likelihood of θ for each member, [...], differentiable in the parameters.
+
+        β has a flat prior and σ² the prior 1/σ², and both are integrated out. An SHP's latent is integrated out by
+        importance sampling, with the same random numbers in every call.
+        """
+        structure, observed = self._structure(), self._observations()
+        density = structure.density(structure.layout.pack(), observed, fast=False)
+        value = sampling.log_likelihood(density, self._mode(), self._options.get("num_draws", 1), self._options["seed"])
+        # The mean and scale modules do not enter, which gives them a gradient of zero and not None.
+        idle = sum(0 * p.sum() for name, p in self.named_parameters() if name.endswith(("coefficients", "outputscale")))
+        return self.runs.shaped(value + fitting.log_normaliser(observed)) + idle
+
+    def log_prior(self) -> Tensor:
+        """The sum of the log priors for each member, [...]."""
+        total = self.y.new_zeros(self.runs.members)
+        for _, module, prior, closure, _ in self.named_priors():
+            total = total + prior.log_prob(closure(module)).reshape(self.runs.members, -1).sum(-1)
+        return self.runs.shaped(total)
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def fit(
+        self, *, warm_start: bool = False, starts: int = 2, tolerance: float = 1e-3, max_steps: int = 200
+    ) -> FitReport:
+        """Find each member's θ of highest posterior density by BFGS, and draw the latent there.
+
+        Args:
+            warm_start: Search once from the present parameters, as after `condition`, and not from scratch.
+            starts: How many starts, from 1 to 5.
+            tolerance: A search ends when it expects to gain less than this in log density.
+            max_steps: The most evaluations for each start.
+        """
+        if data.require_count(starts, "starts") > MAX_STARTS or not 0 < tolerance < math.inf:
+            raise ValueError(f"starts must be at most {MAX_STARTS} and tolerance positive; got {starts}, {tolerance}.")
+        found = self._search(Effort(starts, tolerance, data.require_count(max_steps, "max_steps", 0)), warm_start)
+        warn_of_failures(self.runs, found.status)
+        return self._report(found, self._draw())
+
+    def _key(self, structure: Structure, observed: Observations) -> Tensor:
+        """What the draws depend on: θ, and the runs as one number for each member."""
+        contents = torch.cat([observed.x.flatten(1), observed.columns[:, -1], observed.active], -1).abs()
+        ramp = torch.arange(2, contents.shape[-1] + 2, dtype=contents.dtype, device=contents.device).log()
+        return torch.cat([structure.layout.pack().detach(), (contents * ramp).sum(-1, keepdim=True)], -1)
+
+    def _draw(self, member: Tensor | None = None, theta: Tensor | None = None) -> sampling.Systems:
+        """Draw the latent at the given θ, or else at the model's own, and keep the draws."""
+        structure, observed = self._structure(), self._observations()
+        if member is None or theta is None:
+            member, theta = torch.arange(self.runs.members, device=self.x.device), structure.layout.pack().detach()
+        count, seed = self._options.get("num_draws", 1), self._options["seed"]
+        systems = fitting.draw(structure, observed, member, theta, self._mode()[member], count, seed)
+        self.drawn.store(self._key(structure, observed), systems)
+        self._cached = None
+        return systems
+
+    def _parts(self) -> list[Part]:
+        structure, observed = self._structure(), self._observations()
+        return [Part(structure, observed, self.drawn.recall(self._key(structure, observed)) or self._draw())]
+
+    def _report(self, found: Search, systems: sampling.Systems) -> FitReport:
+        def total(values: Tensor) -> Tensor:
+            return found.value.new_zeros(self.runs.members).index_add_(0, systems.member, values.to(found.value.dtype))
+
+        nugget = total(systems.nugget.log() * systems.weight.sum(-1)).exp()
+        return FitReport.of(self.runs, found.status, found.steps, total(systems.ess), total(systems.hmc) > 0, nugget)
+
+    def _keep(self, found: Search) -> None:
+        structure = self._structure()
+        structure.layout.assign(found.point)
+        self._write_estimates(*fitting.estimates(structure, self._observations(), found.point, found.memo))
+
+    def _derive(self, runs: dict[str, Any], *, fitted: bool) -> Self:
+        model = type(self)(**runs, **self._options)
+        parent = model.runs.inherit(self.runs)
+        for own, new in zip(self.parameters(), model.parameters(), strict=True):
+            new.requires_grad_(own.requires_grad)
+            if fitted or not own.requires_grad:
+                new.detach().copy_(own.detach())
+        model.drawn.parameter_draws = self.drawn.parameter_draws.clone()
+        if fitted:
+            with torch.no_grad():
+                model._inherit_latent(self)
+                systems = self._parts()[0].systems
+                rows, member = gather_groups(systems.member, parent)
+                model._draw(member, systems.theta[rows])
+        return model
+
+    def _inherit_latent(self, parent: Self) -> None:
+        """Take over whatever the latent needs besides parameters."""
+
+    @torch.no_grad()
+    def _summarise(self) -> list[Row]:
+        structure, observed, flat = self._structure(), self._observations(), self.runs.flat
+        theta, nugget = structure.layout.pack(), flat(self.nugget)
+        sigma = fitting.estimates(structure, observed, theta, self._mode())[1].sqrt() * observed.scale
+        tau = 0 * nugget if structure.latent_kernel is None else structure.tau(structure.layout.unpack(theta))
+        try:
+            lengthscale = flat(self.lengthscale)
+        except (ValueError, RuntimeError):  # The user's kernel has no single lengthscale for each input.
+            lengthscale = torch.full_like(observed.width[:, 0], torch.nan)
+        return [Row(self._name(), torch.ones_like(tau), tau, nugget, sigma * nugget.sqrt(), lengthscale)]
+
+    def _describe(self, tensors: dict[str, Tensor], prefix: str) -> dict[str, Any]:
+        tensors.update({f"{prefix}runs.{name}": value for name, value in self.runs.arguments().items()})
+        tensors.update({f"{prefix}state.{name}": value for name, value in self.state_dict().items()})
+        return {
+            "kind": self.kind,
+            "options": {name: options.encode(value) for name, value in self._options.items()},
+            "input_names": self.runs.names,
+            "has_own_bounds": self.runs.has_own_bounds,
+            "frozen": [name for name, value in self.named_parameters() if not value.requires_grad],
+        }

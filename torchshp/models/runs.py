@@ -1,0 +1,109 @@
+"""A model's training runs, in the user's units and shapes."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchshp import data
+from torchshp.data import ArrayLike
+from torchshp.inference import observations
+from torchshp.inference.observations import Observations
+from torchshp.numerics.batch import Folding
+from torchshp.trends import Trend
+
+
+class Runs(torch.nn.Module):
+    """Checked copies of the runs. They follow `.to(device)` and stay out of a `state_dict`, as in GPyTorch."""
+
+    x: Tensor
+    y: Tensor
+    mask: Tensor
+    bounds: Tensor
+
+    def __init__(
+        self, x: ArrayLike, y: ArrayLike, mask: ArrayLike | None = None, bounds: ArrayLike | None = None
+    ) -> None:
+        super().__init__()
+        self.names, self.has_own_bounds = data.column_names(x), bounds is None
+        x, y, mask = data.as_runs(x, y, mask)
+        self.batch_shape, (n, self.inputs) = x.shape[:-2], x.shape[-2:]
+        if (counts := mask.sum(-1)).min() < 2:
+            where = self.name_member(int(counts.argmin()))
+            raise ValueError(f"Too few runs{where}: {int(counts.min())} of {n} count. Give at least 2.")
+        bounds = observations.span(x, mask) if bounds is None else data.as_bounds(bounds, self.inputs, x.device)
+        if data.broadcast(the_runs=self.batch_shape, bounds=bounds.shape[:-2]) != self.batch_shape:
+            raise ValueError(f"bounds has shape {list(bounds.shape)}, with more members than the runs. Pass [2, d].")
+        tensors = {"x": x, "y": y, "mask": mask, "bounds": bounds.expand(*self.batch_shape, 2, self.inputs)}
+        for name, tensor in tensors.items():
+            self.register_buffer(name, tensor.clone(memory_format=torch.contiguous_format), persistent=False)
+
+    @property
+    def members(self) -> int:
+        return self.batch_shape.numel()
+
+    def flat(self, tensor: Tensor) -> Tensor:
+        """From [..., *tail] to [B, *tail]."""
+        return tensor.reshape(self.members, *tensor.shape[len(self.batch_shape) :])
+
+    def shaped(self, tensor: Tensor) -> Tensor:
+        """From [B, *tail] to [..., *tail]."""
+        return tensor.reshape((*self.batch_shape, *tensor.shape[1:]))
+
+    def member_index(self, member: int) -> list[int]:
+        return [int(i) for i in torch.unravel_index(torch.tensor(member, device="cpu"), self.batch_shape or (1,))]
+
+    def name_member(self, member: int) -> str:
+        return f" in member {self.member_index(member)}" if self.batch_shape else ""
+
+    def observe(self, trend: Trend) -> Observations:
+        if self.x.dtype != torch.float64:
+            raise TypeError(f"The model was cast to {self.x.dtype}. It works in float64 alone: call model.double().")
+        with torch.no_grad():
+            observed = observations.observe(*map(self.flat, (self.x, self.y, self.mask, self.bounds)), trend)
+        if not observed.columns.isfinite().all():
+            raise ValueError("The trend is NaN or infinite at some run. Make it finite at every row of x.")
+        if observed.df.min() < 1:
+            member, terms = int(observed.df.argmin()), observed.mixing.shape[-1]
+            raise ValueError(
+                f"Too few runs for the trend{self.name_member(member)}: it has {terms} terms and there are "
+                f"{int(observed.active[member].sum())} distinct runs. Give at least {terms + 1}, or a simpler trend."
+            )
+        return observed
+
+    def fold(self, *points: ArrayLike, name: str = "x_new") -> tuple[Folding, list[Tensor]]:
+        """Check sets of new points, and bring each to [B, E, m, d]."""
+        checked = [data.as_points(x, self.inputs, self.x.device, self.names, name) for x in points]
+        leading = data.broadcast(
+            the_model=self.batch_shape, **{name + "′" * i: x.shape[:-2] for i, x in enumerate(checked)}
+        )
+        if leading.numel() == 0:
+            raise ValueError(f"{name} has an empty leading dimension. Pass at least one set of points.")
+        folding = Folding(self.batch_shape, leading)
+        return folding, [folding.fold(x, 2) for x in checked]
+
+    def arguments(self) -> dict[str, Any]:
+        """What a model's constructor takes to hold these runs."""
+        return {"x": self.x, "y": self.y, "mask": self.mask, "bounds": self.bounds}
+
+    def subset(self, mask: ArrayLike | None) -> dict[str, Any]:
+        """Constructor arguments for some of the runs. Their scaling owes nothing to the others."""
+        chosen = self.mask if mask is None else data.as_mask(mask, self.mask.shape[-1], self.x.device)
+        data.broadcast(the_model=self.batch_shape, mask=chosen.shape[:-1])
+        return self.arguments() | {"mask": self.mask & chosen, "bounds": None if self.has_own_bounds else self.bounds}
+
+    def extended(self, x: ArrayLike, y: ArrayLike, mask: ArrayLike | None) -> dict[str, Any]:
+        """Constructor arguments for these runs and more, on the same scale."""
+        x, y, mask = data.as_runs(data.arrange(x, self.inputs, self.x.device, self.names, "x"), y, mask)
+        batch = data.broadcast(the_model=self.batch_shape, the_new_runs=y.shape[:-1])
+
+        def join(old: Tensor, new: Tensor, trailing: int) -> Tensor:
+            return torch.cat([t.expand(*batch, *t.shape[-trailing:]) for t in (old, new)], -trailing)
+
+        joined = {"x": join(self.x, x, 2), "y": join(self.y, y, 1), "mask": join(self.mask, mask, 1)}
+        return self.arguments() | joined
+
+    def inherit(self, parent: "Runs") -> Tensor:
+        """Take the names of a model that these runs derive from, and return each member's place in its batch."""
+        self.names, self.has_own_bounds = parent.names, parent.has_own_bounds
+        return parent.shaped(torch.arange(parent.members, device=self.x.device)).expand(self.batch_shape).flatten()
