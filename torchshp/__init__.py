@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _HOMES = {
+    "AverageModel": "models.average",
     "Draws": "models.draws",
     "Emulator": "models.emulator",
     "FitReport": "models.report",
@@ -18,6 +19,7 @@ _HOMES = {
     "Prediction": "models.prediction",
     "SHPModel": "models.shp",
     "Volatility": "models.draws",
+    "emulate": "models.default",
     "load": "models.loading",
     "memory_budget": "numerics.memory",
     "sample_prior": "models.prior",
@@ -27,6 +29,8 @@ _SUBPACKAGES = ("analysis", "design", "integrations", "kernels", "plots", "probl
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from torchshp.models.average import AverageModel as AverageModel
+    from torchshp.models.default import emulate as emulate
     from torchshp.models.draws import Draws as Draws
     from torchshp.models.draws import Volatility as Volatility
     from torchshp.models.emulator import Emulator as Emulator

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchshp.inference import sampling, search
+from torchshp.inference import parameters, sampling, search
 from torchshp.inference.observations import Observations
 from torchshp.inference.search import Effort
 from torchshp.inference.structure import Structure
@@ -37,7 +37,7 @@ def optimise(
 
 def stationary(structure: Structure, data: Observations, effort: Effort) -> Search:
     """Fit a structure without a latent from scratch."""
-    starts = search.stationary_starts(structure.layout, structure.layout.centre(), effort.starts)
+    starts = search.stationary_starts(structure.layout, search.first_guess(structure.layout, data), effort.starts)
     return optimise(structure, data, starts, starts.new_zeros(len(starts), 0), None, effort)
 
 
@@ -50,7 +50,7 @@ def extend(structure: Structure, data: Observations, simpler: Structure, found: 
     """Fit a structure from the fit of a simpler one, taking the parameters that they share and their curvature."""
     layout = structure.layout
     own, theirs = layout.shared_with(simpler.layout)
-    centre, inverse = layout.centre(), search.initial_inverse_hessian(layout, data)
+    centre, inverse = search.first_guess(layout, data), search.initial_inverse_hessian(layout, data)
     centre[:, own] = found.point[:, theirs]
     inverse[:, own], inverse[:, :, own] = 0, 0
     inverse[:, own[:, None], own] = found.inverse_hessian[:, theirs[:, None], theirs]
@@ -69,6 +69,32 @@ def draw(
     systems = sampling.Systems.join(parts)
     systems.weight /= torch.bincount(member)[member, None]
     return systems
+
+
+def curvature(structure: Structure, data: Observations, theta: Tensor, mode: Tensor) -> Tensor:
+    """Minus the Hessian of each member's log posterior in the free entries of θ."""
+    slices = pieces(structure, data, len(theta), structure.layout.size + 1)
+    return torch.cat([parameters.hessian(structure, data.take(rows), theta[rows], mode[rows]) for rows in slices])
+
+
+def draw_parameters(
+    structure: Structure, data: Observations, theta: Tensor, mode: Tensor, root: Tensor, counts: Tensor, seed: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Members [K], θ and latent modes of `counts`, [B], draws about `theta`. A count of 0 gives `theta` itself."""
+    peak = torch.cat(
+        [
+            parameters.log_posterior(structure, data.take(rows), theta[rows], mode[rows])[0]
+            for rows in pieces(structure, data, len(theta))
+        ]
+    )
+    member = torch.repeat_interleave(counts.clamp_min(1))
+    lanes, drawn = rank_in_group(member).masked_fill(counts[member] == 0, -1), []
+    for rows in pieces(structure, data, len(member)):
+        own = member[rows]
+        drawn.append(
+            parameters.draw(structure, data.take(own), theta[own], mode[own], peak[own], root[own], lanes[rows], seed)
+        )
+    return member, torch.cat([pair[0] for pair in drawn]), torch.cat([pair[1] for pair in drawn])
 
 
 def estimates(structure: Structure, data: Observations, theta: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ from torchshp.inference import laplace
 from torchshp.inference.layout import Layout
 from torchshp.inference.observations import Observations
 from torchshp.inference.structure import Structure
-from torchshp.numerics import quasi_newton
+from torchshp.numerics import linalg, quasi_newton
 from torchshp.numerics.quasi_newton import Search
 
 # Where each start lies from the prior's centre: log lengthscale and log nugget for Z, then raw τ and the latent's
@@ -39,6 +39,17 @@ class Objective:
         value, gradient, mode = laplace.evaluate(self.structure, self.data.take(self.owner[rows]), theta, guess)
         prior, prior_gradient = self.structure.layout.log_prior(theta)
         return -(value + prior), -(gradient + prior_gradient).masked_fill(~self.structure.layout.free, 0), mode
+
+
+def first_guess(layout: Layout, data: Observations) -> Tensor:
+    """[B, P]: the prior's centre, but with a hidden coordinate along y's linear slope, because zero is a saddle."""
+    centre, direction = layout.centre(), layout.entries("kernel", "raw_direction")
+    if direction.any():
+        x = (data.x - (data.x * data.active[..., None]).sum(1, keepdim=True) / data.active.sum(-1)[:, None, None]).mT
+        x = x * data.active[:, None]
+        slope = torch.linalg.solve(linalg.add_diagonal(x @ x.mT, 1e-2), x @ data.columns[:, -1, :, None])[..., 0]
+        centre[:, direction] = torch.nn.functional.normalize(slope + 1e-6, dim=-1)
+    return centre
 
 
 def stationary_starts(layout: Layout, centre: Tensor, count: int) -> Tensor:

@@ -29,7 +29,7 @@ def parameter(*shape: int, value: float = 0.0) -> torch.nn.Parameter:
 
 
 class Correlation(gpytorch.kernels.Kernel):
-    """A kernel that is 1 on the diagonal."""
+    """A kernel that is 1 on the diagonal. A submodule named `warp` maps the points first."""
 
     has_fast_route = False
 
@@ -39,6 +39,13 @@ class Correlation(gpytorch.kernels.Kernel):
         `fast` permits a shorter route. It takes exactly one leading dimension, and has only a first derivative
         without `x2` and none with it.
         """
+        if hasattr(self, "warp"):
+            slopes = within(values, "warp")
+            x1, x2 = self.warp.evaluate(slopes, x1), None if x2 is None else self.warp.evaluate(slopes, x2)
+        return self.correlate(values, x1, x2, fast)
+
+    def correlate(self, values: Values, x1: Tensor, x2: Tensor | None, fast: bool) -> Tensor:
+        """`evaluate`, after any warp."""
         raise NotImplementedError
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:

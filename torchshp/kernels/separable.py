@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchshp.kernels import families, products
-from torchshp.kernels.base import Correlation, Values, log_scale, parameter
+from torchshp.kernels.base import Correlation, Values, log_scale, parameter, within
 
 
 class SeparableKernel(Correlation):
@@ -29,12 +29,19 @@ class SeparableKernel(Correlation):
         if additive:
             self.register_parameter("raw_share", parameter(*self.batch_shape, 1, self.ard_num_dims or 1))
 
-    def evaluate(self, values: Values, x1: Tensor, x2: Tensor | None = None, *, fast: bool = False) -> Tensor:
-        lengthscale = self.raw_lengthscale_constraint.transform(values["raw_lengthscale"]).mT
-        # A share of exactly 1 would leave 0/0 in the gradient where a correlation underflows.
-        share = (1 - 1e-12) * values["raw_share"].sigmoid().mT if "raw_share" in values else None
-        left = x1.mT.contiguous() / lengthscale
-        right = left if x2 is None else x2.mT.contiguous() / lengthscale
+    def _features(self, values: Values, x: Tensor) -> Tensor:
+        features = x.mT.contiguous() / self.raw_lengthscale_constraint.transform(values["raw_lengthscale"]).mT
+        if not hasattr(self, "hidden"):
+            return features
+        return torch.cat([features, self.hidden.evaluate(within(values, "hidden"), x)], -2)
+
+    def correlate(self, values: Values, x1: Tensor, x2: Tensor | None, fast: bool) -> Tensor:
+        left = self._features(values, x1)
+        right, share = left if x2 is None else self._features(values, x2), None
+        if "raw_share" in values:
+            # A share of exactly 1 would leave 0/0 in the gradient where a correlation underflows.
+            share = values["raw_share"].sigmoid().mT
+            share = (1 - 1e-12) * torch.nn.functional.pad(share, (0, 0, 0, left.shape[-2] - share.shape[-2]), value=1.0)
         if not (fast and isinstance(self.family, families.ExponentialFamily)):
             return products.plain(self.family, left, right, share)
         if x2 is None and torch.is_grad_enabled():

@@ -46,7 +46,7 @@ class StationaryKernel(Correlation):
         if here.shape != (3, 3) or not torch.allclose(here, shifted, rtol=1e-5, atol=1e-7):
             raise ValueError(f"{name} is not a stationary kernel of one output. Put polynomial terms in `trend`.")
 
-    def evaluate(self, values: Values, x1: Tensor, x2: Tensor | None = None, *, fast: bool = False) -> Tensor:
+    def correlate(self, values: Values, x1: Tensor, x2: Tensor | None, fast: bool) -> Tensor:
         delta = x1[..., :, None, :] - (x1 if x2 is None else x2)[..., None, :, :]
         leading = (v.shape[: v.ndim - p.ndim + len(self.batch_shape)] for v, p in self._pairs(values))
         delta = delta.expand(*torch.broadcast_shapes(delta.shape[:-3], *leading), *delta.shape[-3:])

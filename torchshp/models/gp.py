@@ -54,16 +54,20 @@ class GPModel(Process, gpytorch.models.ExactGP):
         trend: str | Basis = "constant",
         isotropic: bool = False,
         nugget: float | None = None,
+        warp: bool = False,
+        additive: bool = False,
+        hidden: bool = False,
         mask: ArrayLike | None = None,
         bounds: ArrayLike | None = None,
         seed: int = 0,
     ) -> None:
         runs, basis = Runs(x, y, mask, bounds), Trend(trend)
         observed, shape = runs.observe(basis), runs.batch_shape
+        form = {"isotropic": bool(isotropic), "warp": bool(warp), "additive": bool(additive), "hidden": bool(hidden)}
         if nugget == 0:
             _require_interpolable(runs, observed)
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device.
-            base = modules.correlation(kernel, runs.inputs, shape, isotropic=isotropic, sd=1.5, spread=1.5)
+            base = modules.correlation(kernel, runs.inputs, shape, sd=1.5, spread=1.5, **form)
             scale = gpytorch.kernels.ScaleKernel(base, batch_shape=shape, outputscale_constraint=log_scale())
             likelihood = modules.NuggetLikelihood(modules.Nugget(nugget, scale))
             super().__init__(runs.shaped(observed.x), runs.shaped(observed.columns[:, -1]), likelihood)
@@ -72,7 +76,7 @@ class GPModel(Process, gpytorch.models.ExactGP):
             self.covar_module, self.runs, self.drawn = scale, runs, modules.Drawn()
         self.to(runs.x.device, torch.float64)
         self._observed: Observations | None = observed
-        self._options = {"kernel": kernel, "trend": trend, "isotropic": bool(isotropic), "nugget": nugget}
+        self._options = {"kernel": kernel, "trend": trend, "nugget": nugget, **form}
         self._options["seed"] = data.require_count(seed, "seed", 0)
 
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
@@ -121,7 +125,7 @@ class GPModel(Process, gpytorch.models.ExactGP):
     def _name(self) -> str:
         kernel, trend = self._options["kernel"], self._options["trend"]
         words = ["GP", type(kernel).__name__ if isinstance(kernel, gpytorch.kernels.Kernel) else str(kernel)]
-        words += ["isotropic"] * self._options["isotropic"]
+        words += [word for word in ("isotropic", "warp", "additive", "hidden") if self._options[word]]
         words += [] if trend == "constant" else [f"{trend if isinstance(trend, str) else 'own'} trend"]
         return " ".join(words)
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchshp.models import options, storage
+from torchshp.models.average import AverageModel
 from torchshp.models.emulator import Emulator
 from torchshp.models.gp import GPModel
 from torchshp.models.shp import SHPModel
@@ -42,6 +43,11 @@ def _under(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
 
 
 def _restore(description: dict[str, Any], tensors: dict[str, Tensor], supplied: dict[str, Any]) -> Emulator:
+    if description["kind"] == AverageModel.kind:
+        parts = [_restore(part, _under(tensors, f"{i}."), supplied) for i, part in enumerate(description["models"])]
+        average = AverageModel(parts)
+        average.weights = tensors["weights"]
+        return average
     chosen = {name: options.decode(name, value, supplied) for name, value in description["options"].items()}
     model = _PROCESSES[description["kind"]](**_under(tensors, "runs."), **chosen)
     model.runs.names = description["input_names"] and tuple(description["input_names"])

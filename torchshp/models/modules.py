@@ -15,6 +15,7 @@ from torchshp.kernels import families, priors
 from torchshp.kernels.base import Correlation, log_scale, parameter
 from torchshp.kernels.separable import SeparableKernel
 from torchshp.kernels.stationary import StationaryKernel
+from torchshp.kernels.warps import HiddenCoordinate, MonotoneWarp
 from torchshp.numerics.elementary import TINY
 from torchshp.trends import Trend
 
@@ -22,14 +23,34 @@ KernelChoice = str | families.Family | gpytorch.kernels.Kernel
 
 
 def correlation(
-    choice: KernelChoice, inputs: int, batch_shape: torch.Size, *, isotropic: bool, sd: float, spread: float
+    choice: KernelChoice,
+    inputs: int,
+    batch_shape: torch.Size,
+    *,
+    isotropic: bool,
+    sd: float,
+    spread: float,
+    additive: bool = False,
+    warp: bool = False,
+    hidden: bool = False,
 ) -> Correlation:
-    """A kernel with its default prior, and with a built-in one's parameters at that prior's centre."""
+    """A kernel with its default priors, and with a built-in one's parameters at their centre."""
+    kernel: Correlation
     if isinstance(choice, gpytorch.kernels.Kernel):
-        return StationaryKernel(choice, inputs, batch_shape, sd, spread)
-    kernel = SeparableKernel(choice, ard_num_dims=None if isotropic else inputs, batch_shape=batch_shape).double()
-    priors.register_lengthscale(kernel, inputs, sd, spread)
-    kernel.raw_lengthscale.data.copy_(kernel.lengthscale_prior.loc)
+        if additive or hidden:
+            raise ValueError("`additive` and `hidden` need a built-in kernel. Name one, or leave them out.")
+        kernel = StationaryKernel(choice, inputs, batch_shape, sd, spread)
+    else:
+        kernel = SeparableKernel(choice, ard_num_dims=None if isotropic else inputs, batch_shape=batch_shape).double()
+        priors.register_lengthscale(kernel, inputs, sd, spread)
+        kernel.raw_lengthscale.data.copy_(kernel.lengthscale_prior.loc)
+    if additive:
+        kernel.register_parameter("raw_share", parameter(*batch_shape, 1, inputs))
+        priors.register_normal(kernel, "raw_share", 2, 0.0, 3.0, 1.5)
+    if warp:
+        kernel.warp = MonotoneWarp(inputs, batch_shape)
+    if hidden:
+        kernel.hidden = HiddenCoordinate(inputs, batch_shape)
     return kernel
 
 

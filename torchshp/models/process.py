@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.data import ArrayLike
-from torchshp.inference import fitting, sampling
+from torchshp.inference import fitting, parameters, sampling
 from torchshp.inference.observations import Observations
 from torchshp.inference.posterior import Part
 from torchshp.inference.search import MAX_STARTS, Effort
@@ -113,18 +113,28 @@ class Process(Emulator):
     @torch.inference_mode(False)
     @torch.no_grad()
     def fit(
-        self, *, warm_start: bool = False, starts: int = 2, tolerance: float = 1e-3, max_steps: int = 200
+        self,
+        *,
+        warm_start: bool = False,
+        parameter_draws: int | None = None,
+        starts: int = 2,
+        tolerance: float = 1e-3,
+        max_steps: int = 200,
     ) -> FitReport:
         """Find each member's θ of highest posterior density by BFGS, and draw the latent there.
 
         Args:
             warm_start: Search once from the present parameters, as after `condition`, and not from scratch.
+            parameter_draws: Carry θ's uncertainty into predictions by this many draws of it. 0 plugs in the estimate.
+                The default is the number last asked for, which at first is 0.
             starts: How many starts, from 1 to 5.
             tolerance: A search ends when it expects to gain less than this in log density.
             max_steps: The most evaluations for each start.
         """
         if data.require_count(starts, "starts") > MAX_STARTS or not 0 < tolerance < math.inf:
             raise ValueError(f"starts must be at most {MAX_STARTS} and tolerance positive; got {starts}, {tolerance}.")
+        if parameter_draws is not None:
+            self.drawn.parameter_draws.fill_(data.require_count(parameter_draws, "parameter_draws", 0))
         found = self._search(Effort(starts, tolerance, data.require_count(max_steps, "max_steps", 0)), warm_start)
         warn_of_failures(self.runs, found.status)
         return self._report(found, self._draw())
@@ -135,13 +145,34 @@ class Process(Emulator):
         ramp = torch.arange(2, contents.shape[-1] + 2, dtype=contents.dtype, device=contents.device).log()
         return torch.cat([structure.layout.pack().detach(), (contents * ramp).sum(-1, keepdim=True)], -1)
 
-    def _draw(self, member: Tensor | None = None, theta: Tensor | None = None) -> sampling.Systems:
-        """Draw the latent at the given θ, or else at the model's own, and keep the draws."""
+    def _covariance_root(self) -> tuple[Tensor, Tensor]:
+        """A root of θ's posterior covariance, and its log determinant."""
+        structure = self._structure()
+        curvature = fitting.curvature(structure, self._observations(), structure.layout.pack(), self._mode())
+        return parameters.covariance_root(curvature)
+
+    def _draw(self, counts: Tensor | None = None, root: Tensor | None = None) -> sampling.Systems:
+        """Draw θ, `counts` times for each member, and then the latent."""
         structure, observed = self._structure(), self._observations()
-        if member is None or theta is None:
-            member, theta = torch.arange(self.runs.members, device=self.x.device), structure.layout.pack().detach()
-        count, seed = self._options.get("num_draws", 1), self._options["seed"]
-        systems = fitting.draw(structure, observed, member, theta, self._mode()[member], count, seed)
+        member, theta, mode = (
+            torch.arange(self.runs.members, device=self.x.device),
+            structure.layout.pack(),
+            self._mode(),
+        )
+        if self.drawn.parameter_draws > 0 and structure.layout.free.any():
+            counts = self.drawn.parameter_draws.expand(len(member)) if counts is None else counts
+            root = self._covariance_root()[0] if root is None else root
+            member, theta, mode = fitting.draw_parameters(
+                structure, observed, theta, mode, root, counts, self._options["seed"]
+            )
+        return self._draw_latent(member, theta, mode)
+
+    def _draw_latent(self, member: Tensor, theta: Tensor, guess: Tensor) -> sampling.Systems:
+        """Draw the latent at each θ, and keep the draws. `num_draws` is shared out over the draws of θ."""
+        structure, observed = self._structure(), self._observations()
+        count, shares = self._options.get("num_draws", 1), int(self.drawn.parameter_draws)
+        count = max(4, 2 * math.ceil(count / shares / 2)) if shares else count
+        systems = fitting.draw(structure, observed, member, theta, guess, count, self._options["seed"])
         self.drawn.store(self._key(structure, observed), systems)
         self._cached = None
         return systems
@@ -175,7 +206,7 @@ class Process(Emulator):
                 model._inherit_latent(self)
                 systems = self._parts()[0].systems
                 rows, member = gather_groups(systems.member, parent)
-                model._draw(member, systems.theta[rows])
+                model._draw_latent(member, systems.theta[rows], systems.latent[rows].mean(1))
         return model
 
     def _inherit_latent(self, parent: Self) -> None:

@@ -62,6 +62,9 @@ class SHPModel(Process):
         trend: str | Basis = "constant",
         isotropic: bool = False,
         nugget: float | None = None,
+        warp: bool = False,
+        additive: bool = False,
+        hidden: bool = False,
         latent_kernel: KernelChoice = "gaussian",
         latent_isotropic: bool = True,
         num_knots: int = 16,
@@ -73,7 +76,18 @@ class SHPModel(Process):
     ) -> None:
         super().__init__()
         self.base = GPModel(
-            x, y, kernel=kernel, trend=trend, isotropic=isotropic, nugget=nugget, mask=mask, bounds=bounds, seed=seed
+            x,
+            y,
+            kernel=kernel,
+            trend=trend,
+            isotropic=isotropic,
+            nugget=nugget,
+            warp=warp,
+            additive=additive,
+            hidden=hidden,
+            mask=mask,
+            bounds=bounds,
+            seed=seed,
         )
         self._options = self.base._options | {
             "latent_kernel": latent_kernel,
