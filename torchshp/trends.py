@@ -38,7 +38,8 @@ class Trend:
     def __init__(self, trend: str | Basis) -> None:
         if not callable(trend) and (not isinstance(trend, str) or trend not in NAMED):
             raise ValueError(
-                f"Unknown trend {trend!r}. Use one of {', '.join(NAMED)}, or a function from [..., n, d] to [..., n, p]."
+                f"Unknown trend {trend!r}. Use one of {', '.join(NAMED)}, or a function "
+                "from [..., n, d] to [..., n, p]."
             )
         self.definition = trend
         self.has_constant = not callable(trend) and trend != "zero"

@@ -52,14 +52,14 @@ class Density(Rows):
         value = (value + (self.counts[:, None] * squares.log()).sum(-1)) / -2
         return Regression(value, scaled, whitened, transform, squares)
 
-    def _basis(self, fit: Regression) -> tuple[Tensor, Tensor, Tensor]:
-        """U, QU and Σ_k c_k U_k ⊙ QU_k, which is 1 + ∂f/∂h."""
+    def _basis(self, fit: Regression) -> tuple[Tensor, Tensor]:
+        """U, and Σ_k c_k U_k ⊙ QU_k, which is 1 + ∂f/∂h."""
         basis, solved = fit.transform @ fit.scaled, self.factor.whiten_transposed(fit.whitened)
-        return basis, solved, (basis * solved * self.counts[:, None, :, None]).sum(-2)
+        return basis, (basis * solved * self.counts[:, None, :, None]).sum(-2)
 
     def by_log_volatility(self, fit: Regression) -> Tensor:
         """∂f/∂h, [K, S, n]."""
-        return self._basis(fit)[2] - 1
+        return self._basis(fit)[1] - 1
 
     def gradient(self, latent: Tensor) -> tuple[Tensor, Tensor]:
         """f and ∇f at draws [K, S, J]."""
@@ -69,7 +69,7 @@ class Density(Rows):
     def curvature(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """f, ∇f and −∇²f at one latent [K, J] for each system."""
         fit = self.regress(point[:, None])
-        basis, solved, pull = self._basis(fit)
+        basis, pull = self._basis(fit)
         gradient = torch.baddbmm(point[:, None], pull - 1, self.loading.mT, beta=-1)[:, 0]
         # Along knot j, U_k moves by −U_k ⊙ A_j. That changes its own norm and its overlap with each U_l.
         moved = self.factor.whiten(self.loading[:, :, None] * basis)

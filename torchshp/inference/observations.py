@@ -46,7 +46,7 @@ def span(x: Tensor, mask: Tensor) -> Tensor:
 
 
 def observe(x: Tensor, y: Tensor, mask: Tensor, bounds: Tensor, trend: Trend) -> Observations:
-    """Scale runs [B, n, d] and [B, n]. A repeat of a run says nothing new about a deterministic code, so it is dropped."""
+    """Scale runs [B, n, d] and [B, n]. A repeated run says nothing new of a deterministic code, and is dropped."""
     lower, upper = bounds[:, :1], bounds[:, 1:]
     constant = upper - lower <= 4 * EPSILON * lower.abs()
     width = torch.where(constant, lower.abs().masked_fill(lower == 0, 1), upper - lower)

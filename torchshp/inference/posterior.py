@@ -109,7 +109,7 @@ class Posterior:
         )
 
     def by_points(self, function: Callable[..., Tensor], x: Tensor, *arguments: Tensor) -> Tensor:
-        """Join `function(block, x, *arguments)`, [b, m, ...], over pieces of the members and of the points [B, m, d]."""
+        """Join `function(block, x, *arguments)`, [b, m, ...], over pieces of the members and the points [B, m, d]."""
         result = None
         for members, block in self.blocks():
             floats = block.floats_per_point(x.requires_grad)

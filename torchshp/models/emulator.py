@@ -27,10 +27,18 @@ _THINNING_STREAM = 5
 
 
 class Emulator(gpytorch.Module):
-    """The methods that all models share. Each entry of the batch is an independent member."""
+    """The methods that all models share. Each entry of the batch is an independent member.
+
+    Attributes:
+        metadata: Notes of your own, such as the outputs' names. `save` and `load` keep them, as JSON.
+    """
 
     runs: Runs
     _cached: tuple[Tensor, Posterior] | None = None
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.metadata: dict[str, Any] = {}
 
     @property
     def x(self) -> Tensor:
@@ -123,7 +131,7 @@ class Emulator(gpytorch.Module):
         """Write the model and its runs to one safetensors file, atomically. `torchshp.load` reads it."""
         self._posterior()
         tensors: dict[str, Tensor] = {}
-        storage.write(path, self._describe(tensors, ""), tensors)
+        storage.write(path, self._describe(tensors, "") | {"metadata": self.metadata}, tensors)
 
     def _parts(self) -> list[Part]:
         """The draws at the present parameters."""

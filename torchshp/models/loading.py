@@ -35,7 +35,9 @@ def load(
         trend: The same function again, for a model made with a trend of its own.
     """
     description, tensors = storage.read(path)
-    return _restore(description, tensors, {"kernel": kernel, "latent_kernel": latent_kernel, "trend": trend}).to(device)
+    model = _restore(description, tensors, {"kernel": kernel, "latent_kernel": latent_kernel, "trend": trend})
+    model.metadata = description["metadata"]
+    return model.to(device)
 
 
 def _under(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:

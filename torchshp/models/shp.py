@@ -128,7 +128,7 @@ class SHPModel(Process):
 
     @property
     def knots(self) -> Tensor:
-        """[..., J, d] in the units of x. With fewer than J distinct runs, the last ones are repeats and are not used."""
+        """[..., J, d] in the units of x. With fewer than J distinct runs, the last ones are unused repeats."""
         return self.base.mean_module.lower + self.latent.knots * self.base.mean_module.width
 
     def eblup(self, x_new: ArrayLike) -> Prediction:
