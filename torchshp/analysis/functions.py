@@ -1,0 +1,118 @@
+"""Whole functions drawn from a model's posterior, after Oakley and O'Hagan.
+
+Each of K draws of the parameters is a Student-t process with mean μ, variance v and covariance C. Its error is drawn
+at the anchors A and carried to other points by kriging. The anchors leave some variance unexplained, and dropping
+that would make every interval too narrow, so a smooth random field of unit variance, g, puts it back:
+
+    f(x) = μ(x) + radius × ( b(x)ᵀz + sqrt(v(x) − |b(x)|²) g(x) ),    b(x) = C(A, A)^(−1/2) C(A, x),    z ~ N(0, I).
+
+So f has the predictive distribution at every point, and the posterior's covariance as far as the anchors resolve it.
+g is a sum of waves, whose length along each input is measured from the covariance that the anchors leave.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchshp import data
+from torchshp.analysis.inputs import require_model
+from torchshp.data import ArrayLike
+from torchshp.models.emulator import Emulator
+from torchshp.numerics import linalg, memory
+from torchshp.numerics.elementary import TINY, Random
+from torchshp.numerics.student import StudentT
+
+NUM_ANCHORS = 128
+_WAVES = 32
+_PROBES = 16
+_STEP = 0.1  # How far each probe moves along an input, as a fraction of the anchors' range.
+_STREAM = 61
+
+
+class FunctionDraws:
+    """Functions that the simulator might be. Each gives the same value at a point whenever it is asked.
+
+    Args:
+        model: A fitted model. Its members are drawn independently.
+        anchors: [..., a, d], a hundred or so points that cover the region of interest.
+        num_draws: How many functions.
+        seed: Of every random choice.
+    """
+
+    @torch.no_grad()
+    def __init__(self, model: Emulator, anchors: ArrayLike, *, num_draws: int = 256, seed: int = 0) -> None:
+        require_model(model)
+        self.num_draws, batch = data.require_count(num_draws, "num_draws", 2), model.batch_shape
+        self._model, random = model, Random(data.require_count(seed, "seed", 0), _STREAM, model.x.device)
+        self._anchors = self._points(anchors, "anchors").detach()
+        if data.broadcast(the_model=batch, anchors=self._anchors.shape[:-2]) != batch or self._anchors.shape[-2] < 2:
+            raise ValueError(f"anchors has shape {list(self._anchors.shape)}. Pass [a, d], with 2 points or more.")
+        # A draw of the parameters costs far more than a draw of z, so each serves several functions.
+        kinds = math.isqrt(num_draws) if model.draws().weights.shape[-1] > 1 else 1
+        self._draws, each = model.draws(kinds, seed=seed), math.ceil(num_draws / kinds)
+        self._root = _inverse_root(self._draws.covariance(self._anchors))
+        directions = random.normal(*batch, kinds, model.x.shape[-1], _WAVES)
+        self._frequencies = self._inverse_lengthscales()[..., None] * directions
+
+        df = self._draws.degrees_of_freedom[..., None].expand(*batch, kinds, (each + 1) // 2)
+        radius = StudentT(df).radius(random.uniform(*df.shape)) * (1 - 2 / df).sqrt()
+        half = radius[..., None] * random.normal(*df.shape, self._anchors.shape[-2] + 2 * _WAVES)
+        self._noise = torch.cat([half, -half], -2)[..., :each, :]
+        # The parameter draws come sorted, which would tie one member's functions to another's.
+        self._order = random.uniform(*batch, kinds * each).argsort()[..., :num_draws, None]
+
+    def __call__(self, x: ArrayLike) -> Tensor:
+        """Every function at the points [..., m, d], as [num_draws, ..., m], differentiable in the points."""
+        x = self._points(x, "x")
+        sets = data.broadcast(the_model=self._model.batch_shape, x=x.shape[:-2]).numel()
+        remedy = "Use fewer points, fewer draws or fewer members at a time."
+        memory.require(3 * sets * x.shape[-2] * self.num_draws, x.device, "Evaluating the function draws", remedy)
+        kinds, each, terms = self._noise.shape[-3:]
+        size = memory.capacity(sets * kinds * (4 * terms + 3 * each), cache=2**23, device=x.device)
+        return torch.cat([self._evaluate(x[..., piece, :]) for piece in memory.pieces(x.shape[-2], size)], -1)
+
+    def _points(self, x: ArrayLike, name: str) -> Tensor:
+        return data.as_points(x, self._model.x.shape[-1], self._model.x.device, self._model.input_names, name)
+
+    def _loadings(self, x: Tensor) -> Tensor:
+        """b(x), [..., K, a, m]."""
+        return self._root @ self._draws.covariance(self._anchors, x)
+
+    def _evaluate(self, x: Tensor) -> Tensor:
+        (mean, variance), loadings = self._draws.moments(x), self._loadings(x)
+        explained = loadings.square().sum(-2)
+        shrink = (variance / torch.maximum(explained, variance).clamp_min(TINY**0.5)).clamp_min(TINY).sqrt()
+        rest = ((variance - explained).clamp_min(TINY) / _WAVES).sqrt()
+        phase = self._frequencies.mT @ (x - self._anchors[..., :1, :]).mT[..., None, :, :]
+        z, cosine, sine = self._noise.split([loadings.shape[-2], _WAVES, _WAVES], -1)
+        values = mean[..., None, :] + shrink[..., None, :] * (z @ loadings)
+        values = (values + rest[..., None, :] * (cosine @ phase.cos() + sine @ phase.sin())).flatten(-3, -2)
+        order = self._order.expand(*values.shape[:-2], -1, values.shape[-1])
+        return values.gather(-2, order).movedim(-2, 0)
+
+    def _inverse_lengthscales(self) -> Tensor:
+        """[..., K, d], of the Gaussian correlation that matches what the anchors leave, a step along each input."""
+        anchors = self._anchors
+        step = _STEP * (anchors.amax(-2, keepdim=True) - anchors.amin(-2, keepdim=True))
+        probes = anchors.lerp(anchors.roll(1, -2), 0.25)[..., :_PROBES, :]
+        inwards = torch.where(probes > anchors.mean(-2, keepdim=True), -step, step)
+        moved = probes[..., None, :, :] + inwards[..., None, :, :] * linalg.identity(anchors)[:, None]
+        points = torch.cat([probes, moved.flatten(-3, -2)], -2)
+        shape = (-1, probes.shape[-2])
+        loadings = self._loadings(points).unflatten(-1, shape)
+        variance = self._draws.moments(points)[1].unflatten(-1, shape) - loadings.square().sum(-3)
+        between = self._draws.covariance(probes, points).unflatten(-1, shape).diagonal(dim1=-3, dim2=-1)
+        between = between - (loadings[..., :1, :] * loadings).sum(-3)
+        spread = variance.clamp_min(TINY).sqrt()
+        correlation = (between.sum(-1) / (spread[..., :1, :] * spread).sum(-1))[..., 1:].clamp(0.01, 1)
+        return (-2 * correlation.log()).sqrt() / step.masked_fill(step == 0, torch.inf)
+
+
+def _inverse_root(covariance: Tensor) -> Tensor:
+    """W with WᵀW the inverse of `covariance`, less the directions that rounding error has spoilt."""
+    variance = covariance.diagonal(dim1=-2, dim2=-1)
+    scale = (variance + 1e-6 * variance.mean(-1, keepdim=True)).clamp_min(TINY).rsqrt()
+    values, vectors = linalg.eigh(scale[..., None] * covariance * scale[..., None, :])
+    noise = torch.maximum(1e-10 * values[..., -1:], -10 * values[..., :1])
+    return torch.where(values > noise, values.rsqrt(), 0)[..., None] * vectors.mT * scale[..., None, :]

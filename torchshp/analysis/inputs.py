@@ -1,0 +1,121 @@
+"""The range or distribution of each input, as a map from the unit cube."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+from torchshp import data
+from torchshp.data import ArrayLike
+from torchshp.models.emulator import Emulator
+
+Input = int | str
+"""An input's position, or its column name."""
+
+Distributions = Mapping[Any, Any] | Sequence[Any]
+"""For some inputs by position or name, or for all in order: a scipy.stats distribution, a fixed number or None."""
+
+
+def unit_points(count: int, size: int, seed: int, device: torch.device) -> Tensor:
+    """[count, size] scrambled Sobol points strictly inside the unit cube."""
+    points = qmc.Sobol(max(1, size), rng=seed).random_base2(math.ceil(math.log2(count)))[:count, :size]
+    return torch.as_tensor(points + 2.0**-31, device=device)
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, Emulator):
+        raise TypeError(f"Expected a fitted model, such as torchshp.emulate(x, y); got {type(model).__name__}.")
+
+
+def positions(model: Emulator, inputs: Iterable[Input], name: str) -> list[int]:
+    """The columns of inputs given by position or by name."""
+    size, names, found = model.x.shape[-1], model.input_names or (), []
+    for key in inputs:
+        if isinstance(key, str) and key in names:
+            found.append(names.index(key))
+        elif isinstance(key, numbers.Integral) and -size <= int(key) < size:
+            found.append(int(key) % size)
+        else:
+            known = f"positions 0 to {size - 1}" + (f" or the names {list(names)}" if names else "")
+            raise ValueError(f"{name} refers to the input {key!r}, which the model does not have. Use {known}.")
+    if len(set(found)) < len(found):
+        raise ValueError(f"{name} refers to an input twice. Give each once.")
+    return found
+
+
+class Inputs:
+    """Independent inputs. One with no distribution is uniform between its bounds, which default to the model's.
+
+    Attributes:
+        bounds: [..., 2, d], in the shape of the model's batch.
+        given: The distribution or fixed value of each input that has one, by position.
+    """
+
+    def __init__(
+        self,
+        model: Emulator,
+        bounds: ArrayLike | None = None,
+        distributions: Distributions | None = None,
+        name: str = "distributions",
+    ) -> None:
+        require_model(model)
+        self.size, self.device, self._name = model.x.shape[-1], model.x.device, name
+        entries = list(bounds.values()) if isinstance(bounds, Mapping) else bounds
+        if isinstance(entries, list | tuple) and any(map(_quantile_function, entries)):
+            raise TypeError(f"bounds holds distributions, and must be [2, {self.size}]. Pass them as `{name}=`.")
+        if bounds is not None and model.input_names and data.column_names(bounds):
+            bounds = data.arrange(bounds, self.size, self.device, model.input_names, "bounds")
+        box = model.bounds if bounds is None else data.as_bounds(bounds, self.size, self.device)
+        if data.broadcast(the_model=model.batch_shape, bounds=box.shape[:-2]) != model.batch_shape:
+            raise ValueError(f"bounds has shape {list(box.shape)}, with more members than the model. Pass [2, d].")
+        self.bounds = box.expand(*model.batch_shape, 2, self.size)
+        self.given = _by_position(model, {} if distributions is None else distributions, name)
+
+    def at(self, unit: Tensor) -> Tensor:
+        """The points [..., m, d] whose inputs are at the quantiles `unit`, differentiable in the uniform inputs."""
+        points = self.bounds[..., :1, :].lerp(self.bounds[..., 1:, :], unit)
+        for column, entry in self.given.items():
+            inverse, levels = _quantile_function(entry), unit[..., column].detach().cpu().numpy()
+            values = inverse(levels.clip(1e-12, 1 - 1e-12)) if inverse else np.full(levels.shape, float(entry))
+            if not np.isfinite(values).all():
+                raise ValueError(f"{self._name} gives NaN or infinite values for input {column}. Check its parameters.")
+            points[..., column] = torch.as_tensor(values, dtype=points.dtype, device=self.device)
+        return points
+
+    def sample(self, count: int, seed: int) -> Tensor:
+        """[..., count, d] points that follow the distribution evenly."""
+        return self.at(unit_points(count, self.size, seed, self.device))
+
+
+def _quantile_function(distribution: Any) -> Any:
+    """`ppf` of SciPy's frozen distributions, `icdf` of its newer ones, or None."""
+    if not type(distribution).__module__.startswith("torch."):
+        return getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
+    return None
+
+
+def _by_position(model: Emulator, distributions: Distributions, name: str) -> dict[int, Any]:
+    size = model.x.shape[-1]
+    if size == 1 and _quantile_function(distributions):
+        distributions = [distributions]
+    if isinstance(distributions, list | tuple) and len(distributions) == size:
+        distributions = dict(enumerate(distributions))
+    if not isinstance(distributions, Mapping):
+        raise ValueError(
+            f"{name} must be a list with an entry for each of the {size} inputs, which are taken to be independent, "
+            "or a dictionary by position or name, such as {0: scipy.stats.norm(0, 1)}."
+        )
+    given = dict(zip(positions(model, distributions, name), distributions.values(), strict=True))
+    for column, entry in given.items():
+        number = isinstance(entry, numbers.Real) or (isinstance(entry, Tensor) and entry.numel() == 1)
+        if not (entry is None or number or _quantile_function(entry)):
+            raise TypeError(
+                f"{name} has {entry!r} for input {column}. Give a scipy.stats distribution of one variable, a number "
+                "to fix the input, or None for uniform between the bounds."
+            )
+    return {column: entry for column, entry in sorted(given.items()) if entry is not None}
