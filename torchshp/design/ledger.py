@@ -1,0 +1,88 @@
+"""The runs of an adaptive design, planned and finished, and the file that keeps them."""
+
+import io
+import json
+import numbers
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchshp import data
+from torchshp.data import ArrayLike
+from torchshp.design.samplers import maximin_latin_hypercube
+from torchshp.files import write_atomically
+
+_TENSORS = ("bounds", "x", "y", "finished")
+
+
+@dataclass
+class Ledger:
+    bounds: Tensor  # [..., 2, d]
+    x: Tensor  # [..., n, d]
+    y: Tensor  # [..., n], NaN where a run failed or is not finished
+    finished: Tensor  # [..., n]
+    failures: dict[tuple[int, ...], str]
+
+    def plan(self, x: Tensor) -> None:
+        y = torch.full_like(x[..., 0], torch.nan)
+        joined = torch.cat([self.x, x], -2), torch.cat([self.y, y], -1), torch.cat([self.finished, y == 0], -1)
+        self.x, self.y, self.finished = joined
+
+    def record(self, position: tuple[int, ...], outcome: float | str) -> None:
+        """An output, or the reason why there is none."""
+        if isinstance(outcome, str):
+            self.failures[position] = outcome
+        else:
+            self.y[position] = outcome
+        self.finished[position] = True
+
+    def write(self, path: Path) -> None:
+        arrays = {name: getattr(self, name).cpu().numpy() for name in _TENSORS}
+        np.savez(content := io.BytesIO(), failures=json.dumps(list(self.failures.items())), **arrays)
+        write_atomically(path, content.getvalue())
+
+    @classmethod
+    def read(cls, path: Path, device: torch.device) -> "Ledger":
+        try:
+            with np.load(io.BytesIO(path.read_bytes())) as file:
+                failures = {tuple(position): reason for position, reason in json.loads(str(file["failures"]))}
+                return cls(**{name: torch.as_tensor(file[name], device=device) for name in _TENSORS}, failures=failures)
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise ValueError(
+                f"{path} is damaged, or is not the file of an adaptive design. It is untouched: give another path."
+            ) from error
+
+
+def first_runs(bounds: Tensor, initial: ArrayLike, outputs: ArrayLike, shape: torch.Size, seed: int) -> Ledger:
+    """The ledger of a new design, from the arguments of `AdaptiveDesign`."""
+    inputs = bounds.shape[-1]
+    if initial is None or isinstance(initial, numbers.Number):
+        if outputs is not None:
+            raise ValueError("initial_y holds the outputs of known runs. Give their points as `initial`.")
+        size = data.require_count(5 * inputs + 5 if initial is None else initial, "initial")
+        initial = maximin_latin_hypercube(size, bounds, batch_shape=shape, seed=seed)
+    x = data.as_points(initial, inputs, bounds.device, name="initial")
+    y = torch.full_like(x[..., 0], torch.nan) if outputs is None else outputs
+    x, y, _ = data.as_runs(x, y, [False] * x.shape[-2])
+    shape = data.broadcast(batch_shape=shape, initial=y.shape[:-1], bounds=bounds.shape[:-2])
+    x, y = x.expand(*shape, -1, -1).clone(), torch.where(y.isfinite(), y, torch.nan).expand(*shape, -1).clone()
+    finished = torch.full_like(y, outputs is not None, dtype=torch.bool)
+    failures = {tuple(at): "It was given without an output." for at in (finished & y.isnan()).nonzero().tolist()}
+    return Ledger(bounds, x, y, finished, failures)
+
+
+def resumed(first: Ledger, path: Path) -> Ledger:
+    """The ledger in the file, if it began as `first` does."""
+    saved, size = Ledger.read(path, first.x.device), first.y.shape[-1]
+    known = first.y.isfinite()
+    same = torch.equal(saved.bounds, first.bounds) and torch.equal(saved.x[..., :size, :], first.x)
+    if not (same and torch.equal(saved.y[..., :size][known], first.y[known])):
+        raise ValueError(
+            f"{path} holds a design with other bounds or other first runs. Pass the bounds, initial, batch_shape and "
+            "seed that it was made with, or give another path."
+        )
+    return saved

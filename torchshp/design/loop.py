@@ -1,0 +1,191 @@
+"""The loop of fitting, choosing and running."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchshp import data, workers
+from torchshp.data import ArrayLike
+from torchshp.design.fitting import Recipe, fitted, require_recipe
+from torchshp.design.ledger import first_runs, resumed
+from torchshp.design.pool import Pool
+from torchshp.design.samplers import Shape, as_shape
+from torchshp.design.simulation import Simulator, simulate
+from torchshp.design.suggestion import generate, require_criterion, suggest
+from torchshp.models.default import emulate
+from torchshp.models.emulator import Emulator
+
+_FEWEST_RUNS = 4
+"""With fewer successes in any member, the loop fills space and fits nothing."""
+
+
+class AdaptiveDesign:
+    """Runs a simulator where its emulator most needs it. After an interrupt, call `run` again.
+
+    Args:
+        simulator: From points [k, d] to k outputs. A run fails if it raises an exception or gives NaN or infinity.
+        bounds: [2, d].
+        initial: The first runs, [..., n, d], or the size of a maximin Latin hypercube. The default is 5d + 5.
+        initial_y: [..., n], the outputs at `initial` if they are known, with NaN for a run that failed.
+        model: Called as `model(x, y, mask=, bounds=, seed=)`, and fitted if it is not yet.
+        criterion: As for `suggest`.
+        count: How many runs each member gains between fits.
+        candidates: [..., m, d] points to choose among after the first runs. The default is new ones in each round.
+        warm_start: Start each fit from the one before. That is faster, but can stay in a poor optimum.
+        batch_shape: Independent replicates, which advance together.
+        runs_per_call: The most points in a call of the simulator, over all members. None puts a round in one call.
+        path: A file that is rewritten atomically after each call. If it exists, the design goes on from its runs.
+        seed: Of every random choice.
+    """
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        bounds: ArrayLike,
+        *,
+        initial: int | ArrayLike | None = None,
+        initial_y: ArrayLike | None = None,
+        model: Recipe = emulate,
+        criterion: str = "alc",
+        count: int = 1,
+        candidates: ArrayLike | None = None,
+        warm_start: bool = False,
+        batch_shape: Shape = (),
+        runs_per_call: int | None = 1,
+        path: str | os.PathLike[str] | None = None,
+        seed: int = 0,
+    ) -> None:
+        if not callable(simulator):
+            raise TypeError(f"simulator must be a function from points [k, d] to k outputs; got {simulator!r}.")
+        self._simulator, self._recipe, self._criterion = simulator, require_recipe(model), require_criterion(criterion)
+        self._count, self._seed = data.require_count(count, "count"), data.require_count(seed, "seed", 0)
+        self._runs_per_call = None if runs_per_call is None else data.require_count(runs_per_call, "runs_per_call")
+        self._warm_start, self._path = warm_start, None if path is None else Path(path)
+        self._model: Emulator | None = None
+        bounds = data.as_bounds(bounds)
+        if candidates is not None:
+            candidates = data.as_points(candidates, bounds.shape[-1], bounds.device, name="candidates")
+        self._candidates = candidates
+        shape = data.broadcast(batch_shape=as_shape(batch_shape), candidates=getattr(candidates, "shape", ())[:-2])
+        self._ledger = first_runs(bounds, initial, initial_y, shape, self._seed)
+        if self._path is not None and self._path.exists():
+            self._ledger = resumed(self._ledger, self._path)
+
+    @property
+    def x(self) -> Tensor:
+        """[..., n, d], every run so far in order, with those that are planned."""
+        return self._ledger.x.clone()
+
+    @property
+    def y(self) -> Tensor:
+        """[..., n], with NaN where a run failed or is not finished."""
+        return self._ledger.y.clone()
+
+    @property
+    def mask(self) -> Tensor:
+        """[..., n], true where a run succeeded."""
+        return self._ledger.y.isfinite()
+
+    @property
+    def failures(self) -> dict[tuple[int, ...], str]:
+        """Why each failed run failed, by its index in `y`."""
+        return dict(sorted(self._ledger.failures.items()))
+
+    def run(self, budget: int, *, executor: workers.Executor | None = None) -> Emulator:
+        """Go on until each member has `budget` runs, counting the first and the failed, and return the fitted model.
+
+        `executor`, a `concurrent.futures` executor or a Dask client, makes the calls of the simulator.
+        """
+        for _ in self.rounds(budget, executor=executor):
+            pass
+        return self._fit()
+
+    def rounds(self, budget: int, *, executor: workers.Executor | None = None) -> Iterator[Emulator]:
+        """As `run`, giving the model of the runs so far and then that of each round."""
+        ledger = self._ledger
+        if data.require_count(budget, "budget", _FEWEST_RUNS) < ledger.y.shape[-1]:
+            raise ValueError(
+                f"The budget is {budget}, and the design already has {ledger.y.shape[-1]} runs, made or planned. The "
+                "budget counts them all: raise it, or start with a smaller `initial`."
+            )
+        while True:
+            self._simulate(executor)
+            size = ledger.y.shape[-1]
+            enough = bool(self.mask.sum(-1).min() >= _FEWEST_RUNS)
+            if not self.mask.any() or (size == budget and not enough):
+                raise RuntimeError(
+                    f"Too few of {size} runs succeeded to fit a model. Mend the simulator and call `retry_failed`. "
+                    f"The first failure: {next(iter(self.failures.values()))}"
+                )
+            if enough:
+                yield self._fit()
+            if size == budget:
+                return
+            count, seed = min(self._count, budget - size), self._seed * 1_000_003 + size
+            ledger.plan(self._suggest(count, seed) if enough else self._fill(count, seed))
+
+    def retry_failed(self) -> None:
+        """Plan the failed runs again, for the next `run`."""
+        self._ledger.finished, self._ledger.failures = self.mask, {}
+
+    def _fit(self) -> Emulator:
+        last, x, y, mask = self._model, self.x, self.y, self.mask
+        known = 0 if last is None else last.y.shape[-1]
+        if last is not None and torch.equal(last.mask, mask):
+            return last
+        if last is not None and self._warm_start and torch.equal(last.mask, mask[..., :known]):
+            model = last.condition(x[..., known:, :], y[..., known:], mask=mask[..., known:])
+            model.fit(warm_start=True)
+        else:
+            model = fitted(self._recipe, x, y, mask=mask, bounds=self._ledger.bounds, seed=self._seed)
+        self._model = model
+        return model
+
+    def _suggest(self, count: int, seed: int) -> Tensor:
+        failed, order = (~self.mask).sort(dim=-1, descending=True, stable=True)
+        most = int(failed.sum(-1).max())
+        return suggest(
+            self._fit(),
+            self._candidates,
+            count,
+            criterion=self._criterion,
+            pending=self.x.take_along_dim(order[..., :most, None], -2),
+            pending_mask=failed[..., :most],
+            seed=seed,
+        )
+
+    def _fill(self, count: int, seed: int) -> Tensor:
+        ledger = self._ledger
+        candidates = generate(count, ledger.bounds, seed) if self._candidates is None else self._candidates
+        pool = Pool(candidates.expand(*ledger.y.shape[:-1], -1, -1), ledger.bounds)
+        pool.occupy(ledger.x, ledger.finished)
+        return torch.cat([pool.take(0.0)[1] for _ in range(count)], -2)
+
+    def _simulate(self, executor: workers.Executor | None) -> None:
+        ledger, before = self._ledger, set(self._ledger.failures)
+        planned = (~ledger.finished).nonzero()
+        calls = planned.split(self._runs_per_call or len(planned)) if len(planned) else ()
+
+        def keep(call: int, outcomes: list[float | str]) -> None:
+            for position, outcome in zip(calls[call].tolist(), outcomes, strict=True):
+                ledger.record(tuple(position), outcome)
+            self._save()
+
+        def if_killed(call: int, error: BaseException) -> None:
+            keep(call, [f"{type(error).__name__}: {error}"] * len(calls[call]))
+
+        self._save()
+        x = ledger.x if executor is None else ledger.x.cpu()
+        tasks = [(self._simulator, x[call.to(x.device).unbind(-1)]) for call in calls]
+        workers.run(simulate, tasks, executor, keep, "Simulating", if_killed=if_killed)
+        if new := sorted(set(ledger.failures) - before):
+            message = f"{len(new)} of {len(planned)} runs failed and are left out; `failures` lists them."
+            warnings.warn(f"{message} Run {list(new[0])}: {ledger.failures[new[0]]}", RuntimeWarning, stacklevel=3)
+
+    def _save(self) -> None:
+        if self._path is not None:
+            self._ledger.write(self._path)

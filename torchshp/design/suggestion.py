@@ -1,0 +1,120 @@
+"""The next runs for a fitted model."""
+
+import torch
+from torch import Tensor
+
+from torchshp import data
+from torchshp.data import ArrayLike
+from torchshp.design.criteria import Criterion, Reduction, Variance
+from torchshp.design.pool import Pool
+from torchshp.design.samplers import from_unit, sobol
+from torchshp.models.emulator import Emulator
+from torchshp.numerics.elementary import TINY, Random
+
+CRITERIA = ("alc", "alm", "proportional")
+_CANDIDATES = 1024
+_REFERENCES = 512
+_STREAM = 41
+
+
+def require_criterion(criterion: str) -> str:
+    if criterion not in CRITERIA:
+        raise ValueError(f"Unknown criterion {criterion!r}. Use one of {', '.join(CRITERIA)}.")
+    return criterion
+
+
+def generate(count: int, bounds: Tensor, seed: int) -> Tensor:
+    """Enough candidates to choose `count` from. All members share one Sobol sequence."""
+    cube = torch.stack([bounds.new_zeros(bounds.shape[-1]), bounds.new_ones(bounds.shape[-1])])
+    return from_unit(sobol(max(_CANDIDATES, 8 * count), cube, seed=seed), bounds)
+
+
+@torch.no_grad()
+def suggest(
+    model: Emulator,
+    candidates: ArrayLike | None = None,
+    count: int = 1,
+    *,
+    criterion: str = "alc",
+    bounds: ArrayLike | None = None,
+    reference: ArrayLike | None = None,
+    pending: ArrayLike | None = None,
+    pending_mask: ArrayLike | None = None,
+    num_draws: int = 16,
+    seed: int = 0,
+) -> Tensor:
+    """The next `count` runs, [..., count, d], best first. None repeats a run, a pending point or another.
+
+    Args:
+        model: A fitted model.
+        candidates: [..., m, d] points to choose among. The default is 1,024 or more Sobol points in `bounds`.
+        count: How many to choose.
+        criterion: "alc" takes the largest fall in mean variance, and "alm" the largest variance. Both allow for the
+            points already chosen. "proportional" is the sampling of Wang et al.: without replacement, with
+            probability proportional to the present variance.
+        bounds: [2, d], in place of `candidates`. The default is the model's.
+        reference: [..., r, d], where "alc" measures the variance. The default is at most 512 of the candidates.
+        pending: [..., q, d] runs that have no output, because they are under way or failed. They count as chosen.
+        pending_mask: [..., q], true where a pending run counts.
+        num_draws: The most draws of the model that "alc" averages over.
+        seed: Of the generated candidates and of every sampling.
+    """
+    criterion, count = require_criterion(criterion), data.require_count(count, "count")
+    num_draws, seed = data.require_count(num_draws, "num_draws"), data.require_count(seed, "seed", 0)
+    inputs, device = model.x.shape[-1], model.x.device
+
+    def checked(points: ArrayLike, name: str) -> Tensor:
+        return data.as_points(points, inputs, device, model.input_names, name)
+
+    if candidates is not None and bounds is not None:
+        raise ValueError("Pass candidates or bounds, not both: bounds only say where to generate candidates.")
+    random = Random(seed, _STREAM, device)
+    if candidates is None:
+        candidates = generate(count, model.bounds if bounds is None else data.as_bounds(bounds, inputs, device), seed)
+        spread = candidates[..., :_REFERENCES, :]
+    else:
+        candidates = checked(candidates, "candidates")
+        spread = candidates[..., random.uniform(candidates.shape[-2]).argsort()[:_REFERENCES], :]
+    sets = {
+        "candidates": candidates,
+        "pending": candidates[..., :0, :] if pending is None else checked(pending, "pending"),
+        "reference": spread if reference is None else checked(reference, "reference"),
+    }
+    size, waiting, references = (points.shape[-2] for points in sets.values())
+    if size < count or references == 0:
+        raise ValueError(f"Got {size} candidates and {references} reference points. Give at least {count} and 1.")
+    counts = data.as_mask([True] * waiting if pending_mask is None else pending_mask, waiting, device)
+    leading = {name: points.shape[:-2] for name, points in sets.items()}
+    batch = data.broadcast(the_model=model.batch_shape, pending_mask=counts.shape[:-1], **leading)
+    points, counts = torch.cat([t.expand(*batch, -1, -1) for t in sets.values()], -2), counts.expand(*batch, -1)
+
+    judge: Criterion
+    draws = model.draws()
+    if criterion == "alc":
+        draws = draws if draws.weights.shape[-1] <= num_draws else model.draws(num_draws, seed=seed)
+        judge = Reduction(draws, points, size, references)
+    else:
+        judge = Variance(draws, points[..., : size + waiting, :], size)
+    pool = Pool(points[..., :size, :], model.bounds)
+    pool.occupy(model.x, model.mask)
+    for k in range(waiting):
+        pool.occupy(points[..., size + k, None, :], counts[..., k, None])
+        judge.add_run(torch.full((*batch, 1), size + k, device=device), counts[..., k, None])
+    # Dividing by exponential variates and taking the largest in turn samples without replacement.
+    luck = -random.uniform(*batch, size).clamp_min(TINY).log() if criterion == "proportional" else None
+    # A constant output says nothing of where to look, so its candidates are worthless and the most remote are taken.
+    first = model.y.take_along_dim(model.mask.byte().argmax(-1, keepdim=True), -1)
+    return _choose(judge, pool, count, luck, varies=(model.mask & (model.y != first)).any(-1, keepdim=True))
+
+
+def _choose(judge: Criterion, pool: Pool, count: int, luck: Tensor | None, varies: Tensor) -> Tensor:
+    chosen: list[Tensor] = []
+    while True:
+        worth = torch.where(varies, judge.worth(), 0)
+        data.require_finite(worth, "The criterion", "Check the model's fit report, and the range of the candidates.")
+        index, point = pool.take(worth if luck is None else worth / luck)
+        chosen.append(point)
+        if len(chosen) == count:
+            return torch.cat(chosen, -2)
+        if luck is None:
+            judge.add_run(index, index >= 0)

@@ -1,0 +1,36 @@
+"""Whether to trust an emulator: scores, cross-validation, diagnostics, and the choice of kernel and trend."""
+
+from torchshp.validation.cross import CrossValidation, cross_validate
+from torchshp.validation.diagnostics import Diagnostics, diagnose
+from torchshp.validation.result import Validation
+from torchshp.validation.scores import (
+    Scores,
+    calibration_curve,
+    coverage,
+    crps,
+    interval_width,
+    log_score,
+    q2,
+    rmse,
+    score,
+)
+from torchshp.validation.selection import Selection, select_model
+
+__all__ = [
+    "CrossValidation",
+    "Diagnostics",
+    "Scores",
+    "Selection",
+    "Validation",
+    "calibration_curve",
+    "coverage",
+    "cross_validate",
+    "crps",
+    "diagnose",
+    "interval_width",
+    "log_score",
+    "q2",
+    "rmse",
+    "score",
+    "select_model",
+]

@@ -1,0 +1,95 @@
+"""Dealing runs into folds, and gathering the folds' predictions back into the order of the runs."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchshp import data
+from torchshp.data import ArrayLike
+from torchshp.models.emulator import Emulator
+from torchshp.models.prediction import PointwisePrediction
+
+
+def assign(model: Emulator, folds: int | str | ArrayLike, groups: ArrayLike | None, seed: int) -> Tensor:
+    """[..., n], the fold of each run. Members with the same runs get the same folds."""
+    if np.ndim(folds.cpu() if isinstance(folds, Tensor) else folds) > 0:
+        if groups is not None:
+            raise ValueError("folds holds a label for each run, which leaves nothing for groups to say. Pass only one.")
+        folds, groups = "loo", folds
+    if isinstance(folds, str) and folds != "loo":
+        raise ValueError(f'folds must be a number, "loo" or a label for each run; got {folds!r}.')
+    wanted = None if isinstance(folds, str) else data.require_count(folds, "folds", 2)
+    n, seed = model.mask.shape[-1], data.require_count(seed, "seed", 0)
+    labels = model.x.cpu().numpy() if groups is None else _codes(groups, model.mask.shape)
+    members = list(zip(labels.reshape(-1, n, labels.shape[-1]), model.mask.cpu().numpy().reshape(-1, n), strict=True))
+    group = [_number(rows[counts]) for rows, counts in members]
+    if (fewest := min(int(own.max()) + 1 for own in group)) < 2:
+        raise ValueError(f"The runs form {fewest} group, so holding it out leaves nothing to fit. Give at least 2.")
+    count = min(wanted or n, max(int(own.max()) + 1 for own in group))
+    fold = np.tile(np.arange(n) % count, (len(members), 1))  # A masked run is in no fit, so any fold can predict it.
+    for row, own, (_, counts) in zip(fold, group, members, strict=True):
+        row[counts] = own if wanted is None else _deal(own, count, seed)
+    return torch.as_tensor(fold, device=model.x.device).view(model.mask.shape)
+
+
+def _codes(groups: ArrayLike, shape: torch.Size) -> np.ndarray:
+    labels = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
+    if labels.shape[-1:] != shape[-1:] or data.broadcast(groups=labels.shape, the_runs=shape) != shape:
+        raise ValueError(f"The labels have shape {list(labels.shape)}. Give one for each run: {list(shape)}.")
+    codes = pd.factorize(labels.ravel(), use_na_sentinel=False)[0].reshape(labels.shape)
+    return np.broadcast_to(codes, shape)[..., None]
+
+
+def _number(rows: np.ndarray) -> np.ndarray:
+    """0, 1, 2, ... for the distinct rows, in the order in which they first appear."""
+    return pd.factorize(np.unique(rows, axis=0, return_inverse=True)[1].ravel())[0]
+
+
+def _deal(group: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """Each group goes to the fold that is smallest so far: the largest groups first, and equal ones at random."""
+    sizes, load = np.bincount(group), np.zeros(count)
+    fold = np.empty_like(sizes)
+    for chosen in np.lexsort((np.random.default_rng(seed).random(len(sizes)), -sizes)):
+        fold[chosen] = load.argmin()
+        load[fold[chosen]] += sizes[chosen]
+    return fold[group]
+
+
+class HeldOutPrediction(PointwisePrediction):
+    """Each run, [..., n], as predicted by the fold that held it out. `models` hold the folds in order, [f, ...]."""
+
+    def __init__(self, models: Sequence[Emulator], held_out: Tensor) -> None:
+        longest, first = int(held_out.sum(-1).max()), models[0]
+        self._runs = (~held_out).byte().argsort(dim=-1, stable=True)[..., :longest]  # [F, ..., k], padded
+        fold, rank = held_out.byte().argmax(0), ((held_out.cumsum(-1) - 1) * held_out).sum(0)
+        self._slot, self._counts = fold * longest + rank, [model.batch_shape[0] for model in models]
+        x = torch.where(first.x[0].isfinite(), first.x[0], first.bounds[0, ..., :1, :])
+        points = x[None].take_along_dim(self._runs[..., None], -2).split(self._counts)
+        self._parts = [model.predict(own) for model, own in zip(models, points, strict=True)]
+        self.mean = self._join([part.mean for part in self._parts])
+        self.variance = self._join([part.variance for part in self._parts])
+
+    def _join(self, values: list[Tensor]) -> Tensor:
+        """From pieces [*extra, f, ..., k] to [*extra, ..., n]."""
+        axis = -self._runs.ndim
+        slots = torch.cat(values, axis).movedim(axis, -2).flatten(-2)
+        return slots.gather(-1, self._slot.expand(*slots.shape[:-1], -1))
+
+    def quantile(self, probability: float | ArrayLike) -> Tensor:
+        return self._join([part.quantile(probability) for part in self._parts])
+
+    def cdf(self, y: ArrayLike) -> Tensor:
+        return self._by_fold(lambda part, own: part.cdf(own), y)
+
+    def log_prob(self, y: ArrayLike) -> Tensor:
+        return self._by_fold(lambda part, own: part.log_prob(own), y)
+
+    def _by_fold(self, function: Callable[[PointwisePrediction, Tensor], Tensor], y: ArrayLike) -> Tensor:
+        y, axis = data.as_tensor(y, "y", self.mean.device), -self._runs.ndim
+        data.require_finite(y, "y", "Leave out or replace that value.", y.isnan())
+        y = y.expand(data.broadcast(y=y.shape, the_prediction=self.mean.shape)).unsqueeze(axis)
+        pieces = y.take_along_dim(self._runs[(None,) * (y.ndim + axis)], -1).split(self._counts, axis)
+        return self._join([function(part, own) for part, own in zip(self._parts, pieces, strict=True)])

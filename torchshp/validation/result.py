@@ -1,0 +1,122 @@
+"""Predictions of runs that the model had not seen, and what they say of it in plain words."""
+
+import textwrap
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from torch import Tensor
+
+from torchshp.data import ArrayLike
+from torchshp.models.prediction import PointwisePrediction
+from torchshp.numerics.elementary import TINY
+from torchshp.validation import scores
+from torchshp.validation.scores import Scores
+
+SIGNIFICANCE = 0.01
+_FEWEST_RUNS = 8
+_MEMBERS_SHOWN = 5
+
+# A member gets the first verdict that applies.
+_HEADLINES = {
+    "untested": "Too few runs were predicted to tell whether to trust this emulator.",
+    "inaccurate": "Do not rely on this emulator yet: it predicts little of the output's variation.",
+    "overconfident": "Do not trust this emulator's intervals: they are too narrow.",
+    "doubtful": "Use this emulator with care.",
+    "cautious": "You can trust this emulator, though its intervals are wider than they need be.",
+    "sound": "You can trust this emulator in the region of these runs.",
+}
+
+
+class Finding(NamedTuple):
+    """A sentence about one member, and the verdict that it supports."""
+
+    text: str
+    verdict: str = "sound"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """What `cross_validate` and `diagnose` both give.
+
+    Attributes:
+        prediction: Of each run, [..., m], by a model that had not seen it.
+        y: [..., m], the true outputs.
+        mask: [..., m], true where a run counts.
+    """
+
+    prediction: PointwisePrediction
+    y: Tensor
+    mask: Tensor
+
+    @property
+    def standardised_errors(self) -> Tensor:
+        """(y − mean) / std, [..., m], and 0 where a run does not count."""
+        return ((self.y - self.prediction.mean) / self.prediction.std.clamp_min(TINY)).masked_fill(~self.mask, 0)
+
+    def scores(self, *, level: float = 0.95) -> Scores:
+        """RMSE, Q², CRPS, log score, and the coverage and width of intervals of that probability."""
+        return scores.score(self.prediction, self.y, level=level, mask=self.mask)
+
+    def calibration_curve(self, *, levels: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
+        """The levels [L] and the coverage at each, [..., L]."""
+        return scores.calibration_curve(self.prediction, self.y, levels=levels, mask=self.mask)
+
+    @property
+    def verdict(self) -> np.ndarray:
+        """[...]: "sound", "cautious", "doubtful", "overconfident", "inaccurate" or "untested"."""
+        shape = self.y.shape[:-1]
+        return np.array([_verdict(self._findings(member)) for member in np.ndindex(*shape)]).reshape(shape)
+
+    def summary(self) -> str:
+        """Whether to trust the emulator and why, in a paragraph for each of the first members."""
+        members, paragraphs = list(np.ndindex(*self.y.shape[:-1])), []
+        if len(members) > 1:
+            counts = zip(*np.unique(self.verdict, return_counts=True), strict=True)
+            paragraphs.append(f"Of {len(members)} members: {', '.join(f'{n} {word}' for word, n in counts)}.")
+        for member in members[:_MEMBERS_SHOWN]:
+            findings = self._findings(member)
+            label = [f"Member {list(member)}."] if len(members) > 1 else []
+            paragraphs.append(" ".join([*label, _HEADLINES[_verdict(findings)], *(f.text for f in findings)]))
+        return "\n\n".join(textwrap.fill(paragraph, 100) for paragraph in paragraphs)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={list(self.y.shape)})"
+
+    @cached_property
+    def _evidence(self) -> tuple[Tensor, ...]:
+        """RMSE, Q², and for each run the probability of an error at least as large, and the standardised error."""
+        y, mask = scores.align(self.prediction, self.y, self.mask)
+        surprise = 1 - (2 * self.prediction.cdf(y) - 1).abs()
+        accuracy = (function(self.prediction, y, mask=mask) for function in (scores.rmse, scores.q2))
+        return *accuracy, surprise.masked_fill(~mask, 1), self.standardised_errors
+
+    def _findings(self, member: tuple[int, ...]) -> list[Finding]:
+        rmse, q2, tail, errors = (values[member].cpu().numpy() for values in self._evidence)
+        counts = self.mask[member].cpu().numpy()
+        count, worst = int(counts.sum()), int(tail.argmin())
+        inside, central = (int((tail[counts] >= 1 - level).sum()) for level in (0.95, 0.5))
+        findings = [
+            Finding(f"On {count} unseen runs its RMSE is {rmse:.3g} and Q² is {q2:.4f}."),
+            Finding(f"Its 95% intervals hold {inside} of them ({inside / count:.0%})."),
+        ]
+        if count < _FEWEST_RUNS:
+            findings.append(Finding(f"Validate on at least {_FEWEST_RUNS}.", "untested"))
+        if not q2 >= 0.5:
+            findings.append(Finding("Add runs, or transform the output.", "inaccurate"))
+        elif q2 < 0.8:
+            findings.append(Finding("It gives only a rough picture: add runs.", "doubtful"))
+        if inside < 0.9 * count and stats.binom.cdf(inside, count, 0.95) < SIGNIFICANCE:
+            findings.append(Finding("That is too few to be chance: add runs, or try another model.", "overconfident"))
+        elif central > 0.7 * count and stats.binom.sf(central - 1, count, 0.5) < SIGNIFICANCE:
+            findings.append(Finding(f"Even its 50% intervals hold {central / count:.0%}.", "cautious"))
+        if tail[worst] * count < SIGNIFICANCE / 10:
+            text = f"The run at index {worst} is {abs(errors[worst]):.3g} standard deviations out: check it, and add"
+            findings.append(Finding(f"{text} runs near it.", "doubtful"))
+        return findings
+
+
+def _verdict(findings: list[Finding]) -> str:
+    return min((finding.verdict for finding in findings), key=list(_HEADLINES).index)
