@@ -84,6 +84,13 @@ def test_points_do_not_pile_up(criterion):
     assert torch.pdist(suggest(model, candidates, 4, criterion=criterion)).min() > 2 * torch.pdist(hottest).min()
 
 
+def test_a_large_nugget_does_not_draw_every_point_to_one_spot():
+    x = design.latin_hypercube(40, [[0], [1]])[:, 0]
+    roughness = 0.4 * (1e4 * x).sin() * (-8 * (x - 0.5).square()).exp()
+    (model := SHPModel(x, (5 * x).sin() + roughness, nugget=0.05)).fit()
+    assert torch.pdist(suggest(model, count=4, criterion="alm")).min() > 0.05
+
+
 def test_pending_runs_count_as_chosen(gp):
     chosen = suggest(gp, CANDIDATES, 4)
     found = suggest(gp, CANDIDATES, 2, pending=chosen[:2], pending_mask=[[True, True], [False, False]])

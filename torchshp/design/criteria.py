@@ -47,13 +47,22 @@ class Criterion:
 
 
 class Variance(Criterion):
-    """MacKay's criterion: the variance of the whole mixture, taken as one process with the mixture's covariance."""
+    """MacKay's criterion: the variance of the whole mixture, taken as one process with the mixture's covariance.
 
-    def __init__(self, draws: Draws, points: Tensor, count: int) -> None:
+    No run lowers the nugget, so a large one would draw every choice to the same spot. The process is therefore taken
+    without it, and the whole variance is scaled by the share of that process's which is left.
+    """
+
+    def __init__(self, draws: Draws, points: Tensor, count: int, *, will_add_runs: bool) -> None:
         mean, variance = draws.moments(points)
         self.weights = draws.weights[..., None]
         self.offset = mean - self._average(mean)
-        super().__init__(draws, points, count, self._average(variance + self.offset.square()))
+        self.whole = self._average(variance + self.offset.square())
+        if will_add_runs:
+            singly = points.movedim(-2, 0)[..., None, :]
+            variance = draws.covariance(singly, singly)[..., 0, 0].movedim(0, -1).clamp_min(0)
+        self.first = self._average(variance + self.offset.square()).clamp_min(TINY)
+        super().__init__(draws, points, count, self.first)
 
     def _average(self, values: Tensor) -> Tensor:
         return (self.weights * values).sum(-2, keepdim=True)
@@ -63,7 +72,7 @@ class Variance(Criterion):
         return self._average(super()._covariance_with(index) + between)
 
     def worth(self) -> Tensor:
-        return self.variance[..., 0, : self.count]
+        return (self.whole * (self.variance / self.first))[..., 0, : self.count]
 
 
 class Reduction(Criterion):

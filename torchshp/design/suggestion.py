@@ -94,7 +94,8 @@ def suggest(
         draws = draws if draws.weights.shape[-1] <= num_draws else model.draws(num_draws, seed=seed)
         judge = Reduction(draws, points, size, references)
     else:
-        judge = Variance(draws, points[..., : size + waiting, :], size)
+        will_add_runs = waiting > 0 or (criterion == "alm" and count > 1)
+        judge = Variance(draws, points[..., : size + waiting, :], size, will_add_runs=will_add_runs)
     pool = Pool(points[..., :size, :], model.bounds)
     pool.occupy(model.x, model.mask)
     for k in range(waiting):
