@@ -2,17 +2,19 @@
 
 import multiprocessing
 import os
-import threading
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
+from unittest.mock import Mock
 
 import pandas as pd
 import pytest
 import torch
+from gpytorch.kernels import RBFKernel
 
 from torchshp import GPModel, SHPModel, design, workers
 from torchshp.problems import Problem, currin
 from torchshp.studies import run_study
+from torchshp.studies.fingerprint import fingerprint
 from torchshp.validation import cross_validate
 
 MODELS = {"GP": GPModel, "SHP": partial(SHPModel, num_knots=4, num_draws=8)}
@@ -23,7 +25,8 @@ STUDY = {"models": MODELS, "sizes": 8, "replicates": 8, "batch_size": 2, "test":
 def client(tmp_path_factory):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path_factory.mktemp("dask")}
-    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False, "allowed_failures": 1}
+    # Even without a dashboard the scheduler answers status requests, by default on a fixed port.
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "allowed_failures": 1}
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
@@ -59,6 +62,15 @@ def test_cross_validation_on_dask_equals_the_serial_one(client):
     assert torch.equal(here.prediction.quantile([0.1, 0.5]), there.prediction.quantile([0.1, 0.5]))
 
 
+def test_a_recipe_has_the_same_fingerprint_in_another_process(client):
+    def digest():
+        return fingerprint(
+            partial(GPModel, kernel=RBFKernel(), trend=lambda x: x[..., [k in {"a", "b"} for k in "ac"]])
+        )
+
+    assert client.submit(digest).result() == digest()
+
+
 def test_a_worker_that_dies_mid_study_loses_and_repeats_nothing(client, serial, tmp_path):
     doomed, death = design.latin_hypercube(8, currin.bounds, batch_shape=8)[4:6], tmp_path / "death"
 
@@ -88,17 +100,13 @@ def test_a_run_that_keeps_killing_workers_is_a_failed_run(client):
     assert not loop.mask[5] and loop.mask[6]
 
 
-def test_work_under_way_is_kept_after_an_error():
-    started, failed, kept = threading.Event(), threading.Event(), {}
-
-    def task(position):
-        if position == 0:
-            started.wait()
-            raise OSError("disk full")
-        started.set()
-        failed.wait(0.2)
-        return -position
-
-    with ThreadPoolExecutor(2) as executor, pytest.raises(OSError, match="disk full"):
-        workers.run(task, [(k,) for k in range(50)], executor, kept.__setitem__, "")
-    assert kept[1] == -1 and len(kept) < 49
+def test_an_error_cancels_what_has_not_started_and_keeps_what_has():
+    executor, kept = Mock(spec=["submit"]), {}
+    futures = failed, running, queued = Future(), Future(), Future()
+    failed.set_exception(OSError("disk full"))
+    running.set_running_or_notify_cancel()
+    queued.add_done_callback(lambda _: running.set_result(Mock(content="late")))
+    executor.submit.side_effect = futures
+    with pytest.raises(OSError, match="disk full"):
+        workers.run(print, [()] * 3, executor, kept.__setitem__, "")
+    assert queued.cancelled() and kept == {1: "late"}

@@ -1,7 +1,10 @@
 """Sending pieces of work to the user's executor. The scheduling, and any retrying, is the executor's own."""
 
+import pickle
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, as_completed
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -41,7 +44,7 @@ def run(
     waiting: dict[Future, int] = {}
     try:
         for position, task in enumerate(tasks):
-            waiting[submit(function, *task)] = position
+            waiting[submit(_call, _Parcel((function, task)))] = position
         finished = as_completed(list(waiting))
         for _ in progress.track(tasks, description):
             future = next(finished)
@@ -49,13 +52,35 @@ def run(
             if if_killed is not None and error is not None and type(error).__name__ == "KilledWorker":
                 if_killed(waiting[future], error)
             else:
-                keep(waiting[future], future.result())
+                keep(waiting[future], future.result().content)
             del waiting[future]
     except BaseException:
         for future in as_completed([future for future in waiting if not future.cancel()]):
             if future.exception() is None:
-                keep(waiting[future], future.result())
+                keep(waiting[future], future.result().content)
         raise
+
+
+class _Parcel:
+    """Crosses between processes as plain bytes.
+
+    Dask's own serialiser takes modules apart and changes their attributes' types, and torch's gives every tensor a
+    file descriptor. cloudpickle, which comes with Dask, also carries lambdas.
+    """
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+    def __getstate__(self) -> bytes:
+        return import_module("cloudpickle" if find_spec("cloudpickle") else "pickle").dumps(self.content)
+
+    def __setstate__(self, state: bytes) -> None:
+        self.content = pickle.loads(state)
+
+
+def _call(parcel: _Parcel) -> _Parcel:
+    function, task = parcel.content
+    return _Parcel(function(*task))
 
 
 def _standard(executor: Executor) -> Executor:

@@ -1,5 +1,3 @@
-import subprocess
-import sys
 from functools import partial
 
 import gpytorch
@@ -100,15 +98,6 @@ def test_fingerprints_tell_recipes_apart():
     recipes = [GPModel, SHPModel, enclosing(4), enclosing(5), lambda x: x + 1, lambda x: x + 2]
     recipes += [partial(GPModel, kernel=gpytorch.kernels.MaternKernel(nu)) for nu in (1.5, 2.5)]
     assert len(set(map(fingerprint, recipes))) == len(recipes)
-
-
-def test_a_fingerprint_is_the_same_in_another_process():
-    recipe = (
-        "partial(GPModel, kernel=gpytorch.kernels.RBFKernel(), trend=lambda x: x[..., [k in {'a', 'b'} for k in 'ac']])"
-    )
-    imports = "import gpytorch; from functools import partial; from torchshp import GPModel"
-    code = f"{imports}; from torchshp.studies.fingerprint import fingerprint; print(fingerprint({recipe}))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == fingerprint(eval(recipe))
 
 
 @pytest.mark.parametrize(
