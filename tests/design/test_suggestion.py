@@ -118,6 +118,8 @@ def test_a_constant_output_is_explored(criterion):
 def test_bad_arguments_are_refused(gp):
     with pytest.raises(ValueError, match="Use one of alc"):
         suggest(gp, criterion="best")
+    with pytest.raises(ValueError, match="pass count=5"):
+        suggest(gp, 5)
     with pytest.raises(ValueError, match="not both"):
         suggest(gp, CANDIDATES, bounds=currin.bounds)
     with pytest.raises(ValueError, match="Got 2 candidates"):

@@ -50,6 +50,14 @@ def test_masked_runs_do_not_count(model):
     assert found.mahalanobis == pytest.approx(float(diagnose(model, NEW[mask], currin(NEW[mask])).mahalanobis))
 
 
+def test_the_models_own_runs_do_not_flatter_it(model):
+    both = torch.cat([X[:5], NEW])
+    with pytest.warns(UserWarning, match="5 of the runs"):
+        assert diagnose(model, both, torch.cat([model.y[:5], currin(NEW)])).mask.tolist() == [False] * 5 + [True] * 30
+    with pytest.raises(ValueError, match="use `cross_validate`"):
+        diagnose(model, X, model.y)
+
+
 def test_repeated_runs_give_finite_results():
     (model := GPModel(X, currin(X), nugget=0)).fit()
     found = diagnose(model, NEW[:8].repeat(2, 1), currin(NEW[:8]).repeat(2))

@@ -66,6 +66,8 @@ def suggest(
     def checked(points: ArrayLike, name: str) -> Tensor:
         return data.as_points(points, inputs, device, model.input_names, name)
 
+    if isinstance(candidates, int):
+        raise ValueError(f"candidates must be points, [m, d]. To ask for {candidates} runs, pass count={candidates}.")
     if candidates is not None and bounds is not None:
         raise ValueError("Pass candidates or bounds, not both: bounds only say where to generate candidates.")
     random = Random(seed, _STREAM, device)

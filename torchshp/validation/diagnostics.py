@@ -1,5 +1,6 @@
 """Bastos and O'Hagan's (2009) diagnostics, as in chapter 5 of the MUCM report: the errors taken together."""
 
+import warnings
 from dataclasses import dataclass
 
 import torch
@@ -74,6 +75,7 @@ def diagnose(
     x, y, mask = data.as_runs(data.arrange(x, model.x.shape[-1], model.x.device, model.input_names, "x"), y, mask)
     prediction = model.predict(torch.where(x.isfinite(), x, model.bounds[..., :1, :]))
     y, mask = scores.align(prediction, y, mask)
+    mask = _unseen(model, x, y, mask)
     factor, order, counts = pivoted_cholesky(prediction.covariance(), mask)
     outputs = torch.cat([y[None], prediction.sample(data.require_count(num_samples, "num_samples", 100), seed=seed)])
     errors = (outputs - prediction.mean).movedim(0, -1).take_along_dim(order[..., None], -2) * counts[..., None]
@@ -82,6 +84,19 @@ def diagnose(
     return Diagnostics(
         prediction, y, mask, whitened[..., 0].clone(), order, counts.sum(-1), distances[0], distances[1:]
     )
+
+
+def _unseen(model: Emulator, x: Tensor, y: Tensor, mask: Tensor) -> Tensor:
+    """`mask` without the model's own runs, which would flatter it."""
+    same = (y[..., None] == model.y[..., None, :]) & model.mask[..., None, :]
+    for new, old in zip(x.unbind(-1), model.x.unbind(-1), strict=True):
+        same &= new[..., None] == old[..., None, :]
+    seen = same.any(-1) & mask
+    if not (mask & ~seen).any(-1).all():
+        raise ValueError("These are the runs that the model was fitted to. Give new ones, or use `cross_validate`.")
+    if seen.any():
+        warnings.warn(f"{int(seen.sum())} of the runs are among the model's own, and are left out.", stacklevel=4)
+    return mask & ~seen
 
 
 def pivoted_cholesky(covariance: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:

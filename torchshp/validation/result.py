@@ -103,7 +103,7 @@ class Validation:
             Finding(f"Its 95% intervals hold {inside} of them ({inside / count:.0%})."),
         ]
         if count < _FEWEST_RUNS:
-            findings.append(Finding(f"Validate on at least {_FEWEST_RUNS}.", "untested"))
+            return [Finding(f"Its RMSE is {rmse:.3g}. Validate on {_FEWEST_RUNS} or more, not {count}.", "untested")]
         if not q2 >= 0.5:
             findings.append(Finding("Add runs, or transform the output.", "inaccurate"))
         elif q2 < 0.8:
