@@ -55,7 +55,7 @@ def extend(structure: Structure, data: Observations, simpler: Structure, found: 
     inverse[:, own], inverse[:, :, own] = 0, 0
     inverse[:, own[:, None], own] = found.inverse_hessian[:, theirs[:, None], theirs]
     guess = centre.new_zeros(len(centre), data.num_knots)
-    return optimise(structure, data, search.latent_starts(layout, centre, effort.starts), guess, inverse, effort)
+    return optimise(structure, data, search.latent_starts(layout, centre, effort.latent_starts), guess, inverse, effort)
 
 
 def draw(

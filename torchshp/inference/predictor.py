@@ -23,6 +23,14 @@ from torchshp.numerics.batch import Rows
 from torchshp.numerics.elementary import exp
 
 
+def volatility_ceiling(h: Tensor, active: Tensor) -> Tensor:
+    """The most that h may be at a new point, given h at the runs: one more than its largest value there.
+
+    Where y lies exactly on the trend, h plunges, and a smooth latent then overshoots between the other runs.
+    """
+    return h.masked_fill(active == 0, -torch.inf).amax(-1, keepdim=True) + 1
+
+
 class Terms(NamedTuple):
     """y = location + amplitude × (kriging error of Z) + trendᵀ(standard errors of β), in the user's units."""
 
@@ -42,6 +50,7 @@ class Predictor(Rows):
     theta: Tensor
     factor: Factor
     knot_weights: Tensor  # [K, S, J]
+    ceiling: Tensor  # [K, S, 1], of h
     sigma: Tensor  # [K, S]
     # Rows of U in whitened coordinates and as combinations of the trend's terms, scaled so that the difference of
     # the two at a new point gives the trend's errors and, in the last row, the location.
@@ -62,7 +71,10 @@ class Predictor(Rows):
         factor = replace(density.factor, matrix=None) if isinstance(density.factor, DenseFactor) else density.factor
         coefficients = fit.transform[..., :-1] @ data.mixing[:, None] * rescale[..., None]
         whitened = fit.whitened * rescale[..., None]
-        return cls(structure, data, systems.theta, factor, systems.latent @ to_weights, sigma, whitened, coefficients)
+        ceiling = volatility_ceiling(systems.latent @ density.loading, data.active[:, None])
+        return cls(
+            structure, data, systems.theta, factor, systems.latent @ to_weights, ceiling, sigma, whitened, coefficients
+        )
 
     def floats_per_point(self, differentiable: bool) -> int:
         """Roughly the memory that one system needs for one new point."""
@@ -75,7 +87,7 @@ class Predictor(Rows):
             return unit.new_zeros(len(unit), 1, unit.shape[1])
         values, fast = self.structure.layout.unpack(self.theta), not unit.requires_grad
         between = self.structure.latent_correlation(values, self.data.knots, unit, fast=fast)
-        return (self.knot_weights @ between).clamp(-100, 100)
+        return torch.minimum(self.knot_weights @ between, self.ceiling)
 
     def volatility(self, x: Tensor) -> Tensor:
         """σ̂ exp h, [K, S, E, m]."""

@@ -14,7 +14,7 @@ from torchshp.numerics.quasi_newton import Search
 
 # Where each start lies from the prior's centre: log lengthscale and log nugget for Z, then raw τ and the latent's
 # log lengthscale. Large nuggets come early, because the likelihood is flat in a nugget that is too small.
-_STATIONARY_STARTS = ((-0.3, 4.0), (-1.3, 10.0), (0.8, 0.0), (-2.3, 0.0), (0.0, 15.0))
+_STATIONARY_STARTS = ((-0.3, 6.0), (-2.0, 0.0), (0.8, 0.0), (-1.0, 12.0), (-3.0, 6.0))
 _LATENT_STARTS = ((0.0, 0.0), (1.4, -0.7), (1.4, 0.5), (0.0, -1.4), (-1.4, 0.0))
 MAX_STARTS = len(_STATIONARY_STARTS)
 _LONGEST_STEP = 1.2  # in prior standard deviations
@@ -25,6 +25,7 @@ class Effort:
     starts: int = 2
     tolerance: float = 1e-3
     max_steps: int = 200
+    latent_starts: int = 2
 
 
 @dataclass(frozen=True)

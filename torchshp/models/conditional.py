@@ -14,16 +14,18 @@ from torchshp.models.gp import GPModel, prior_of_runs
 
 
 class LogVolatility(torch.nn.Module):
-    """h(x), a weighted sum of correlations with the knots."""
+    """h(x), a weighted sum of correlations with the knots, under its ceiling."""
 
-    def __init__(self, kernel: gpytorch.kernels.Kernel, knots: Tensor, weights: Tensor) -> None:
+    def __init__(self, kernel: gpytorch.kernels.Kernel, knots: Tensor, weights: Tensor, ceiling: Tensor) -> None:
         super().__init__()
         self.kernel = copy.deepcopy(kernel)
         self.register_buffer("knots", knots.clone())
         self.register_buffer("weights", weights)
+        self.register_buffer("ceiling", ceiling)
 
     def forward(self, x: Tensor) -> Tensor:
-        return (to_dense(self.kernel.forward(x, self.knots)) * self.get_buffer("weights")[..., None, :]).sum(-1)
+        h = (to_dense(self.kernel.forward(x, self.knots)) * self.get_buffer("weights")[..., None, :]).sum(-1)
+        return torch.minimum(h, self.get_buffer("ceiling"))
 
 
 class _VolatileNugget(gpytorch.Module):

@@ -106,4 +106,9 @@ class Runs(torch.nn.Module):
     def inherit(self, parent: "Runs") -> Tensor:
         """Take the names of a model that these runs derive from, and return each member's place in its batch."""
         self.names, self.has_own_bounds = parent.names, parent.has_own_bounds
-        return parent.shaped(torch.arange(parent.members, device=self.x.device)).expand(self.batch_shape).flatten()
+        return (
+            parent.shaped(torch.arange(parent.members, device=self.x.device))
+            .expand(self.batch_shape)
+            .contiguous()
+            .view(-1)
+        )

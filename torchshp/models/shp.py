@@ -13,6 +13,7 @@ from torchshp.inference import fitting, laplace
 from torchshp.inference.layout import Layout
 from torchshp.inference.observations import Observations, farthest_points
 from torchshp.inference.posterior import Part, Posterior
+from torchshp.inference.predictor import volatility_ceiling
 from torchshp.inference.search import Effort
 from torchshp.inference.structure import Structure, Unconditional
 from torchshp.models import modules
@@ -155,8 +156,12 @@ class SHPModel(Process):
             given = data.as_tensor(latent, "latent", self.x.device)
             data.broadcast(latent=given.shape, the_knots=self.latent.mode.shape)
             chosen = self.runs.flat(given.expand_as(self.latent.mode))
-        weights = (chosen[:, None] @ structure.knot_basis(structure.layout.unpack(theta), observed, fast=True)[0])[:, 0]
-        log_volatility = LogVolatility(self.latent.kernel, self.latent.knots, self.runs.shaped(weights))
+        weights, h = (
+            (chosen[:, None] @ t)[:, 0]
+            for t in structure.knot_basis(structure.layout.unpack(theta), observed, fast=True)
+        )
+        parts = map(self.runs.shaped, (weights, volatility_ceiling(h, observed.active)))
+        log_volatility = LogVolatility(self.latent.kernel, self.latent.knots, *parts)
         return ConditionalGP(self.base, log_volatility, *fitting.estimates(structure, observed, theta, chosen))
 
     def _choose_knots(self) -> tuple[Tensor, Tensor]:

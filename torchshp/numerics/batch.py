@@ -70,7 +70,7 @@ class Folding:
     def fold(self, tensor: Tensor, trailing: int) -> Tensor:
         """From [..., *tail] to [members, repeats, *tail], where `trailing` dimensions make the tail."""
         tail = tensor.shape[tensor.ndim - trailing :]
-        moved = tensor.expand(*self.shape, *tail).movedim(self._order, list(range(len(self._order))))
+        moved = tensor.expand((*self.shape, *tail)).movedim(self._order, list(range(len(self._order))))
         return moved.reshape(*self._sizes, *tail)
 
     def unfold(self, tensor: Tensor) -> Tensor:

@@ -1,0 +1,40 @@
+import pytest
+import torch
+
+import torchshp
+from torchshp.inference import laplace
+
+
+def pieces(model):
+    structure = model._structure()
+    return structure, model._observations(), structure.layout.pack().detach()
+
+
+@pytest.mark.parametrize("trend", ["zero", "constant", "quadratic"])
+def test_derivatives_in_the_latent_agree_with_autograd(trend, uniform, response):
+    x = uniform(14, 2)
+    model = torchshp.SHPModel(x, response(x), trend=trend, num_knots=5, nugget=1e-3, mask=torch.arange(14) != 3)
+    structure, data, theta = pieces(model)
+    density, latent = structure.density(theta, data), uniform(1, 5) - 0.5
+
+    def f(v):
+        return density.regress(v[None, None]).value.sum()
+
+    _, gradient, curvature = density.curvature(latent)
+    torch.testing.assert_close(gradient[0], torch.autograd.functional.jacobian(f, latent[0]))
+    torch.testing.assert_close(density.gradient(latent[None])[1][0], gradient)
+    torch.testing.assert_close(curvature[0], -torch.autograd.functional.hessian(f, latent[0]))
+
+
+@pytest.mark.parametrize("kind", [torchshp.GPModel, torchshp.SHPModel])
+@pytest.mark.parametrize(
+    "options", [{}, {"kernel": "gaussian", "trend": "linear"}, {"warp": True, "additive": True, "hidden": True}]
+)
+def test_the_closed_form_gradient_agrees_with_autograd(kind, options, uniform, response):
+    x = uniform(2, 20, 2)
+    model = kind(x, response(x), mask=uniform(2, 20) > 0.15, **options)
+    model.nugget = 1e-4
+    structure, data, theta = pieces(model)
+    theta = theta + 0.5 * (uniform(*theta.shape) - 0.5)
+    fast, plain = (laplace.evaluate(structure, data, theta, model._mode(), fast=route) for route in (True, False))
+    torch.testing.assert_close(fast, plain, rtol=1e-6, atol=1e-6)

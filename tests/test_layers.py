@@ -1,0 +1,49 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import torchshp
+
+ROOT = Path(torchshp.__file__).parent
+LAYERS = [
+    {"numerics", "files"},
+    {"kernels", "trends", "data", "problems"},
+    {"inference"},
+    {"models"},
+    {"validation", "design", "analysis", "studies"},
+    {"plots"},
+    {"cli", "integrations"},
+]
+LEVEL = {room: level for level, rooms in enumerate(LAYERS) for room in rooms}
+
+
+def imported_rooms(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import, which this test cannot follow"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        for name in names:
+            if name.startswith("torchshp.") and name != "torchshp.__version__":
+                room = name.split(".")[1]
+                yield torchshp._HOMES.get(room, room).split(".")[0]
+
+
+def test_imports_point_down():
+    for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
+        own = path.relative_to(ROOT).parts[0].removesuffix(".py")
+        for room in imported_rooms(path):
+            assert LEVEL[room] <= LEVEL[own], f"{path} imports {room}"
+            assert not (LEVEL[own] > LEVEL["models"] and room == "inference"), f"{path} goes behind the models"
+
+
+def test_every_exported_name_loads():
+    for name in dir(torchshp):
+        assert getattr(torchshp, name) is not None
+
+
+def test_importing_the_package_does_not_import_torch():
+    code = "import sys, torchshp; sys.exit('torch' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT.parent).returncode == 0
