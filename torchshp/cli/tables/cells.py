@@ -1,0 +1,111 @@
+"""From text or a workbook to rows of cells that know their line numbers."""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Iterator
+
+import pandas as pd
+
+from torchshp.cli.messages import UserError, quoted, say
+from torchshp.cli.tables import numbers
+from torchshp.cli.tables.format import MAX_MEGABYTES, SEPARATORS, Row
+
+_SAMPLE_LINES = 300
+_COMMENT = re.compile(r"\s*(#+|%+|!+|//)[ \t]*")
+_REMARK = re.compile(r"(?<=\d)\s+[#!]\s[^\"]*$")
+_DECLARED = re.compile(r'"?sep=(.)"?\s*$', re.IGNORECASE)
+_RULE = re.compile(r"[-=_:+| ]*(---|===)[-=_:+| ]*")
+_INVISIBLE = dict.fromkeys([0x200B, 0x200E, 0x200F, 0x2060, *range(0x1A, 0x20), 0x7F])
+
+
+def split_text(text: str, source: str, separator: str | None) -> tuple[list[Row], str]:
+    """The rows, and the separator that was given, declared or found."""
+    lines = re.split(r"\r*\n|\r", text.translate(_INVISIBLE))
+    if declared := _DECLARED.match(lines[0]):
+        separator, lines[0] = separator or declared[1], ""
+    try:
+        separator = separator or max(SEPARATORS.values(), key=lambda each: _merit(lines[:_SAMPLE_LINES], each))
+        rows = list(_rows(lines, separator))
+    except csv.Error as error:
+        raise UserError(f"{source} cannot be split into cells ({error}). Look for an unclosed quote.") from error
+    for row in rows:
+        if any(_swallowed_a_row(cell, separator) for cell in row.cells if "\n" in cell):
+            raise UserError(f"{source}, line {row.line}: a quote is not closed. Close it, or remove it.")
+    return rows, separator
+
+
+def _swallowed_a_row(cell: str, separator: str) -> bool:
+    parts = [part.strip() for part in cell.split("\n")[1].split(separator)]
+    return 2 * sum(map(numbers.is_number, parts)) >= len(parts)
+
+
+def _merit(lines: list[str], separator: str) -> tuple[int, bool, int]:
+    """The right separator leaves the most digits inside numbers, and then the most even rows.
+
+    `csv.Sniffer` counts characters, and so takes decimal commas and the commas of a title for separators.
+    """
+    rows = [row.cells for row in _rows(lines, separator) if any(row.cells) and not row.is_comment]
+    digits = [sum(sum(map(str.isdigit, cell)) for cell in cells if numbers.is_number(cell)) for cells in rows]
+    first = next((i for i, count in enumerate(digits) if count), 0)
+    widths = Counter(len(cells) for cells in rows[max(0, first - 1) :])
+    filled = max((sum(map(numbers.is_number, cells)) for cells in rows[first:]), default=0)
+    return sum(digits), len(widths) == 1, filled
+
+
+def _rows(lines: list[str], separator: str) -> Iterator[Row]:
+    comments, prepared = set(), []
+    for number, line in enumerate(lines, 1):
+        mark = _COMMENT.match(line)
+        if mark and not numbers.is_missing(line.split(separator)[0].strip()):
+            comments.add(number)
+            line = line[mark.end() :]
+            line = line.replace('"', "") if line.count('"') % 2 else line
+        line = "" if _RULE.fullmatch(line) else _REMARK.sub("", line)
+        prepared.append((line.replace("\t", " ").strip() if separator == " " else line) + "\n")
+    reader, start = csv.reader(prepared, delimiter=separator, skipinitialspace=True), 1
+    for cells in reader:
+        yield Row(start, [_tidy(cell) for cell in cells], start in comments)
+        start = reader.line_num + 1
+
+
+def _tidy(cell: str) -> str:
+    """Without padding, or the marks that tell a spreadsheet that a cell is text."""
+    cell = cell.strip()
+    if cell.startswith('="') and cell.endswith('"'):
+        return cell[2:-1]
+    if cell.startswith("'"):
+        return cell[1:-1] if cell[1:].endswith("'") else cell[1:]
+    return cell
+
+
+def split_workbook(content: bytes, source: str, sheet: str | None) -> list[Row]:
+    """The rows of the sheet named, or else of the first visible one that holds a table of numbers."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > MAX_MEGABYTES * 10**6:
+                raise UserError(f"{source} unpacks to over the limit of {MAX_MEGABYTES} MB. Save the runs as CSV.")
+        with warnings.catch_warnings(action="ignore"), pd.ExcelFile(io.BytesIO(content), engine="openpyxl") as book:
+            names = [each.title for each in book.book.worksheets if each.sheet_state == "visible"]
+            if sheet is not None and sheet not in book.sheet_names:
+                raise UserError(f'{source} has no sheet "{sheet}". Its sheets are {quoted(names)}.')
+            frames = book.parse(names if sheet is None else [sheet], header=None, dtype=object, na_filter=False)
+    except UserError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
+        raise UserError(
+            f"{source} is damaged, or is not an xlsx workbook ({error}). Save it as xlsx or CSV."
+        ) from error
+    sheets = {name: _sheet_rows(frame) for name, frame in frames.items()}
+    tables = [name for name, rows in sheets.items() if sum(any(map(numbers.is_number, r.cells)) for r in rows) > 1]
+    if len(tables) > 1:
+        say(f'{source}: reading the sheet "{tables[0]}", and not {quoted(tables[1:])}. --sheet chooses another.')
+    return sheets[tables[0]] if tables else max(sheets.values(), key=len, default=[])
+
+
+def _sheet_rows(frame: pd.DataFrame) -> list[Row]:
+    rows = [[_tidy(str(cell).translate(_INVISIBLE)) for cell in cells] for cells in frame.to_numpy().tolist()]
+    return [Row(line, cells, cells[0].startswith("# ")) for line, cells in enumerate(rows, 1)]

@@ -1,0 +1,117 @@
+"""Which row is the header, which rows are data, and which are neither."""
+
+import re
+from collections import Counter
+
+from torchshp.cli.messages import UserError, counted, on_lines, say
+from torchshp.cli.tables.format import Row
+from torchshp.cli.tables.numbers import is_number, is_text
+
+_SAMPLE_ROWS = 300
+_UNIT = re.compile(r"|-|\[.*\]|\(.*\)")
+_SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|avg|median|std|stdev|sd)s?:?", re.IGNORECASE)
+
+
+def find_layout(rows: list[Row], source: str, header_line: int | None) -> tuple[Row | None, list[Row]]:
+    """The header, if there is one, and the rows of data."""
+    filled = [row for row in rows if any(row.cells)]
+    below = [row for row in filled if not row.is_comment and row.line > (header_line or 0)]
+    sample = [row.cells for row in below[:_SAMPLE_ROWS] if any(map(is_number, row.cells))]
+    if not sample:
+        raise UserError(f"{source} holds no rows of numbers. Give a table with a row for each run.")
+    tally = Counter(j for cells in sample for j, cell in enumerate(cells) if is_number(cell))
+    numeric = [j for j, count in tally.items() if 2 * count >= max(tally.values())]
+    first = next((row for row in below if _is_data(row, numeric)), below[0])
+    width = max(Counter(map(_width, sample)).items(), key=lambda item: item[::-1])[0]
+    labelled = _has_row_names([row for row in below if row.line >= first.line][:_SAMPLE_ROWS])
+
+    if header_line is None:
+        above = [row for row in filled if row.line < first.line]
+        header = _choose_header(above, numeric, width, labelled, source) or _numbered_header(first, sample)
+    else:
+        header = next((row for row in filled if row.line == header_line), None)
+        if header_line and header is None:
+            raise UserError(f"{source} has nothing on line {header_line}. Correct --header-line.")
+
+    if header is None:
+        start = next(row.line for row in below if row is first or _is_faulty_data(row, width))
+        if titles := [row.line for row in below if row.line < start]:
+            say(f"{source}: skipped {on_lines(titles)}, above the numbers. --header-line names a header there.")
+    else:
+        start = next((row.line for row in below if row.line > header.line and _has_number(row)), first.line)
+    if width == 1:  # where a row of one empty cell is a failed run, and not a gap
+        below = sorted(below + [row for row in rows if row.cells == [""] and row.line <= below[-1].line + 1])
+    body = [row for row in below if row.line >= start and (header is None or row.cells != header.cells)]
+    if header is not None and labelled and len(header.cells) == len(first.cells) - 1 and first.cells[-1]:
+        header = header._replace(cells=["", *header.cells])  # R gives its row names no heading
+    return header, _without_footer(body, source)
+
+
+def _width(cells: list[str]) -> int:
+    return max((j + 1 for j, cell in enumerate(cells) if cell), default=0)
+
+
+def _count(row: Row, columns: list[int]) -> tuple[int, int]:
+    """The numbers and the words that a row has in those columns."""
+    cells = [row.cells[j] for j in columns if j < len(row.cells)]
+    return sum(map(is_number, cells)), sum(map(is_text, cells))
+
+
+def _has_number(row: Row) -> bool:
+    return any(map(is_number, row.cells))
+
+
+def _is_data(row: Row, numeric: list[int]) -> bool:
+    found, words = _count(row, numeric)
+    return words == 0 and 2 * found >= len(numeric)
+
+
+def _is_faulty_data(row: Row, width: int) -> bool:
+    return _has_number(row) and _width(row.cells) == width
+
+
+def _has_row_names(rows: list[Row]) -> bool:
+    names = [row.cells[0] for row in rows]
+    return len(set(names)) == len(names) and all(name.isdecimal() or is_text(name) for name in names)
+
+
+def _choose_header(above: list[Row], numeric: list[int], width: int, labelled: bool, source: str) -> Row | None:
+    def is_wordy(row: Row) -> bool:
+        named = [j for j in numeric if j < len(row.cells) and row.cells[j] and not is_number(row.cells[j])]
+        return bool(named) and 2 * len(named) + (labelled and _count(row, numeric)[0] == 0) > len(numeric)
+
+    wordy = [row for row in above if is_wordy(row)]
+    plain = [row for row in wordy if not row.is_comment]
+    exact = [row for row in plain if _width(row.cells) == width]
+    if not plain:  # as NumPy writes it
+        return next((row for row in reversed(wordy) if _width(row.cells) == width), None)
+    if len(plain) > 1 and all(_UNIT.fullmatch(cell) for cell in plain[-1].cells[labelled:]):
+        return plain[-2]
+    if len(exact) > 1 and exact[-2].line + 1 == exact[-1].line:
+        raise UserError(
+            f"{source}: line {exact[-2].line} and line {exact[-1].line} could each be the header. Say which holds the "
+            f"columns' names, as in --header-line {exact[-2].line}."
+        )
+    return exact[-1] if exact and not (labelled and _width(plain[-1].cells) == width - 1) else plain[-1]
+
+
+def _numbered_header(first: Row, sample: list[list[str]]) -> Row | None:
+    """pandas heads unnamed columns 0, 1, 2."""
+    cells = first.cells[not first.cells[0] :]
+    counts = cells == [str(j) for j in range(len(cells))]
+    fractions = len(cells) > 1 and all(not cell.isdecimal() for row in sample[1:] for cell in row[-len(cells) :])
+    return first if counts and (fractions or not first.cells[0]) else None
+
+
+def _without_footer(body: list[Row], source: str) -> list[Row]:
+    def is_footer(row: Row) -> bool:
+        words = [cell for cell in row.cells if cell]
+        is_remark = len(body[0].cells) > 1 and any(map(is_text, words)) and not _has_number(row)
+        return is_remark or bool(words and _SUMMARY.fullmatch(words[0]))
+
+    end = len(body)
+    while end > 1 and is_footer(body[end - 1]):
+        end -= 1
+    if footer := [row.line for row in body[end:]]:
+        say(f"{source}: skipped {counted(len(footer), 'row')} of totals or remarks at the end ({on_lines(footer)}).")
+    return body[:end]

@@ -1,0 +1,67 @@
+"""Tables that hold values of the inputs alone: new points, and bounds."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from torchshp.cli.messages import UserError, counted, listed, quoted, say
+from torchshp.cli.tables.roles import is_label
+from torchshp.cli.tables.table import Table
+
+_LOWER = {"lower", "low", "lo", "min", "minimum", "lb", "from"}
+_UPPER = {"upper", "high", "hi", "max", "maximum", "ub", "to"}
+
+
+def input_columns(table: Table, names: Sequence[str], *, named: bool) -> list[str]:
+    """The table's column for each of a model's inputs: by name, or by position if either side has no names."""
+    matches = [table.match(name) for name in names]
+    if all(matches) and (table.has_header or not named):
+        return [match for match in matches if match]
+    if named and table.has_header:
+        lacking = [name for name, match in zip(names, matches, strict=True) if match is None]
+        raise UserError(
+            f"{table.source} lacks the model's input {quoted(lacking)}. Its columns are {quoted(table.columns)}. Add "
+            "or rename the column."
+        )
+    columns = list(table.columns)
+    if len(columns) > len(names):
+        columns = [name for name in columns if not is_label(table, name)]
+    if len(columns) != len(names):
+        raise UserError(
+            f"{table.source} has {counted(len(table.columns), 'column')}, and the model has "
+            f"{counted(len(names), 'input')}. Give it a header with the names {quoted(names)}."
+        )
+    say(f"The columns of {table.source} are taken in order as {listed(names)}.")
+    return columns
+
+
+def _end(word: str) -> str | None:
+    first = word.casefold().replace("_", " ").split()[:1]
+    return "lower" if _LOWER.intersection(first) else "upper" if _UPPER.intersection(first) else None
+
+
+def select_bounds(table: Table) -> pd.DataFrame:
+    """A row of lower bounds and a row of upper ones, from a table with a row or a column for each input."""
+    text = [name for name in table.columns if table.is_text(name)]
+    numeric = [name for name in table.columns if name not in text]
+    labels = table.columns[text[0]] if text else []
+    by_row = {_end(label): i for i, label in enumerate(labels)}
+    by_column = {_end(name): name for name in numeric}
+    if by_row.keys() == {"lower", "upper"} and len(table) == 2:
+        bounds = pd.DataFrame(table.complete(numeric)[[by_row["lower"], by_row["upper"]]], columns=numeric)
+    elif by_column.keys() >= {"lower", "upper"} or (text and len(numeric) == 2):
+        ends = [by_column["lower"], by_column["upper"]] if by_column.keys() >= {"lower", "upper"} else numeric
+        bounds = pd.DataFrame(table.complete(ends).T, columns=labels or [f"x{i + 1}" for i in range(len(table))])
+    elif len(table) == 2 and not text and (table.has_header or len(numeric) != 2):
+        numeric = [name for name in numeric if not (table.has_header and name in table.unnamed)]
+        bounds = pd.DataFrame(table.complete(numeric), columns=numeric)
+    else:
+        raise UserError(
+            f"{table.source} is not a table of bounds. Give it the header name,lower,upper and a row for each input."
+        )
+    if bounds.columns.has_duplicates or "" in bounds.columns:
+        raise UserError(f"{table.source} names the inputs {quoted(bounds.columns)}. Give each a name of its own.")
+    if wrong := list(bounds.columns[np.asarray(bounds.iloc[0] >= bounds.iloc[1])]):
+        raise UserError(f"{table.source}: the lower bound of {quoted(wrong)} is not below the upper. Correct it.")
+    return bounds

@@ -1,0 +1,186 @@
+"""Named columns, which turn into numbers when they are asked for."""
+
+import difflib
+import unicodedata
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import NoReturn, Self
+
+import numpy as np
+
+from torchshp.cli.messages import UserError, counted, on_lines, quoted, say
+from torchshp.cli.tables import cells, decoding, numbers
+from torchshp.cli.tables.format import MAX_COLUMNS, Format, Row
+from torchshp.cli.tables.layout import find_layout
+
+_SAMPLE_ROWS = 2_000
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """A file's columns, as text. Only those that are used need hold numbers.
+
+    Attributes:
+        unnamed: The columns that the file gives no name, which are called by their position.
+        grouped: Whether the file is known to group thousands.
+    """
+
+    source: str
+    columns: dict[str, list[str]]
+    lines: np.ndarray
+    has_header: bool
+    unnamed: frozenset[str]
+    decimal: str
+    grouped: bool
+    missing: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def take(self, rows: list[int]) -> Self:
+        columns = {name: [column[i] for i in rows] for name, column in self.columns.items()}
+        return replace(self, columns=columns, lines=self.lines[rows])
+
+    def match(self, name: str) -> str | None:
+        """The column of that name, or the only one that differs from it just in case or spacing."""
+        alike = [column for column in self.columns if _folded(column) == _folded(name)]
+        return name if name in self.columns else alike[0] if len(alike) == 1 else None
+
+    def find(self, words: list[str]) -> list[str]:
+        """The columns that a user means by names, positions from 1, or lists of them with commas."""
+        found, names = [], list(self.columns)
+        for word in words:
+            for part in [word] if self.match(word) else [part.strip() for part in word.split(",")]:
+                by_position = part.isdecimal() and 1 <= int(part) <= len(names)
+                found.append(self.match(part) or (names[int(part) - 1] if by_position else self._lacks(part)))
+        return list(dict.fromkeys(found))
+
+    def _lacks(self, name: str) -> NoReturn:
+        close = difflib.get_close_matches(name, self.columns, 1)
+        hint = f' Did you mean "{close[0]}"?' if close else ""
+        raise UserError(f'{self.source} has no column "{name}". Its columns are {quoted(self.columns)}.{hint}')
+
+    def is_text(self, name: str) -> bool:
+        """Whether the column holds words and no number at all."""
+        column = self.columns[name]
+        return not any(map(numbers.is_number, column)) and any(map(self._is_word, column))
+
+    def _is_word(self, cell: str) -> bool:
+        return not numbers.is_missing(cell) and cell not in self.missing
+
+    def values(self, name: str) -> np.ndarray:
+        """The column's numbers, with NaN where one is missing."""
+        column = self.columns[name]
+        values = numbers.parse(column, self.decimal)
+        other = numbers.OTHER_MARK[self.decimal]
+        doubtful = [] if self.grouped else [i for i, cell in enumerate(column) if other in cell]
+        if bad := sorted(
+            i for i in {*np.flatnonzero(np.isnan(values)).tolist(), *doubtful} if self._is_word(column[i])
+        ):
+            raise UserError(self._complaint(name, bad))
+        return np.where(np.isin(values, numbers.parse(["", *self.missing], self.decimal)), np.nan, values)
+
+    def _complaint(self, name: str, rows: list[int]) -> str:
+        cell, other = self.columns[name][rows[0]], numbers.OTHER_MARK[self.decimal]
+        if numbers.is_number(cell) and other in cell:
+            mark = _MARK_NAMES[self.decimal]
+            fault = f"has a {_MARK_NAMES[other]}, but the file's decimal mark is a {mark}. Correct it"
+            fault += f", or give --decimal {mark} if it groups thousands." if numbers.reads_either_way(cell) else "."
+        else:
+            fault = "is not a number. Correct it, or give it to --missing if it marks a failed run."
+            if rows[0] == 0 and not self.has_header:
+                fault += f" If that line is the header, give --header-line {self.lines[0]}."
+        more = f" See also {on_lines(self.lines[rows[1:]])}." if rows[1:] else ""
+        return f'{self.source}, line {self.lines[rows[0]]}, column "{name}": {cell[:60]!r} {fault}{more}'
+
+    def complete(self, names: list[str]) -> np.ndarray:
+        """[rows, names], in which nothing may be missing."""
+        values = np.stack([self.values(name) for name in names], -1)
+        if (gaps := np.isnan(values)).any():
+            j = int(gaps.any(0).argmax())
+            raise UserError(
+                f'{self.source}, {on_lines(self.lines[gaps[:, j]])}, column "{names[j]}": the value is missing. Fill '
+                "it in, or remove the row."
+            )
+        return values
+
+
+def _folded(name: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def read_table(path: str, form: Format, *, prefix: str = "column", max_rows: int | None = None) -> Table:
+    """The table in a text file or an xlsx workbook. Columns with no name get `prefix` and their position."""
+    content, source = decoding.read_bytes(path), "standard input" if path == "-" else path
+    if content.startswith(_OLD_WORKBOOK):
+        raise UserError(f"{source} is an old xls workbook, or has a password. Save it as xlsx or CSV, without one.")
+    if content.startswith(b"PK\x03\x04"):
+        rows, separator = cells.split_workbook(content, source, form.sheet), None
+    else:
+        text = decoding.decode(content, source, form.encoding)
+        _check_length(text.count("\n") // 4, max_rows, source)  # before the work of splitting, with room for gaps
+        rows, separator = cells.split_text(text, source, form.separator)
+    if (widest := max((sum(map(bool, row.cells)) for row in rows), default=0)) > MAX_COLUMNS:
+        raise UserError(f"{source} has {widest:,} columns, and the limit is {MAX_COLUMNS:,}. Give each run a row.")
+    header, body = find_layout(rows, source, form.header_line)
+    _check_length(len(body), max_rows, source)
+    columns, unnamed = _name_columns(header, _squared(header, body, source, separator), source, prefix)
+    sample = list(chain.from_iterable(column[:_SAMPLE_ROWS] for column in columns.values()))
+    decimal = form.decimal or numbers.shown_mark(sample) or _usual_mark(body, source, separator)
+    grouped = form.decimal is not None or any(numbers.groups_thousands(cell, decimal) for cell in sample)
+    lines = np.array([row.line for row in body])
+    return Table(source, columns, lines, header is not None, unnamed, decimal, grouped, form.missing)
+
+
+def _check_length(rows: int, limit: int | None, source: str) -> None:
+    if limit is not None and rows > limit:
+        raise UserError(f"{source} is over the limit of {limit:,} runs. Give a sample, or use torchshp from Python.")
+
+
+def _squared(header: Row | None, body: list[Row], source: str, separator: str | None) -> list[list[str]]:
+    """Rows of one length."""
+    lengths = [len(row.cells) for row in body]
+    width = len(header.cells) if header else max(set(lengths), key=lambda length: (lengths.count(length), length))
+    remedy = "Put quotes round any cell or name that holds the separator, or give --separator or --header-line."
+    for row in body:
+        if any(row.cells[width:]) or (separator == " " and row is body[0] and max(lengths) < width):
+            expected = f"the header on line {header.line} has" if header else "most rows have"
+            raise UserError(
+                f"{source}, line {row.line} has {counted(len(row.cells), 'cell')}, but {expected} {width}. {remedy}"
+            )
+    if separator == " " and (short := [row.line for row in body if len(row.cells) < width]):
+        say(f"{source}: too few cells on {on_lines(short)}. Spaces do not show which is missing, so all count as such.")
+        return [row.cells if len(row.cells) >= width else [""] * width for row in body]
+    return [(row.cells + [""] * width)[:width] for row in body]
+
+
+def _name_columns(
+    header: Row | None, rows: list[list[str]], source: str, prefix: str
+) -> tuple[dict[str, list[str]], frozenset[str]]:
+    headings = header.cells if header else [""] * len(rows[0])
+    columns: dict[str, list[str]] = {}
+    unnamed = set()
+    for heading, *column in zip(headings, *rows, strict=False):
+        if not heading and not any(column):
+            continue
+        name = unicodedata.normalize("NFC", " ".join(heading.split())) or f"{prefix}{len(columns) + 1}"
+        if name in columns:
+            raise UserError(f'{source} has two columns named "{name}". Rename one.')
+        columns[name] = column
+        if not heading:
+            unnamed.add(name)
+    return columns, frozenset(unnamed)
+
+
+def _usual_mark(body: list[Row], source: str, separator: str | None) -> str:
+    """For a file in which no number shows the decimal mark."""
+    for row in body[:_SAMPLE_ROWS]:
+        for cell in row.cells:
+            if numbers.reads_either_way(cell) and ("," in cell or separator == ";"):
+                raise UserError(
+                    f"{source}, line {row.line}: the mark in {cell} could be a decimal one or could group thousands. "
+                    "Give --decimal point or --decimal comma."
+                )
+    return "."
