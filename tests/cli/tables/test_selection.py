@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from torchshp.cli.messages import UserError
-from torchshp.cli.tables import Format, read_table
+from torchshp.cli.tables.format import Format
 from torchshp.cli.tables.points import input_columns, select_bounds
 from torchshp.cli.tables.runs import select_runs
+from torchshp.cli.tables.table import read_table
 
 A = [0.3, 0.1, 0.9, 0.5, 0.7]
 Y = [1.5, 2.5, 3.5, 4.5, 5.5]

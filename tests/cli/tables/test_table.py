@@ -6,8 +6,10 @@ import pandas as pd
 import pytest
 
 from torchshp.cli.messages import UserError
-from torchshp.cli.tables import Format, numbers, read_table
+from torchshp.cli.tables import numbers
+from torchshp.cli.tables.format import Format
 from torchshp.cli.tables.runs import select_runs
+from torchshp.cli.tables.table import read_table
 from torchshp.cli.tables.writing import write_table
 
 CLEAN = "a,b,y\n0.5,-2.25,1500.5\n0.25,3.5,-7.125\n0.75,1.5,0.001\n0.125,8,2.5\n"

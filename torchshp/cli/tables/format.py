@@ -1,10 +1,14 @@
 """What a user may say of a file's form, and the limits on its size."""
 
+from argparse import Namespace
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 MAX_MEGABYTES = 20
 MAX_COLUMNS = 1_000
+MAX_RUNS = 2_000
+MAX_INPUTS = 100
+MAX_OUTPUTS = 50
 SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "bar": "|", "space": " "}
 DECIMALS = {"point": ".", "comma": ","}
 
@@ -19,6 +23,11 @@ class Format:
     header_line: int | None = None
     sheet: str | None = None
     missing: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, options: Namespace) -> Self:
+        marks = SEPARATORS.get(options.separator), DECIMALS.get(options.decimal)
+        return cls(options.encoding, *marks, options.header_line, options.sheet, tuple(options.missing))
 
 
 class Row(NamedTuple):

@@ -65,3 +65,11 @@ def select_bounds(table: Table) -> pd.DataFrame:
     if wrong := list(bounds.columns[np.asarray(bounds.iloc[0] >= bounds.iloc[1])]):
         raise UserError(f"{table.source}: the lower bound of {quoted(wrong)} is not below the upper. Correct it.")
     return bounds
+
+
+def bounds_for(table: Table, names: Sequence[str]) -> np.ndarray:
+    """[2, d], in the order of a model's inputs."""
+    bounds = select_bounds(table)
+    if lacking := [name for name in names if name not in bounds]:
+        raise UserError(f"{table.source} has no bounds for {quoted(lacking)}. It names {quoted(bounds)}. Add them.")
+    return bounds[list(names)].to_numpy()

@@ -7,16 +7,22 @@ import numpy as np
 import pandas as pd
 
 from torchshp.cli.messages import UserError, counted, on_lines, quoted, say
+from torchshp.cli.tables import numbers
 from torchshp.cli.tables.roles import could_number_runs, is_label
 from torchshp.cli.tables.table import Table
 
 
 @dataclass(frozen=True)
 class TableOfRuns:
-    """Inputs and outputs with a row for each run, indexed by its line. NaN marks an output that failed."""
+    """Inputs and outputs with a row for each run, indexed by its line. NaN marks an output that failed.
+
+    Attributes:
+        failed: The inputs of the runs that gave no output at all, where they are known.
+    """
 
     x: pd.DataFrame
     y: pd.DataFrame
+    failed: list[list[float]]
 
 
 def select_runs(
@@ -47,14 +53,15 @@ def select_runs(
     else:
         ignored = table.find([word for word in ignore if results is table or not results.match(word)])
         input_names = _other_columns(table, {*output_names, *ignored})
-    table = table.take(kept)
+    lost, table = table.take(sorted(set(range(len(table))) - set(kept))), table.take(kept)
     x = pd.DataFrame(table.complete(input_names), table.lines, input_names)
     if not inputs and (fixed := [name for name in input_names if x[name].nunique() == 1]):
         say(f"Not an input: {quoted(fixed)}, the same in every run.")
         x = x.drop(columns=fixed)
     if x.nunique().le(1).all():
         raise UserError(f"No input varies in {table.source}. Give runs at different inputs.")
-    return TableOfRuns(x, pd.DataFrame(y[kept], results.lines[kept], output_names))
+    failed = pd.DataFrame({name: numbers.parse(lost.columns[name], lost.decimal) for name in x}).dropna()
+    return TableOfRuns(x, pd.DataFrame(y[kept], results.lines[kept], output_names), failed.to_numpy().tolist())
 
 
 def _other_columns(table: Table, taken: set[str]) -> list[str]:

@@ -43,6 +43,9 @@ class Table:
         columns = {name: [column[i] for i in rows] for name, column in self.columns.items()}
         return replace(self, columns=columns, lines=self.lines[rows])
 
+    def without(self, names: list[str]) -> Self:
+        return replace(self, columns={name: column for name, column in self.columns.items() if name not in names})
+
     def match(self, name: str) -> str | None:
         """The column of that name, or the only one that differs from it just in case or spacing."""
         alike = [column for column in self.columns if _folded(column) == _folded(name)]

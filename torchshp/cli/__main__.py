@@ -1,0 +1,3 @@
+from torchshp.cli import main
+
+raise SystemExit(main())

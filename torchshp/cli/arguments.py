@@ -1,0 +1,153 @@
+"""The command line's grammar and its help."""
+
+from argparse import ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
+from collections.abc import Callable
+from typing import Any
+
+from torchshp import __version__
+from torchshp.cli.tables.format import DECIMALS, MAX_MEGABYTES, MAX_RUNS, SEPARATORS
+
+_EPILOG = f"""\
+a session:
+  torchshp design --bounds bounds.csv -n 40 --out runs.csv    then run the simulator, and add its output
+  torchshp fit runs.csv --output y --save model.shp
+  torchshp predict model.shp new.csv
+  torchshp suggest model.shp -n 5
+  torchshp report model.shp --out report.html
+
+Tables are CSV, other delimited text or xlsx, of at most {MAX_MEGABYTES} MB; - is standard input.
+fit takes at most {MAX_RUNS:,} runs. Results go to standard output, and messages to standard error.
+Exit codes: 0 done, 1 a fault in a file, 2 wrong arguments, 3 the cli extra is not installed."""
+_BOUNDS = "a table with the header name,lower,upper and a row for each input"
+_COLUMNS: dict[str, Any] = {"action": "extend", "nargs": "+", "default": [], "metavar": "COLUMN"}
+_MOST_SUGGESTED = 200
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="torchshp",
+        description="From a table of simulator runs to an emulator with honest error bars.",
+        epilog=_EPILOG,
+        formatter_class=RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"torchshp {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, title="commands", metavar="COMMAND")
+    for name, add_arguments, purpose in (
+        ("design", _design, "choose the first runs to make"),
+        ("fit", _fit, "fit an emulator to a table of runs, and cross-validate it"),
+        ("predict", _predict, "give the mean, sd and interval at new inputs"),
+        ("suggest", _suggest, "choose the next runs to make"),
+        ("report", _report, "write one HTML page on whether to trust the emulator, and what it shows"),
+    ):
+        command = commands.add_parser(
+            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", allow_abbrev=False
+        )
+        add_arguments(command)
+        if name != "predict":
+            command.add_argument("--seed", type=_whole(0, 2**32), default=0, help="of every random choice (default: 0)")
+        _table_options(command)
+    return parser
+
+
+def _design(command: ArgumentParser) -> None:
+    command.add_argument("--bounds", required=True, metavar="TABLE", help=_BOUNDS)
+    command.add_argument(
+        "-n", dest="count", type=_whole(1, MAX_RUNS), help="how many runs (default: 10 for each input)"
+    )
+    command.add_argument(
+        "--method",
+        choices=("maximin", "latin", "sobol", "boundary"),
+        default="maximin",
+        help="a maximin (the default), random or boundary-weighted Latin hypercube, or a Sobol sequence",
+    )
+    _table_out(command)
+
+
+def _fit(command: ArgumentParser) -> None:
+    command.add_argument("runs", help="a table with a row for each run")
+    command.add_argument("results", nargs="?", help="a second table, if the outputs are in a file of their own")
+    command.add_argument(
+        "--output", **_COLUMNS, help="by name or by position from 1 (default: all of the second table)"
+    )
+    inputs = command.add_mutually_exclusive_group()
+    inputs.add_argument(
+        "--input", **_COLUMNS, help="likewise (default: the other columns, less run numbers and labels)"
+    )
+    inputs.add_argument("--ignore", **_COLUMNS, help="columns that are neither inputs nor outputs")
+    command.add_argument("--save", dest="out", metavar="MODEL", help="where to write the emulator")
+    command.add_argument("--bounds", metavar="TABLE", help=f"{_BOUNDS} (default: the range of the runs)")
+    _validation_options(command)
+
+
+def _predict(command: ArgumentParser) -> None:
+    _model(command)
+    command.add_argument("points", help="a table with a column for each input, in any order")
+    command.add_argument("--level", type=_probability, default=0.95, help="the interval's probability (default: 0.95)")
+    _table_out(command)
+
+
+def _suggest(command: ArgumentParser) -> None:
+    _model(command)
+    command.add_argument("-n", dest="count", type=_whole(1, _MOST_SUGGESTED), default=1, help="how many (default: 1)")
+    command.add_argument("--output", **_COLUMNS, help="the outputs to improve (default: all, in turn)")
+    command.add_argument(
+        "--criterion",
+        choices=("alc", "alm", "proportional"),
+        default="alc",
+        help="the largest fall in mean variance (the default), the largest variance, or sampling in proportion to it",
+    )
+    region = command.add_mutually_exclusive_group()
+    region.add_argument("--bounds", metavar="TABLE", help=f"{_BOUNDS} (default: those of the fit)")
+    region.add_argument("--candidates", metavar="TABLE", help="the only runs that can be made")
+    command.add_argument("--pending", metavar="TABLE", help="runs under way, to keep away from")
+    _table_out(command)
+
+
+def _report(command: ArgumentParser) -> None:
+    _model(command)
+    command.add_argument("--out", default="report.html", metavar="FILE", help="(default: report.html)")
+    command.add_argument("--test", metavar="TABLE", help="other runs to judge it by, in place of cross-validation")
+    _validation_options(command)
+
+
+def _model(command: ArgumentParser) -> None:
+    command.add_argument("model", help="a file from `torchshp fit --save`, or from `save` in Python")
+
+
+def _table_out(command: ArgumentParser) -> None:
+    command.add_argument("--out", metavar="FILE", help="a .csv or .xlsx file to write (default: standard output)")
+
+
+def _validation_options(command: ArgumentParser) -> None:
+    choice = command.add_mutually_exclusive_group()
+    choice.add_argument("--folds", type=_whole(2, MAX_RUNS), help="cross-validate with this many refits")
+    choice.add_argument("--quick", action="store_true", help="leave out one run at a time, with no refit")
+
+
+def _table_options(command: ArgumentParser) -> None:
+    group = command.add_argument_group("reading tables", "Needed only where a file is ambiguous.")
+    group.add_argument("--separator", choices=SEPARATORS)
+    group.add_argument("--decimal", choices=DECIMALS)
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1252 or shift_jis")
+    group.add_argument("--header-line", type=_whole(0, 10**6), metavar="N", help="the line of the names, or 0 for none")
+    group.add_argument("--sheet", metavar="NAME", help="of a workbook")
+    group.add_argument("--missing", action="append", default=[], metavar="MARK", help="of a failed run, such as -999")
+
+
+def _whole(least: int, most: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not (text.isdecimal() and least <= int(text) <= most):
+            raise ArgumentTypeError(f"give a whole number from {least} to {most:,}, and not {text!r}")
+        return int(text)
+
+    return convert
+
+
+def _probability(text: str) -> float:
+    try:
+        if 0 < float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"give a number between 0 and 1, such as 0.95, and not {text!r}")

@@ -1,0 +1,40 @@
+"""`torchshp predict`: the mean, sd and interval at new inputs."""
+
+from argparse import Namespace
+
+import pandas as pd
+
+from torchshp.cli.messages import counted, on_lines, quoted, say
+from torchshp.cli.tables.format import Format
+from torchshp.cli.tables.roles import is_label
+from torchshp.cli.tables.table import read_table
+from torchshp.cli.tables.writing import write_table
+
+
+def run(options: Namespace) -> None:
+    table = read_table(options.points, Format.of(options))
+
+    from torchshp.cli.record import Record
+
+    record = Record.load(options.model)
+    columns = record.columns_in(table)
+    x = table.complete(columns)
+    prediction = record.model.predict(x)
+    tensors = prediction.mean, prediction.std, *prediction.interval(options.level)
+    results = dict(zip(("mean", "sd", "lower", "upper"), map(record.flat, tensors), strict=True))
+
+    least, greatest = record.training_range()
+    outside = (x < least.max(0)) | (x > greatest.min(0))
+    if (rows := outside.any(-1)).any():
+        names = [name for name, column in zip(record.inputs, outside.T, strict=True) if column.any()]
+        say(
+            f"Outside the training range in {quoted(names)}, so less certain: {counted(rows.sum(), 'row')} of "
+            f"{len(x):,}, on {on_lines(table.lines[rows])} of {table.source}. See the column outside_range."
+        )
+    parts = (
+        {name: cells for name, cells in table.columns.items() if name not in columns and is_label(table, name)},
+        dict(zip(record.inputs, x.T, strict=True)),
+        {f"{name}_{kind}": results[kind][k] for k, name in enumerate(record.outputs) for kind in results},
+        {"outside_range": rows.astype(int)},
+    )
+    write_table(pd.concat([pd.DataFrame(part) for part in parts if part], axis=1), options.out)

@@ -1,0 +1,47 @@
+"""`torchshp suggest`: the next runs to make."""
+
+from argparse import Namespace
+
+import numpy as np
+import pandas as pd
+
+from torchshp import design
+from torchshp.cli.messages import counted, listed, say
+from torchshp.cli.record import Record
+from torchshp.cli.tables.format import Format
+from torchshp.cli.tables.points import bounds_for
+from torchshp.cli.tables.table import read_table
+from torchshp.cli.tables.writing import write_table
+
+
+def run(options: Namespace) -> None:
+    record, form = Record.load(options.model), Format.of(options)
+
+    def points_in(path: str) -> np.ndarray:
+        table = read_table(path, form)
+        return table.complete(record.columns_in(table))
+
+    bounds = bounds_for(read_table(options.bounds, form), record.inputs) if options.bounds else None
+    candidates = points_in(options.candidates) if options.candidates else None
+    taken = [*record.notes.get("failed", []), *(points_in(options.pending) if options.pending else [])]
+    taken.extend(np.unique(record.flat(record.model.x)[~record.flat(record.model.mask)], axis=0))
+    taken = [point for point in taken if np.isfinite(point).all()]
+
+    # Each output chooses its share of the runs, knowing what those before it chose.
+    members = record.members(options.output)[: options.count]
+    shares = [len(share) for share in np.array_split(range(options.count), len(members))]
+    for member, share in zip(members, shares, strict=True):
+        chosen = design.suggest(
+            record.model,
+            candidates,
+            share,
+            criterion=options.criterion,
+            bounds=bounds,
+            pending=np.array(taken) if taken else None,
+            seed=options.seed,
+        )
+        taken.extend(record.flat(chosen)[member])
+    if len(record.outputs) > 1:
+        parts = (f"{counted(share, 'run')} for {record.outputs[k]}" for k, share in zip(members, shares, strict=True))
+        say(f"In order: {listed(parts)}.")
+    write_table(pd.DataFrame(np.array(taken[-options.count :]), columns=record.inputs), options.out)

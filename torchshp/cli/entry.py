@@ -1,0 +1,64 @@
+"""Running a command, and turning what goes wrong into a message and an exit code."""
+
+import io
+import os
+import sys
+import traceback
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+
+from torchshp.cli.arguments import build_parser
+from torchshp.cli.messages import UserError, listed, say
+
+_EXTRA = ("matplotlib", "openpyxl", "charset_normalizer", "jinja2")
+_SOURCES = ("runs", "results", "model", "points", "bounds", "candidates", "pending", "test")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding=stream.encoding if stream.isatty() else "utf-8", errors="backslashreplace")
+    options = build_parser().parse_args(argv)
+    if absent := [name for name in _EXTRA if find_spec(name) is None]:
+        say(f'torchshp: the command needs {listed(absent)}. Run `pip install ".[cli]"` in the torchshp checkout.')
+        return 3
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+            _check_target(options)
+            import_module(f"torchshp.cli.commands.{options.command}").run(options)
+    except KeyboardInterrupt:
+        say("torchshp: interrupted.")
+        return 130
+    except BrokenPipeError:  # as under `| head`. Python would complain again on flushing at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (UserError, ValueError, OSError, MemoryError) as error:  # the library's own name their remedies
+        say(f"torchshp: {str(error) or 'there is not enough memory.'}")
+        return 1
+    except Exception:
+        traceback.print_exc()
+        say("torchshp: this is a fault in torchshp, and not in your files. Please report it with the lines above.")
+        return 70
+    return 0
+
+
+def _check_target(options: Namespace) -> None:
+    """Refuse, before any work, a file that cannot or must not be written."""
+    if options.out is None:
+        return
+    target = Path(options.out).resolve()
+    if not target.parent.is_dir():
+        raise UserError(f"Cannot write {options.out}: its folder does not exist. Create it first.")
+    if target.exists() and not target.is_file():
+        raise UserError(f"Cannot write {options.out}: it is not a regular file. Give the name of a file.")
+    if not os.access(target.parent, os.W_OK) or (target.exists() and not os.access(target, os.W_OK)):
+        raise UserError(f"Cannot write {options.out}: permission is denied. Give another path.")
+    for source in filter(None, (getattr(options, name, None) for name in _SOURCES)):
+        if target.exists() and Path(source).exists() and target.samefile(source):
+            raise UserError(f"{options.out} is one of the files to be read, and would be lost. Give another name.")

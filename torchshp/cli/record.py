@@ -1,0 +1,79 @@
+"""A model together with what the command line knows of it, which is kept in its `metadata`."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from torch import Tensor
+
+import torchshp
+from torchshp.cli.messages import UserError, quoted
+from torchshp.cli.tables.points import input_columns
+from torchshp.cli.tables.table import Table
+from torchshp.models.emulator import Emulator
+
+KEY = "command_line"
+
+
+@dataclass(frozen=True)
+class Record:
+    """Each member of the model's batch is one output. A model from Python has no notes, and each has a default.
+
+    Attributes:
+        notes: `outputs`, their names; `named`, whether the inputs' names came from a header; `source` and `lines`,
+            where the runs were read; `failed`, the inputs of runs with no output; `validation`, a `HeldOut`.
+    """
+
+    model: Emulator
+    notes: dict[str, Any]
+
+    @classmethod
+    def load(cls, path: str) -> Self:
+        model = torchshp.load(path)
+        record = cls(model, model.metadata.get(KEY, {}))
+        if len(record.outputs) != model.batch_shape.numel():
+            raise UserError(
+                f'{path} holds a batch of {model.batch_shape.numel()}, but its metadata["{KEY}"]["outputs"] has '
+                f"{len(record.outputs)} names. Give one for each member."
+            )
+        return record
+
+    def save(self, path: str) -> None:
+        self.model.metadata[KEY] = self.notes
+        self.model.save(path)
+
+    @property
+    def inputs(self) -> list[str]:
+        return list(self.model.input_names or (f"x{j + 1}" for j in range(self.model.x.shape[-1])))
+
+    @property
+    def outputs(self) -> list[str]:
+        count = self.model.batch_shape.numel()
+        return self.notes.get("outputs") or (["y"] if count == 1 else [f"y{k + 1}" for k in range(count)])
+
+    def members(self, words: list[str]) -> list[int]:
+        """The positions of the outputs named, or of all of them."""
+        names = [part for word in words for part in ([word] if word in self.outputs else word.split(","))]
+        if unknown := [name for name in names if name not in self.outputs]:
+            raise UserError(f"The model has no output {quoted(unknown)}. Choose among {quoted(self.outputs)}.")
+        return [k for k, name in enumerate(self.outputs) if name in names or not names]
+
+    def columns_in(self, table: Table) -> list[str]:
+        """The table's column for each input."""
+        return input_columns(table, self.inputs, named=self.notes.get("named", self.model.input_names is not None))
+
+    def flat(self, tensor: Tensor) -> np.ndarray:
+        """From [..., *tail] to [outputs, *tail]."""
+        shape = self.model.batch_shape
+        return tensor.detach().numpy().reshape(shape.numel(), *tensor.shape[len(shape) :])
+
+    def training_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and greatest value of each input, [outputs, d], among the runs that count."""
+        x, absent = self.model.x, ~self.model.mask[..., None]
+        return self.flat(x.masked_fill(absent, math.inf).amin(-2)), self.flat(x.masked_fill(absent, -math.inf).amax(-2))
+
+    @property
+    def places(self) -> list[str] | None:
+        """Where each run was read."""
+        return [f"on line {line} of {self.notes['source']}" for line in self.notes.get("lines", [])] or None

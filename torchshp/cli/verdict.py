@@ -1,0 +1,102 @@
+"""Predictions of unseen runs as plain data, so that `fit` can keep them for `report`, and the verdict on them."""
+
+import re
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchshp.cli.messages import UserError, say
+from torchshp.cli.record import Record
+from torchshp.data import ArrayLike
+from torchshp.models.prediction import PointwisePrediction
+from torchshp.validation import Diagnostics, Validation, cross_validate
+
+LEVEL = 0.95
+_FOLDS = 10
+_MOST_RUNS_REFITTED = 200
+_FEWEST_RUNS_REFITTED = 8
+
+
+class HeldOut(NamedTuple):
+    """How the runs were predicted, and for each output and run what came of it. `probability` is the cdf at the truth."""
+
+    method: str
+    mean: list[list[float]]
+    variance: list[list[float]]
+    lower: list[list[float]]
+    upper: list[list[float]]
+    probability: list[list[float]]
+
+
+def hold_out(record: Record, result: Validation, method: str) -> HeldOut:
+    prediction = result.prediction
+    tensors = prediction.mean, prediction.variance, *prediction.interval(LEVEL), prediction.cdf(result.y.nan_to_num())
+    arrays = np.stack([record.flat(tensor) for tensor in tensors])
+    if not np.isfinite(arrays).all():
+        raise UserError("Some held-out runs could not be predicted. Look for extreme values among the runs.")
+    return HeldOut(method, *arrays.tolist())
+
+
+def validate(record: Record, folds: int | None, quick: bool, seed: int) -> HeldOut:
+    """Refit for each fold, unless that is unwanted, or the runs are too few or too many for it to matter."""
+    runs = int(record.model.mask.sum(-1).min())
+    if folds is None and (quick or not _FEWEST_RUNS_REFITTED <= runs <= _MOST_RUNS_REFITTED):
+        say("Predicting each run from the others ...")
+        method = "Each run was predicted from the others with no refit, which is a little optimistic."
+        return hold_out(record, cross_validate(record.model, "loo", refit=False), method)
+    say(f"Cross-validating in {min(folds or _FOLDS, runs)} folds (--quick does without the refits) ...")
+    result = cross_validate(record.model, folds or _FOLDS, seed=seed)
+    method = f"Each run was predicted by a fit that had not seen it, in {int(result.fold.max()) + 1} folds."
+    return hold_out(record, result, method)
+
+
+class _KeptPrediction(PointwisePrediction):
+    """One output's row of a `HeldOut`. It knows its cdf only at the truth, and its interval only at `LEVEL`."""
+
+    def __init__(self, held: HeldOut, output: int) -> None:
+        rows = torch.tensor([field[output] for field in held[1:]], dtype=torch.float64)
+        self.mean, self.variance, self._lower, self._upper, self._probability = rows
+
+    def interval(self, level: float = LEVEL) -> tuple[Tensor, Tensor]:
+        if level != LEVEL:
+            raise NotImplementedError(f"Only the interval of probability {LEVEL} is kept.")
+        return self._lower, self._upper
+
+    def cdf(self, y: ArrayLike) -> Tensor:
+        return self._probability
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """On one output: the library's word for it, a sentence of advice, and the reasons."""
+
+    output: str
+    word: str
+    headline: str
+    reasons: str
+    result: Validation
+
+
+def judge(
+    record: Record, held: HeldOut, places: list[str] | None = None, test: Diagnostics | None = None
+) -> list[Verdict]:
+    """A verdict for each output, on the model's own runs or on `test`. `places` say where each run can be found."""
+    runs: Any = test or record.model
+    verdicts = []
+    for k, name in enumerate(record.outputs):
+        y, mask = (torch.as_tensor(record.flat(tensor)[k]) for tensor in (runs.y, runs.mask))
+        result = Validation(_KeptPrediction(held, k), y, mask)
+        if test is not None:
+            joint = {f.name: getattr(test, f.name) for f in fields(test)[len(fields(result)) :]}
+            joint["reference"] = test.reference.movedim(0, -1)
+            own = {key: torch.as_tensor(record.flat(tensor)[k]) for key, tensor in joint.items()}
+            result = Diagnostics(result.prediction, y, mask, **own)
+        text = " ".join(result.summary().split())
+        if places:
+            text = re.sub(r"at index (\d+)", lambda match: places[int(match[1])], text)
+        headline, _, reasons = text.partition(". ")
+        verdicts.append(Verdict(name, str(result.verdict), headline + ".", reasons, result))
+    return verdicts

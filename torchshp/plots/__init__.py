@@ -1,0 +1,27 @@
+"""Figures, with matplotlib. Each function draws on the axes given, or on a new figure, and returns the axes."""
+
+from importlib.util import find_spec
+
+if find_spec("matplotlib") is None:
+    raise ModuleNotFoundError(
+        'torchshp.plots needs matplotlib. Run `pip install ".[plots]"` in the torchshp checkout.', name="matplotlib"
+    )
+
+from torchshp.plots.checks import calibration, diagnostics, predicted_against_actual
+from torchshp.plots.curves import fit, slices, volatility
+from torchshp.plots.effects import main_effects, sensitivity
+from torchshp.plots.learning import learning_curves
+from torchshp.plots.maps import heatmap
+
+__all__ = [
+    "calibration",
+    "diagnostics",
+    "fit",
+    "heatmap",
+    "learning_curves",
+    "main_effects",
+    "predicted_against_actual",
+    "sensitivity",
+    "slices",
+    "volatility",
+]

@@ -1,0 +1,100 @@
+"""The emulator along one input at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from torchshp import data
+from torchshp.data import ArrayLike
+from torchshp.models.emulator import Emulator
+from torchshp.plots import sections, style
+from torchshp.plots.style import Member, array
+
+
+def fit(
+    model: Emulator,
+    *,
+    truth: Callable[[Tensor], ArrayLike] | None = None,
+    level: float = 0.95,
+    member: Member = None,
+    output_name: str = "y",
+    ax: Axes | None = None,
+) -> Axes:
+    """The mean, the band and the runs of a model of one input.
+
+    Args:
+        model: A fitted model.
+        truth: The simulator, from points [m, 1] to outputs [m], if it is cheap enough to draw too.
+        level: The probability of the band.
+        member: Which member of a batch to show.
+        output_name: For the label.
+        ax: Where to draw. The default is a new figure.
+    """
+    _require_one_input(model, "`slices` or `heatmap`")
+    index, lines = style.member_index(model.batch_shape, member), sections.along_lines(model, None, level)
+    (ax,) = draw_lines(model, lines, index, level, output_name, np.array([style.one_axes(ax)]))
+    if truth is not None:
+        grid = lines.grid[index].mT
+        values = array(data.as_tensor(truth(grid), "truth"))
+        ax.plot(array(grid), values, color=style.ORANGE, linewidth=1.2, linestyle="--", label="truth")
+    ax.legend(frameon=False)
+    return ax
+
+
+def slices(
+    model: Emulator,
+    *,
+    at: ArrayLike | None = None,
+    level: float = 0.95,
+    member: Member = None,
+    output_name: str = "y",
+    axes: Any = None,
+) -> np.ndarray:
+    """The mean and the band along each input, with the others held at the point `at` or the middle of the bounds.
+
+    It takes and returns one axes for each input.
+    """
+    index, lines = style.member_index(model.batch_shape, member), sections.along_lines(model, at, level)
+    return draw_lines(model, lines, index, level, output_name, style.panels(model.x.shape[-1], axes, sharey=True))
+
+
+@torch.no_grad()
+def volatility(
+    model: Emulator, *, level: float = 0.95, member: Member = None, output_name: str = "y", ax: Axes | None = None
+) -> Axes:
+    """The local standard deviation of a model of one input, with its band."""
+    _require_one_input(model, '`heatmap(model, "volatility")`')
+    index, grid = style.member_index(model.batch_shape, member), sections.grids(model, 200).mT
+    local, x, ax = model.volatility(grid, level=level), array(grid, index)[:, 0], style.one_axes(ax)
+    ax.fill_between(x, array(local.lower, index), array(local.upper, index), **style.BAND)
+    ax.plot(x, array(local.median, index), color=style.BLUE)
+    style.short_ticks(ax)
+    ax.set_ylim(bottom=0)
+    style.label(ax, style.input_labels(model.input_names, 1)[0], f"volatility of {output_name}")
+    return ax
+
+
+def draw_lines(
+    model: Emulator, lines: sections.Lines, index: tuple[int, ...], level: float, output_name: str, axes: np.ndarray
+) -> np.ndarray:
+    names, counts = style.input_labels(model.input_names, len(axes)), array(model.mask, index)
+    curves = (array(tensor, index) for tensor in (lines.grid, lines.mean, lines.lower, lines.upper))
+    for ax, name, runs, grid, mean, lower, upper in zip(axes, names, array(model.x, index).T, *curves, strict=True):
+        ax.plot(grid, mean, color=style.BLUE, label="mean")
+        ax.fill_between(grid, lower, upper, label=f"{100 * level:g}% interval", **style.BAND)
+        if len(axes) == 1:
+            ax.plot(runs[counts], array(model.y, index)[counts], "o", color=style.DARK, ms=4, label="runs", zorder=3)
+        else:  # the runs lie off the line, so only their places are marked
+            ax.plot(runs[counts], 0 * runs[counts], "|", color=style.GREY, transform=ax.get_xaxis_transform())
+        style.short_ticks(ax)
+        style.label(ax, name, output_name if len(axes) == 1 or style.starts_row(ax) else None)
+    return axes
+
+
+def _require_one_input(model: Emulator, other: str) -> None:
+    if model.x.shape[-1] != 1:
+        raise ValueError(f"This figure is for one input, and the model has {model.x.shape[-1]}. Use {other}.")

@@ -1,0 +1,47 @@
+"""Which inputs matter, from `torchshp.analysis.sobol`."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from torchshp.analysis import Sensitivity
+from torchshp.plots import style
+from torchshp.plots.style import Member, array
+
+
+def sensitivity(result: Sensitivity, *, member: Member = None, output_name: str = "y", ax: Axes | None = None) -> Axes:
+    """Each input's first-order and total index with their intervals, the largest total first."""
+    index, ax = style.member_index(result.total.shape[:-1], member), style.one_axes(ax)
+    order = np.argsort(-array(result.total, index), kind="stable")
+    rows, names = np.arange(len(order)), style.input_labels(result.input_names, len(order))
+    for shift, values, interval, colour, text in (
+        (-0.2, result.first_order, result.first_order_interval, style.BLUE, "alone"),
+        (0.2, result.total, result.total_interval, style.ORANGE, "with its interactions"),
+    ):
+        ax.barh(rows + shift, array(values, index)[order], 0.38, color=colour, label=text)
+        ax.hlines(rows + shift, *(array(end, index)[order] for end in interval), color=style.DARK, linewidth=1)
+    ax.set_yticks(rows, [style.literal(names[j]) for j in order])
+    ax.set(xlim=(0, 1), ylim=(len(rows) - 0.4, -0.6))
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    style.label(ax, f"share of the variance of {output_name}", None)
+    return ax
+
+
+def main_effects(result: Sensitivity, *, member: Member = None, output_name: str = "y", axes: Any = None) -> np.ndarray:
+    """The mean change in the output along each input, averaged over the others, on one axes for each input."""
+    index, effects = style.member_index(result.total.shape[:-1], member), result.main_effects
+    axes = style.panels(result.total.shape[-1], axes, sharey=True)
+    curves = (
+        array(t.expand_as(effects.value), index) for t in (result.grid, effects.value, effects.lower, effects.upper)
+    )
+    names = style.input_labels(result.input_names, len(axes))
+    for ax, name, grid, value, lower, upper in zip(axes, names, *curves, strict=True):
+        ax.plot(grid, value, color=style.BLUE)
+        ax.fill_between(grid, lower, upper, **style.BAND)
+        ax.axhline(0, **style.GUIDE)
+        style.short_ticks(ax)
+        style.label(ax, name, f"effect on {output_name}" if style.starts_row(ax) else None)
+    return axes

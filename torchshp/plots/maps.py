@@ -1,0 +1,88 @@
+"""The emulator over two inputs."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from torch import Tensor
+
+from torchshp.data import ArrayLike
+from torchshp.models.emulator import Emulator
+from torchshp.plots import sections, style
+from torchshp.plots.style import Member, array
+
+_SIZE = 60
+_LOOKS = {"mean": ("mean", "viridis"), "std": ("standard deviation", "magma"), "volatility": ("volatility", "cividis")}
+
+
+def heatmap(
+    model: Emulator,
+    quantity: str = "mean",
+    *,
+    inputs: Sequence[int | str] = (0, 1),
+    at: ArrayLike | None = None,
+    member: Member = None,
+    output_name: str = "y",
+    ax: Axes | None = None,
+) -> Axes:
+    """A map over two inputs, with a colour bar and the places of the runs.
+
+    Args:
+        model: A fitted model of two or more inputs.
+        quantity: "mean", "std" (the prediction's uncertainty) or "volatility".
+        inputs: The two inputs, by position or by name.
+        at: The point at which the other inputs are held. The default is the middle of the bounds.
+        member: Which member of a batch to show.
+        output_name: For the label.
+        ax: Where to draw. The default is a new figure.
+    """
+    if quantity not in _LOOKS:
+        raise ValueError(f"quantity must be one of {list(_LOOKS)}; got {quantity!r}.")
+    index, names = style.member_index(model.batch_shape, member), _names(model)
+    pair = [names.index(each) if each in names else each for each in inputs]
+    if len(pair) != 2 or pair[0] == pair[1] or not set(pair) <= set(range(len(names))):
+        raise ValueError(f"inputs must be two of {names}, by name or by position; got {inputs}. For one, use `fit`.")
+    plane = sections.plane(model, torch.tensor(pair, device=model.x.device), at, _SIZE)
+    values = sections.surfaces(model, plane.points)[quantity]
+    return draw_plane(model, plane, values, quantity, index, output_name, style.one_axes(ax))
+
+
+def _names(model: Emulator) -> list[str]:
+    return style.input_labels(model.input_names, model.x.shape[-1])
+
+
+def draw_plane(
+    model: Emulator,
+    plane: sections.Plane,
+    values: Tensor,
+    quantity: str,
+    index: tuple[int, ...],
+    output_name: str,
+    ax: Axes,
+) -> Axes:
+    pair, size, (title, colours) = array(plane.inputs, index), math.isqrt(values.shape[-1]), _LOOKS[quantity]
+    across, up = array(plane.points, index)[:, pair].T.reshape(2, size, size)
+    heights = array(values, index).reshape(size, size)
+    levels = MaxNLocator(16).tick_values(*_span(heights))
+    filled = ax.contourf(across, up, heights, levels=levels, cmap=colours)
+    formatter = ScalarFormatter(useOffset=False)
+    formatter.set_powerlimits((-3, 5))
+    ax.figure.colorbar(
+        filled, ax=ax, ticks=MaxNLocator(6), format=formatter, label=style.literal(f"{title} of {output_name}")
+    )
+    runs = array(model.x, index)[array(model.mask, index)][:, pair]
+    size_of_dot = 4 if len(runs) <= 100 else 2
+    ax.plot(*runs.T, "o", ms=size_of_dot, mfc="white", mec=style.DARK, mew=size_of_dot / 8, scalex=False, scaley=False)
+    style.short_ticks(ax)
+    style.label(ax, *(_names(model)[j] for j in pair))
+    return ax
+
+
+def _span(heights: np.ndarray) -> tuple[float, float]:
+    """The range, widened where it is mere rounding, as for the volatility of a stationary model."""
+    low, high = heights.min(), heights.max()
+    margin = 0.05 * (abs(high) or 1) if high - low <= 1e-10 * abs(high) else 0
+    return low - margin, high + margin
