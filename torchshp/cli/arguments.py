@@ -8,7 +8,7 @@ from torchshp import __version__
 from torchshp.cli.tables.format import DECIMALS, MAX_MEGABYTES, MAX_RUNS, SEPARATORS
 
 _EPILOG = f"""\
-a session:
+from start to finish:
   torchshp design --bounds bounds.csv -n 40 --out runs.csv    then run the simulator, and add its output
   torchshp fit runs.csv --output y --save model.shp
   torchshp predict model.shp new.csv

@@ -21,7 +21,7 @@ _FEWEST_RUNS_REFITTED = 8
 
 
 class HeldOut(NamedTuple):
-    """How the runs were predicted, and for each output and run what came of it. `probability` is the cdf at the truth."""
+    """How the runs were predicted, and the results by output and run. `probability` is the cdf at the truth."""
 
     method: str
     mean: list[list[float]]

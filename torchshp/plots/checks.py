@@ -21,12 +21,14 @@ def predicted_against_actual(
     """Each run's prediction and interval against its true output. Intervals that miss stand out."""
     y, mean, lower, upper = _counted(result, member, result.prediction.mean, *result.prediction.interval(level))
     ax, inside = style.one_axes(ax), (lower <= y) & (y <= upper)
-    for chosen, colour, marker, word in ((inside, style.BLUE, "o", "inside"), (~inside, style.ORANGE, "D", "outside")):
+    for chosen, colour, marker, words in (
+        (inside, style.BLUE, "o", f"inside the {100 * level:g}% interval"),
+        (~inside, style.ORANGE, "D", "outside"),
+    ):
         ax.vlines(y[chosen], lower[chosen], upper[chosen], color=colour, linewidth=1, alpha=0.5)
-        text = f"{chosen.sum()} {word} the {100 * level:g}% interval"
-        ax.plot(y[chosen], mean[chosen], marker, color=colour, ms=_dot(y), label=text)
+        ax.plot(y[chosen], mean[chosen], marker, color=colour, ms=_dot(y), label=f"{chosen.sum()} {words}")
     ax.plot([y.min(), y.max()], [y.min(), y.max()], **style.GUIDE)
-    ax.legend(frameon=False, loc="upper left", handletextpad=0.1)
+    style.legend_above(ax)
     style.short_ticks(ax)
     style.label(ax, f"actual {output_name}", f"predicted {output_name}")
     return ax
@@ -40,7 +42,7 @@ def calibration(result: Validation, *, member: Member = None, ax: Axes | None = 
     ax.fill_between(array(levels), *chance, label="range of chance", **style.CHANCE)
     ax.plot([0, 1], [0, 1], **style.GUIDE)
     ax.plot(array(levels), array(coverage, _index(result, member)), "o-", color=style.BLUE, ms=3, label="emulator")
-    ax.legend(frameon=False, loc="best")
+    style.legend_above(ax)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     style.label(ax, "probability of the interval", "runs inside")
@@ -104,7 +106,7 @@ def _draw_joint(pivots: Axes, distances: Axes, result: Diagnostics, index: tuple
     pivots.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     style.label(pivots, "pivot", "pivoted Cholesky error")
     reference = array(result.reference.movedim(0, -1), index)
-    distances.hist(reference, 30, (0, np.quantile(reference, 0.99)), label="expected", **style.CHANCE)
+    distances.hist(reference, 30, range=(0, np.quantile(reference, 0.99)), label="expected", **style.CHANCE)
     distances.axvline(float(result.mahalanobis[index]), color=style.BLUE, label="observed")
     distances.legend(frameon=False)
     distances.set_yticks([])

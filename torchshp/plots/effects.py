@@ -21,11 +21,12 @@ def sensitivity(result: Sensitivity, *, member: Member = None, output_name: str 
         (0.2, result.total, result.total_interval, style.ORANGE, "with its interactions"),
     ):
         ax.barh(rows + shift, array(values, index)[order], 0.38, color=colour, label=text)
-        ax.hlines(rows + shift, *(array(end, index)[order] for end in interval), color=style.DARK, linewidth=1)
+        lower, upper = (array(end, index)[order] for end in interval)
+        ax.hlines(rows + shift, lower, upper, color=style.DARK, linewidth=1)
     ax.set_yticks(rows, [style.literal(names[j]) for j in order])
     ax.set(xlim=(0, 1), ylim=(len(rows) - 0.4, -0.6))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
-    ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    style.legend_above(ax)
     style.label(ax, f"share of the variance of {output_name}", None)
     return ax
 

@@ -32,7 +32,7 @@ def learning_curves(
     ax = style.one_axes(ax)
     for name, (lower, median, upper) in curves.items():
         (line,) = ax.plot(sizes, median, "o-", ms=3, label=style.literal(name))
-        ax.fill_between(sizes, lower, upper, **style.BAND | {"color": line.get_color()})
+        ax.fill_between(sizes, lower, upper, **style.BAND).set_color(line.get_color())
     ax.set_yscale("log" if all((curve > 0).all() for curve in curves.values()) else "linear")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     ax.legend(frameon=False)

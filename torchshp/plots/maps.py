@@ -68,6 +68,7 @@ def draw_plane(
     heights = array(values, index).reshape(size, size)
     levels = MaxNLocator(16).tick_values(*_span(heights))
     filled = ax.contourf(across, up, heights, levels=levels, cmap=colours)
+    filled.set_edgecolor("face")  # or else vector formats show seams between the levels
     formatter = ScalarFormatter(useOffset=False)
     formatter.set_powerlimits((-3, 5))
     ax.figure.colorbar(

@@ -77,6 +77,10 @@ def label(ax: Axes, x: str, y: str | None) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
+def legend_above(ax: Axes) -> None:
+    ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, handletextpad=0.4)
+
+
 def short_ticks(ax: Axes) -> None:
     """Few and short enough to stand side by side, whatever the units."""
     ax.locator_params(axis="x", nbins=4)

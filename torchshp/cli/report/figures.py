@@ -98,8 +98,8 @@ def _checks(verdict: Verdict) -> list[Picture]:
         ),
         _picture(
             "Its errors",
-            "About 19 in 20 should lie between the dashed lines on the left, with no pattern, and within the grey band "
-            "on the right." + " The lower row takes the errors together, allowing for their correlation." * joint,
+            "Left: about 19 in 20 should lie between the dashed lines, with no pattern. Right: they should keep "
+            "close to the grey band." + " The lower row takes the errors together, allowing for their correlation." * joint,
             errors,
         ),
     ]

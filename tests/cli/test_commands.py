@@ -1,0 +1,220 @@
+import base64
+import contextlib
+import io
+import re
+import shutil
+import subprocess
+import sys
+from html.parser import HTMLParser
+from pathlib import Path
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy.spatial.distance import cdist, pdist
+
+import torchshp
+from torchshp.cli import entry, main
+
+ODD = r"<b>$\nonsense$温"
+INPUTS = ["a", ODD]
+
+
+class Outcome(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    @property
+    def frame(self):
+        assert self.code == 0, self.err
+        return pd.read_csv(io.StringIO(self.out))
+
+
+def run(line, *words):
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        try:
+            code = main([*line.split(), *words])
+        except SystemExit as stop:
+            code = stop.code
+    return Outcome(code, out.getvalue(), err.getvalue())
+
+
+def simulate(frame):
+    return frame.assign(p=np.sin(3 * frame["a"]) + frame[ODD] / 10, q=frame["a"] * frame[ODD])
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    """A folder after `design` and `fit`. The run on line 4 failed, and that on line 7 failed for q alone."""
+    folder = tmp_path_factory.mktemp("fitted")
+    with contextlib.chdir(folder):
+        Path("bounds.csv").write_text(f"name,lower,upper\na,0,1\n{ODD},10,20\n", "utf-8")
+        runs = simulate(run("design --bounds bounds.csv -n 16").frame)
+        runs.loc[2, ["p", "q"]] = runs.loc[5, "q"] = np.nan
+        runs.to_csv("runs.csv")
+        return folder, run("fit runs.csv --output p q --bounds bounds.csv --folds 3 --save model.shp")
+
+
+@pytest.fixture
+def fit(fitted, tmp_path, monkeypatch):
+    shutil.copytree(fitted[0], tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    return fitted[1]
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(Path(path).read_text("utf-8"))
+        sources = [link.partition(",")[2] for link in self.links if link.startswith("data:")]
+        self.pictures = [" ".join(ElementTree.fromstring(base64.b64decode(s)).itertext()) for s in sources]
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_a_design_is_a_latin_hypercube_that_follows_its_seed(fit):
+    first, again, other = (run(f"design --bounds bounds.csv --seed {seed}").frame for seed in (1, 1, 2))
+    assert sorted((2 * (first[ODD] - 10)).astype(int)) == list(range(20))
+    assert first.equals(again)
+    assert not first.equals(other)
+
+
+def test_fit_reports_what_it_left_out_and_its_real_error(fit):
+    assert fit.code == 0, fit.err
+    assert "1 failed run: line 4" in fit.err
+    assert 'for "q" alone: line 7' in fit.err
+    model = torchshp.load("model.shp")
+    assert (model.input_names, model.mask.sum(-1).tolist()) == (tuple(INPUTS), [15, 14])
+    scores = torchshp.validation.cross_validate(model, 3).scores()
+    said = " ".join(fit.out.split())
+    assert [float(found) for found in re.findall(r"RMSE is (\S+)", said)] == pytest.approx(scores.rmse, rel=0.01)
+    assert re.findall(r"hold \d+ of them \((\d+%)", said) == [f"{share:.0%}" for share in scores.coverage.tolist()]
+
+
+def test_a_stray_run_is_named_by_its_line(tmp_path):
+    x = np.linspace(0, 1, 30)
+    rows = [f"{a},{np.sin(3 * a) + (i == 20)}" for i, a in enumerate(x)]
+    (tmp_path / "r.csv").write_text("\n".join(["# a comment", "x,y", "0.51,", *rows]))
+    outcome = run("fit --folds 3 --output y --", str(tmp_path / "r.csv"))
+    assert "on line 24 of r.csv" in " ".join(outcome.out.split())
+
+
+def test_predict_matches_columns_by_name_and_flags_extrapolation(fit):
+    new = pd.DataFrame({"case": ["=k", "l", "m"], ODD: [15, 12, 25], "a": [0.5, 0.3, 0.5]})
+    new.to_csv("new.csv", index=False, sep=";", decimal=",", encoding="utf-16")
+    outcome = run("predict model.shp new.csv --level 0.8")
+    frame, prediction = outcome.frame, torchshp.load("model.shp").predict(new)
+    for kind, expected in zip(
+        ("mean", "sd", "lower", "upper"), (prediction.mean, prediction.std, *prediction.interval(0.8)), strict=True
+    ):
+        np.testing.assert_allclose(frame[[f"p_{kind}", f"q_{kind}"]].T, expected)
+    np.testing.assert_allclose(frame["p_mean"][:2], simulate(new)["p"][:2], atol=0.05)
+    assert frame["case"].tolist() == ["'=k", "l", "m"]
+    assert frame["outside_range"].tolist() == [0, 0, 1]
+    assert "line 4 of new.csv" in outcome.err
+
+
+def test_suggestions_for_several_outputs_are_one_list_of_new_runs(fit):
+    unit = (run("suggest model.shp -n 5").frame[INPUTS].to_numpy() - [0, 10]) / [1, 10]
+    made = (pd.read_csv("runs.csv")[INPUTS].to_numpy() - [0, 10]) / [1, 10]
+    assert unit.shape == (5, 2)
+    assert ((unit >= 0) & (unit <= 1)).all()
+    assert min(pdist(unit).min(), cdist(unit, made).min()) > 0.01
+
+
+def test_a_failed_or_pending_run_is_not_suggested(fit):
+    made = pd.read_csv("runs.csv")[INPUTS]
+    extra = pd.DataFrame([[1.0, 20.0], [0.51, 15.2]], columns=INPUTS)
+    pd.concat([made, extra]).to_csv("candidates.csv", index=False)
+    extra[:1].to_csv("pending.csv", index=False)
+    chosen = run("suggest model.shp --output q --candidates candidates.csv --pending pending.csv").frame
+    assert chosen.to_numpy().tolist() == [[0.51, 15.2]]
+
+
+def test_the_report_stands_alone_leads_with_the_verdict_and_keeps_names_as_text(fit):
+    assert run("report model.shp").code == 0
+    page = Page("report.html")
+    assert all(link.startswith(("data:", "#")) for link in page.links)
+    assert not page.tags & {"b", "script", "link"}
+    assert page.text.index(re.search(r"RMSE is \S+", fit.out)[0]) < page.text.index("Runs it had not seen")
+    assert ODD in page.text
+    assert [ODD in picture for picture in page.pictures] == [False, False, True, True, True] * 2
+
+
+def test_a_model_from_python_works_with_every_command(fit):
+    x = torch.linspace(0, 1, 12)
+    model = torchshp.GPModel(x, torch.stack([x.sin(), x.exp()])[:, None])
+    model.fit()
+    model.save("own.shp")
+    Path("new.txt").write_text("0.25\n0.75\n")
+    np.testing.assert_allclose(run("predict own.shp new.txt").frame["y2_mean"], np.exp([0.25, 0.75]), atol=1e-3)
+    assert run("suggest own.shp -n 3").frame.shape == (3, 1)
+    t = np.linspace(0.03, 0.97, 9)
+    pd.DataFrame({"t": t, "y1": np.sin(t), "y2": np.exp(t) + 1}).to_csv("test.csv", index=False)
+    assert run("report own.shp --test test.csv").code == 0
+    page = Page("report.html")
+    assert re.search(r"y2: Do not .*\s+On 9 unseen runs its RMSE is 1 ", page.text)
+    assert "Mahalanobis" in page.pictures[1]
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "message"),
+    [
+        ("fit absent.csv --output p --save model.shp", 1, "Cannot read absent.csv"),
+        ("fit runs.csv --save model.shp", 1, "Name the output with --output"),
+        ("fit runs.csv --output p --save runs.csv", 1, "would be lost"),
+        ("fit runs.csv --output p --save absent/model.shp", 1, "folder does not exist"),
+        ("fit long.csv --output y --save model.shp", 1, "limit of 2,000 runs"),
+        ("predict runs.csv runs.csv", 1, "not a torchshp model"),
+        ("predict model.shp long.csv --out runs.csv", 1, "lacks the model's input"),
+        ("predict model.shp runs.csv --level 95", 2, "such as 0.95"),
+        ("suggest model.shp --output r", 1, 'no output "r"'),
+        ("suggest model.shp -n 0", 2, "whole number from 1"),
+        ("report model.shp --out model.shp", 1, "would be lost"),
+        ("report model.shp --test runs.csv", 1, "was fitted to that run"),
+        ("", 2, "COMMAND"),
+    ],
+)
+def test_a_fault_gives_a_message_and_changes_no_file(fit, line, code, message):
+    Path("long.csv").write_text("x,y\n" + "1.5,2\n" * 2001)
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    outcome = run(line)
+    assert (outcome.code, outcome.out) == (code, "")
+    assert message in outcome.err
+    assert "Traceback" not in outcome.err
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_an_interrupted_fit_keeps_the_earlier_model(fit, monkeypatch):
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    before = Path("model.shp").read_bytes()
+    monkeypatch.setattr(torchshp, "emulate", interrupt, raising=False)
+    assert run("fit runs.csv --output p --input a --save model.shp").code == 130
+    assert Path("model.shp").read_bytes() == before
+
+
+def test_without_the_extra_it_says_what_to_install(monkeypatch):
+    monkeypatch.setattr(entry, "find_spec", lambda name: None)
+    outcome = run("report model.shp")
+    assert outcome.code == 3
+    assert 'pip install ".[cli]"' in outcome.err
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "torchshp.cli", "fit", "--help"]
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, check=True)
+    assert "--output" in done.stdout
+    assert not re.search(r"\| +(torch|numpy|pandas|matplotlib)$", done.stderr, re.MULTILINE)
