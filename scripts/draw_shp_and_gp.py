@@ -33,8 +33,8 @@ def draw(problem: problems.Problem, runs: int) -> Figure:
 if __name__ == "__main__":
     one_input = [name for name, problem in problems.PROBLEMS.items() if problem.num_inputs == 1]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problem", choices=one_input, default="xiong")
-    parser.add_argument("--runs", type=int, default=20, help="evenly spaced")
+    parser.add_argument("--problem", choices=one_input, default="damped_cosine")
+    parser.add_argument("--runs", type=int, default=15, help="evenly spaced")
     parser.add_argument("--out", type=Path, default=PICTURE)
     options = parser.parse_args()
     draw(problems.PROBLEMS[options.problem], options.runs).savefig(options.out, dpi=150)

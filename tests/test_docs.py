@@ -79,5 +79,6 @@ def test_the_manual_builds_with_every_page_and_every_public_name(tmp_path):
     assert done.returncode == 0, done.stderr
     reference = "".join(page.read_text("utf-8") for page in tmp_path.glob("reference/**/*.html"))
     documented = {path.rpartition(".")[2] for path in re.findall(r'id="(torchshp[\w.]*)"', reference)}
-    packages = [torchshp, torchshp.analysis, torchshp.design, torchshp.plots, torchshp.validation]
+    rooms = ("analysis", "design", "kernels", "plots", "problems", "studies", "validation")
+    packages = [torchshp, *(getattr(torchshp, room) for room in rooms)]
     assert {name for package in packages for name in package.__all__} - documented == set()

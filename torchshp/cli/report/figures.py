@@ -99,7 +99,9 @@ def _checks(verdict: Verdict) -> list[Picture]:
         _picture(
             "Its errors",
             "Left: about 19 in 20 should lie between the dashed lines, with no pattern. Right: they should keep "
-            "close to the grey band." + " The lower row takes the errors together, allowing for their correlation." * joint,
+            "close to the grey band."
+            + " The lower row takes the errors together, allowing for their correlation."
+            * joint,
             errors,
         ),
     ]

@@ -1,0 +1,49 @@
+site_name: torchshp
+site_description: Batched emulators of computer simulators, with honest error bars
+use_directory_urls: false
+
+theme:
+  name: readthedocs
+  highlightjs: false
+  navigation_depth: 2
+
+nav:
+  - index.md
+  - Using an emulator:
+      - command-line.md
+      - validation.md
+      - adaptive-design.md
+      - plots.md
+      - studies.md
+      - many-machines.md
+  - Reference:
+      - reference/torchshp.md
+      - reference/validation.md
+      - reference/design.md
+      - reference/analysis.md
+      - reference/plots.md
+      - reference/studies.md
+      - reference/kernels.md
+      - reference/problems.md
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: google
+            docstring_options: {warn_missing_types: false}
+            docstring_section_style: list
+            filters: ["!^_"]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_full_path: false
+            show_root_toc_entry: false
+            show_source: false
