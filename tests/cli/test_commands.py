@@ -106,7 +106,7 @@ def test_a_stray_run_is_named_by_its_line(tmp_path):
     x = np.linspace(0, 1, 30)
     rows = [f"{a},{np.sin(3 * a) + (i == 20)}" for i, a in enumerate(x)]
     (tmp_path / "r.csv").write_text("\n".join(["# a comment", "x,y", "0.51,", *rows]))
-    outcome = run("fit --folds 3 --output y --", str(tmp_path / "r.csv"))
+    outcome = run("fit --folds 3 --output y", str(tmp_path / "r.csv"))
     assert "on line 24 of r.csv" in " ".join(outcome.out.split())
 
 

@@ -1,7 +1,9 @@
 """The command line's grammar and its help."""
 
-from argparse import ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
-from collections.abc import Callable
+import os
+from argparse import ArgumentParser, ArgumentTypeError, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from torchshp import __version__
@@ -23,7 +25,24 @@ _COLUMNS: dict[str, Any] = {"action": "extend", "nargs": "+", "default": [], "me
 _MOST_SUGGESTED = 200
 
 
-def build_parser() -> ArgumentParser:
+def parse(words: Sequence[str]) -> Namespace:
+    """A list of columns ends at the name of a file, so that `fit --output y runs.csv` means what it seems to."""
+    rewritten: list[str] = []
+    listing = None
+    for word in words:
+        if word.startswith("-") or (
+            listing and rewritten[-1] != listing and Path(word).suffix and os.path.isfile(word)
+        ):
+            listing = word if word in ("--input", "--output", "--ignore") else None
+        elif listing:
+            if rewritten[-1] == listing:
+                rewritten.pop()
+            word = f"{listing}={word}"
+        rewritten.append(word)
+    return _parser().parse_args(rewritten)
+
+
+def _parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="torchshp",
         description="From a table of simulator runs to an emulator with honest error bars.",

@@ -11,7 +11,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
-from torchshp.cli.arguments import build_parser
+from torchshp.cli.arguments import parse
 from torchshp.cli.messages import UserError, listed, say
 
 _EXTRA = ("matplotlib", "openpyxl", "charset_normalizer", "jinja2")
@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding=stream.encoding if stream.isatty() else "utf-8", errors="backslashreplace")
-    options = build_parser().parse_args(argv)
+    options = parse(sys.argv[1:] if argv is None else argv)
     if absent := [name for name in _EXTRA if find_spec(name) is None]:
         say(f'torchshp: the command needs {listed(absent)}. Run `pip install ".[cli]"` in the torchshp checkout.')
         return 3

@@ -71,9 +71,8 @@ def draw_plane(
     filled.set_edgecolor("face")  # or else vector formats show seams between the levels
     formatter = ScalarFormatter(useOffset=False)
     formatter.set_powerlimits((-3, 5))
-    ax.figure.colorbar(
-        filled, ax=ax, ticks=MaxNLocator(6), format=formatter, label=style.literal(f"{title} of {output_name}")
-    )
+    ax.figure.colorbar(filled, ax=ax, ticks=MaxNLocator(6), format=formatter)
+    ax.set_title(style.literal(f"{title} of {output_name}"), fontsize="medium")
     runs = array(model.x, index)[array(model.mask, index)][:, pair]
     size_of_dot = 4 if len(runs) <= 100 else 2
     ax.plot(*runs.T, "o", ms=size_of_dot, mfc="white", mec=style.DARK, mew=size_of_dot / 8, scalex=False, scaley=False)

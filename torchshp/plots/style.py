@@ -83,7 +83,7 @@ def legend_above(ax: Axes) -> None:
 
 def short_ticks(ax: Axes) -> None:
     """Few and short enough to stand side by side, whatever the units."""
-    ax.locator_params(axis="x", nbins=4)
+    ax.locator_params(axis="x", nbins=5)
     ax.ticklabel_format(scilimits=(-3, 5))
 
 

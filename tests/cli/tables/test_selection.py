@@ -58,6 +58,12 @@ def test_a_label_is_an_input_only_on_request(table, capsys, name, cells):
         assert list(select_runs(given, inputs=[name, "a"], outputs=["y"]).x) == [name, "a"]
 
 
+def test_a_lone_input_may_count_upwards_unless_it_is_headed_as_a_run_number(table):
+    assert list(select_runs(table(x=[1, 2, 3, 4, 5], y=Y), outputs=["y"]).x) == ["x"]
+    with pytest.raises(UserError, match="name it with --input"):
+        select_runs(table(run=[1, 2, 3, 4, 5], y=Y), outputs=["y"])
+
+
 def test_whole_numbers_can_be_inputs(table, capsys):
     runs = select_runs(table(blades=[3, 3, 4, 5, 5], level=[2, 5, 1, 4, 3], index=A, y=Y), outputs=["y"])
     assert list(runs.x) == ["blades", "level", "index"]

@@ -57,6 +57,9 @@ FORMS = {
     "settings": "solver,v2\nsteps,100\n" + CLEAN,
     "comments": '# mesh 3, the 5" pipe\n% more\n' + CLEAN.replace("\n0.75", "\n# 0.1,0.2,0.3\n0.75"),
     "units": "a,b,y\n[m],[-],[K]\n" + BODY,
+    "title over NumPy's header": "Results of the second batch\n" + saved_by_numpy(header="a b y"),
+    "counts over the header": "4 3\n" + SPACED,
+    "first run failed altogether": "a,b,y\nNaN,NaN,NaN\n" + BODY,
     "numpy": saved_by_numpy(header="a b y"),
     "R's table": with_row_names('"a" "b" "y"', " "),
     "R's csv": with_row_names('"","a","b","y"', ","),
@@ -98,6 +101,11 @@ def test_a_file_with_no_header_loses_no_run(read, text):
     table = read(text)
     assert list(table.columns) == ["column1", "column2", "column3"]
     assert table.complete(table.find(["1,2", "column3"])).tolist() == VALUES
+
+
+@pytest.mark.parametrize("gap, names", [("   ", ["wall heat", "flow rate", "y"]), (" ", ["T [K]", "p (Pa)", "y"])])
+def test_names_keep_their_spaces_where_that_fits_the_numbers(read, gap, names):
+    assert read(gap.join(names) + "\n" + BODY.replace(",", gap)).complete(names).tolist() == VALUES
 
 
 def test_the_numbers_with_which_pandas_heads_columns_are_not_a_run(read):

@@ -19,6 +19,7 @@ _COMMENT = re.compile(r"\s*(#+|%+|!+|//)[ \t]*")
 _REMARK = re.compile(r"(?<=\d)\s+[#!]\s[^\"]*$")
 _DECLARED = re.compile(r'"?sep=(.)"?\s*$', re.IGNORECASE)
 _RULE = re.compile(r"[-=_:+| ]*(---|===)[-=_:+| ]*")
+_GAPS = re.compile(r"\s{2,}"), re.compile(r"\s+(?![\s(\[])")
 _INVISIBLE = dict.fromkeys([0x200B, 0x200E, 0x200F, 0x2060, *range(0x1A, 0x20), 0x7F])
 
 
@@ -35,7 +36,22 @@ def split_text(text: str, source: str, separator: str | None) -> tuple[list[Row]
     for row in rows:
         if any(_swallowed_a_row(cell, separator) for cell in row.cells if "\n" in cell):
             raise UserError(f"{source}, line {row.line}: a quote is not closed. Close it, or remove it.")
-    return rows, separator
+    return _with_spaced_names(rows, lines) if separator == " " else rows, separator
+
+
+def _with_spaced_names(rows: list[Row], lines: list[str]) -> list[Row]:
+    """Split a heading at its wide gaps alone, or keep units with their names, where that makes it fit the numbers."""
+    widths = Counter(len(row.cells) for row in rows[:_SAMPLE_LINES] if any(map(numbers.is_number, row.cells)))
+    width = max(widths, key=widths.__getitem__, default=0)
+
+    def fitted(row: Row) -> Row:
+        if len(row.cells) <= width or width == 1:
+            return row
+        line = _COMMENT.sub("", lines[row.line - 1], count=1) if row.is_comment else lines[row.line - 1]
+        splits = ([_tidy(cell) for cell in gap.split(line.strip())] for gap in _GAPS)
+        return next((row._replace(cells=s) for s in splits if len(s) == width and all(map(numbers.is_text, s))), row)
+
+    return [*map(fitted, rows[:_SAMPLE_LINES]), *rows[_SAMPLE_LINES:]]
 
 
 def _swallowed_a_row(cell: str, separator: str) -> bool:

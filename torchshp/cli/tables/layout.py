@@ -21,7 +21,7 @@ def find_layout(rows: list[Row], source: str, header_line: int | None) -> tuple[
         raise UserError(f"{source} holds no rows of numbers. Give a table with a row for each run.")
     tally = Counter(j for cells in sample for j, cell in enumerate(cells) if is_number(cell))
     numeric = [j for j, count in tally.items() if 2 * count >= max(tally.values())]
-    first = next((row for row in below if _is_data(row, numeric)), below[0])
+    first = max(below[:_SAMPLE_ROWS], key=lambda row: _count(row, numeric))
     width = max(Counter(map(_width, sample)).items(), key=lambda item: item[::-1])[0]
     labelled = _has_row_names([row for row in below if row.line >= first.line][:_SAMPLE_ROWS])
 
@@ -34,11 +34,11 @@ def find_layout(rows: list[Row], source: str, header_line: int | None) -> tuple[
             raise UserError(f"{source} has nothing on line {header_line}. Correct --header-line.")
 
     if header is None:
-        start = next(row.line for row in below if row is first or _is_faulty_data(row, width))
+        start = next(row.line for row in below if _is_run(row) and len(row.cells) >= min(width, len(first.cells)))
         if titles := [row.line for row in below if row.line < start]:
             say(f"{source}: skipped {on_lines(titles)}, above the numbers. --header-line names a header there.")
     else:
-        start = next((row.line for row in below if row.line > header.line and _has_number(row)), first.line)
+        start = next((row.line for row in below if row.line > header.line and _is_run(row)), first.line)
     if width == 1:  # where a row of one empty cell is a failed run, and not a gap
         below = sorted(below + [row for row in rows if row.cells == [""] and row.line <= below[-1].line + 1])
     body = [row for row in below if row.line >= start and (header is None or row.cells != header.cells)]
@@ -51,23 +51,18 @@ def _width(cells: list[str]) -> int:
     return max((j + 1 for j, cell in enumerate(cells) if cell), default=0)
 
 
-def _count(row: Row, columns: list[int]) -> tuple[int, int]:
-    """The numbers and the words that a row has in those columns."""
-    cells = [row.cells[j] for j in columns if j < len(row.cells)]
-    return sum(map(is_number, cells)), sum(map(is_text, cells))
+def _count(row: Row, columns: list[int]) -> int:
+    """The numbers that a row has in those columns."""
+    return sum(is_number(row.cells[j]) for j in columns if j < len(row.cells))
 
 
 def _has_number(row: Row) -> bool:
     return any(map(is_number, row.cells))
 
 
-def _is_data(row: Row, numeric: list[int]) -> bool:
-    found, words = _count(row, numeric)
-    return words == 0 and 2 * found >= len(numeric)
-
-
-def _is_faulty_data(row: Row, width: int) -> bool:
-    return _has_number(row) and _width(row.cells) == width
+def _is_run(row: Row) -> bool:
+    """Even one that failed altogether."""
+    return _has_number(row) or not (any(map(is_text, row.cells)) or all(map(_UNIT.fullmatch, row.cells)))
 
 
 def _has_row_names(rows: list[Row]) -> bool:
@@ -78,13 +73,15 @@ def _has_row_names(rows: list[Row]) -> bool:
 def _choose_header(above: list[Row], numeric: list[int], width: int, labelled: bool, source: str) -> Row | None:
     def is_wordy(row: Row) -> bool:
         named = [j for j in numeric if j < len(row.cells) and row.cells[j] and not is_number(row.cells[j])]
-        return bool(named) and 2 * len(named) + (labelled and _count(row, numeric)[0] == 0) > len(numeric)
+        spare = labelled and not _count(row, numeric)  # for the row names' missing heading
+        return bool(named) and any(map(is_text, row.cells)) and 2 * len(named) + spare > len(numeric)
 
     wordy = [row for row in above if is_wordy(row)]
     plain = [row for row in wordy if not row.is_comment]
     exact = [row for row in plain if _width(row.cells) == width]
-    if not plain:  # as NumPy writes it
-        return next((row for row in reversed(wordy) if _width(row.cells) == width), None)
+    commented = [row for row in wordy if row.is_comment and _width(row.cells) == width]  # as NumPy writes it
+    if not plain or (commented and not exact and commented[-1].line > plain[-1].line):
+        return commented[-1] if commented else None
     if len(plain) > 1 and all(_UNIT.fullmatch(cell) for cell in plain[-1].cells[labelled:]):
         return plain[-2]
     if len(exact) > 1 and exact[-2].line + 1 == exact[-1].line:

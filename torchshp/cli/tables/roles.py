@@ -25,7 +25,7 @@ def _whole_numbers(table: Table, name: str) -> np.ndarray | None:
     return values if len(values) and (values == values.round()).all() else None
 
 
-def _is_named_as_label(table: Table, name: str) -> bool:
+def is_named_as_label(table: Table, name: str) -> bool:
     if name in table.unnamed:
         return table.has_header and name == next(iter(table.columns))
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
@@ -48,8 +48,8 @@ def is_label(table: Table, name: str) -> bool:
     if table.is_text(name):
         quantities = any(cell.lstrip("+-")[:1].isdigit() for cell in column)  # such as "5 mm"
         categories = all(column) and 1 < len(set(column)) < len(column)  # which the output may well depend on
-        return _is_named_as_label(table, name) or name.casefold() in _REMARK_WORDS or not (quantities or categories)
+        return is_named_as_label(table, name) or name.casefold() in _REMARK_WORDS or not (quantities or categories)
     values = _whole_numbers(table, name)
     if values is None:
         return False
-    return _is_named_as_label(table, name) or (could_number_runs(table, name) and bool((np.diff(values) > 0).all()))
+    return is_named_as_label(table, name) or (could_number_runs(table, name) and bool((np.diff(values) > 0).all()))

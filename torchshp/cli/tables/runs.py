@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchshp.cli.messages import UserError, counted, on_lines, quoted, say
 from torchshp.cli.tables import numbers
-from torchshp.cli.tables.roles import could_number_runs, is_label
+from torchshp.cli.tables.roles import could_number_runs, is_label, is_named_as_label
 from torchshp.cli.tables.table import Table
 
 
@@ -70,11 +70,14 @@ def _other_columns(table: Table, taken: set[str]) -> list[str]:
         say(f"Not an input: {quoted(empty)}, with no values.")
     labels = [name for name in others if is_label(table, name)]
     names = [name for name in others if name not in labels + empty]
+    if not names:  # a lone input may well be 1, 2, 3
+        names = [name for name in labels if not table.is_text(name) and not is_named_as_label(table, name)][-1:]
+        labels = [name for name in labels if name not in names]
     if not names:
         hint = f" {quoted(labels)} seems only to label the runs: name it with --input to use it." if labels else ""
         raise UserError(f"{table.source} has no column left to be an input.{hint or ' Add the inputs to it.'}")
     if labels:
-        say(f"Not an input: {quoted(labels)}, which seems to label the runs. --input overrides this.")
+        say(f"Not an input: {quoted(labels)}, taken to label the runs. --input overrides this.")
     for name in names:
         if table.is_text(name):
             line, cell = next(pair for pair in zip(table.lines, table.columns[name], strict=True) if pair[1])
@@ -92,7 +95,7 @@ def _all_outputs(table: Table, results: Table, ignore: Sequence[str]) -> list[st
     others = [name for name in results.columns if name not in table.columns and name not in ignored]
     labels = [name for name in others if len(others) > 1 and is_label(results, name)]
     if labels:
-        say(f"Not an output: {quoted(labels)}, which seems to label the runs. --output overrides this.")
+        say(f"Not an output: {quoted(labels)}, taken to label the runs. --output overrides this.")
     if len(labels) == len(others):
         raise UserError(f"{results.source} has no column of its own to be an output. Name one with --output.")
     return [name for name in others if name not in labels]

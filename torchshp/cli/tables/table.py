@@ -111,7 +111,7 @@ class Table:
 
 
 def _folded(name: str) -> str:
-    return "".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return "".join(unicodedata.normalize("NFKC", name).casefold().lstrip("#%").split())
 
 
 def read_table(path: str, form: Format, *, prefix: str = "column", max_rows: int | None = None) -> Table:
