@@ -56,7 +56,7 @@ def fitted(tmp_path_factory):
         Path("bounds.csv").write_text(f"name,lower,upper\na,0,1\n{ODD},10,20\n", "utf-8")
         runs = simulate(run("design --bounds bounds.csv -n 16").frame)
         runs.loc[2, ["p", "q"]] = runs.loc[5, "q"] = np.nan
-        runs.to_csv("runs.csv")
+        runs.assign(gravity=9.81).to_csv("runs.csv")
         return folder, run("fit runs.csv --output p q --bounds bounds.csv --folds 3 --save model.shp")
 
 
@@ -123,6 +123,13 @@ def test_predict_matches_columns_by_name_and_flags_extrapolation(fit):
     assert frame["case"].tolist() == ["'=k", "l", "m"]
     assert frame["outside_range"].tolist() == [0, 0, 1]
     assert "line 4 of new.csv" in outcome.err
+
+
+def test_a_new_value_of_a_column_that_never_varied_is_flagged(fit):
+    pd.DataFrame({"a": 0.5, ODD: 15, "gravity": [9.81, 1.62]}).to_csv("new.csv", index=False)
+    outcome = run("predict model.shp new.csv")
+    assert outcome.frame["outside_range"].tolist() == [0, 1]
+    assert 'in "gravity"' in outcome.err
 
 
 def test_suggestions_for_several_outputs_are_one_list_of_new_runs(fit):

@@ -22,7 +22,8 @@ class Record:
 
     Attributes:
         notes: `outputs`, their names; `named`, whether the inputs' names came from a header; `source` and `lines`,
-            where the runs were read; `failed`, the inputs of runs with no output; `validation`, a `HeldOut`.
+            where the runs were read; `failed`, the inputs of runs with no output; `fixed`, the columns that never
+            varied; `validation`, a `HeldOut`.
     """
 
     model: Emulator

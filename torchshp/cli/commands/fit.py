@@ -35,6 +35,7 @@ def run(options: Namespace) -> None:
         "source": Path((results or table).source).name,
         "lines": runs.y.index.tolist(),
         "failed": runs.failed,
+        "fixed": runs.fixed,
     }
     record = Record(model, notes)
     held = verdict.validate(record, options.folds, options.quick, options.seed)

@@ -24,9 +24,12 @@ def run(options: Namespace) -> None:
     results = dict(zip(("mean", "sd", "lower", "upper"), map(record.flat, tensors), strict=True))
 
     least, greatest = record.training_range()
-    outside = (x < least.max(0)) | (x > greatest.min(0))
-    if (rows := outside.any(-1)).any():
-        names = [name for name, column in zip(record.inputs, outside.T, strict=True) if column.any()]
+    outside = pd.DataFrame((x < least.max(0)) | (x > greatest.min(0)), columns=record.inputs)
+    for name, value in record.notes.get("fixed", {}).items():
+        if (column := table.match(name)) and column not in columns:
+            outside[name] = table.values(column) != value
+    if (rows := outside.any(axis=1).to_numpy()).any():
+        names = outside.columns[outside.any()]
         say(
             f"Outside the training range in {quoted(names)}, so less certain: {counted(rows.sum(), 'row')} of "
             f"{len(x):,}, on {on_lines(table.lines[rows])} of {table.source}. See the column outside_range."

@@ -18,11 +18,13 @@ class TableOfRuns:
 
     Attributes:
         failed: The inputs of the runs that gave no output at all, where they are known.
+        fixed: The value of each column that is no input because it never varies.
     """
 
     x: pd.DataFrame
     y: pd.DataFrame
     failed: list[list[float]]
+    fixed: dict[str, float]
 
 
 def select_runs(
@@ -55,13 +57,13 @@ def select_runs(
         input_names = _other_columns(table, {*output_names, *ignored})
     lost, table = table.take(sorted(set(range(len(table))) - set(kept))), table.take(kept)
     x = pd.DataFrame(table.complete(input_names), table.lines, input_names)
-    if not inputs and (fixed := [name for name in input_names if x[name].nunique() == 1]):
+    if fixed := {name: float(x[name].iloc[0]) for name in input_names if not inputs and x[name].nunique() == 1}:
         say(f"Not an input: {quoted(fixed)}, the same in every run.")
-        x = x.drop(columns=fixed)
+        x = x.drop(columns=list(fixed))
     if x.nunique().le(1).all():
         raise UserError(f"No input varies in {table.source}. Give runs at different inputs.")
     failed = pd.DataFrame({name: numbers.parse(lost.columns[name], lost.decimal) for name in x}).dropna()
-    return TableOfRuns(x, pd.DataFrame(y[kept], results.lines[kept], output_names), failed.to_numpy().tolist())
+    return TableOfRuns(x, pd.DataFrame(y[kept], results.lines[kept], output_names), failed.to_numpy().tolist(), fixed)
 
 
 def _other_columns(table: Table, taken: set[str]) -> list[str]:
