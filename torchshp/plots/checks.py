@@ -19,8 +19,10 @@ def predicted_against_actual(
     result: Validation, *, level: float = 0.95, member: Member = None, output_name: str = "y", ax: Axes | None = None
 ) -> Axes:
     """Each run's prediction and interval against its true output. Intervals that miss stand out."""
-    y, mean, lower, upper = _counted(result, member, result.prediction.mean, *result.prediction.interval(level))
-    ax, inside = style.one_axes(ax), (lower <= y) & (y <= upper)
+    prediction = result.prediction
+    covered = (2 * prediction.cdf(result.y.nan_to_num()) - 1).abs() <= level
+    y, mean, inside, lower, upper = _counted(result, member, prediction.mean, covered, *prediction.interval(level))
+    ax = style.one_axes(ax)
     for chosen, colour, marker, words in (
         (inside, style.BLUE, "o", f"inside the {100 * level:g}% interval"),
         (~inside, style.ORANGE, "D", "outside"),

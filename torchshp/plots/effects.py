@@ -27,7 +27,7 @@ def sensitivity(result: Sensitivity, *, member: Member = None, output_name: str 
     ax.set(xlim=(0, 1), ylim=(len(rows) - 0.4, -0.6))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     style.legend_above(ax)
-    style.label(ax, f"share of the variance of {output_name}", None)
+    style.label(ax, f"share of variance of {output_name}", None)
     return ax
 
 

@@ -1,6 +1,7 @@
 """What the figures share: colours, axes, labels, and the choice of one member of a batch."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ BAND: dict[str, Any] = {"color": BLUE, "alpha": 0.2, "linewidth": 0}
 CHANCE: dict[str, Any] = {"color": GREY, "alpha": 0.25, "linewidth": 0}
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 1, "linestyle": "--", "zorder": 1}
 _PANELS_A_ROW = 4
+_LABEL_WIDTH = 30
 
 
 def member_index(batch_shape: Sequence[int], member: Member) -> tuple[int, ...]:
@@ -36,8 +38,8 @@ def input_labels(names: Sequence[str] | None, count: int) -> list[str]:
 
 
 def literal(name: str) -> str:
-    """Text in which matplotlib sees no formula."""
-    return str(name).replace("$", r"\$")
+    """Text in which matplotlib sees no formula, in lines that fit a small panel."""
+    return textwrap.fill(str(name), _LABEL_WIDTH).replace("$", r"\$")
 
 
 def one_axes(ax: Axes | None) -> Axes:
@@ -78,7 +80,7 @@ def label(ax: Axes, x: str, y: str | None) -> None:
 
 
 def legend_above(ax: Axes) -> None:
-    ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, handletextpad=0.4)
+    ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, handletextpad=0.4)
 
 
 def short_ticks(ax: Axes) -> None:
