@@ -29,8 +29,9 @@ def test_gaussian_is_gpytorchs_rbf(uniform):
 
 @pytest.mark.parametrize("additive", [False, True])
 @pytest.mark.parametrize("name", families.NAMED)
-def test_closed_forms_agree_with_autograd(name, additive, uniform):
-    family, features, cotangent = families.NAMED[name], (3 * uniform(2, 3, 7)).requires_grad_(), uniform(2, 7, 7)
+@pytest.mark.parametrize("n", [2, 7, 8])
+def test_closed_forms_agree_with_autograd(name, additive, n, uniform):
+    family, features, cotangent = families.NAMED[name], (3 * uniform(2, 3, n)).requires_grad_(), uniform(2, n, n)
     share = uniform(2, 3, 1).requires_grad_() if additive else None
     inputs = [features, share] if additive else [features]
     fast, plain = products.gram(family, features, share), products.plain(family, features, features, share)

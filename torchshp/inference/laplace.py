@@ -16,13 +16,31 @@ MODE_TOLERANCE = 1e-2
 """Of the Newton decrement. One more step follows, which about squares it."""
 
 
+_SEARCH_NEWTON_STEPS = 8
+
+
 @torch.no_grad()
-def find_mode(density: Density, guess: Tensor, tolerance: float = MODE_TOLERANCE) -> Tensor:
-    """v*, [K, J], by Newton's method from `guess`, or from zero where the density is higher there."""
+def find_mode(density: Density, guess: Tensor, tolerance: float = MODE_TOLERANCE, max_steps: int = 60) -> Tensor:
+    """v*, [K, J], by Newton's method from the best of zero and `guess`.
+
+    `guess` is a latent, which may be followed by its h under another θ. The runs often pin h down while v moves with
+    θ, so the latent that comes nearest to that h is tried too.
+    """
     if density.num_knots == 0:
-        return guess
-    warm, cold = density.regress(torch.stack([guess, torch.zeros_like(guess)], 1)).value.unbind(-1)
-    return newton.maximize(density, torch.where((warm > cold)[:, None], guess, 0.0), tolerance=tolerance)
+        return guess[:, :0]
+    latent, h = guess[:, : density.num_knots], guess[:, density.num_knots :, None]
+    starts = [torch.zeros_like(latent), latent]
+    if h.shape[1]:
+        gram = linalg.add_diagonal(density.loading @ density.loading.mT, 0.05)
+        starts.append(torch.cholesky_solve(density.loading @ h, torch.linalg.cholesky_ex(gram)[0])[..., 0])
+    candidates = torch.stack(starts, 1)
+    best = density.regress(candidates).value.nan_to_num(-torch.inf).argmax(-1)
+    start = candidates.take_along_dim(best[:, None, None], 1)[:, 0]
+    return newton.maximize(density, start, tolerance=tolerance, max_steps=max_steps)
+
+
+def _with_h(density: Density, mode: Tensor) -> Tensor:
+    return torch.cat([mode, (mode[:, None] @ density.loading.detach())[:, 0]], -1) if density.num_knots else mode
 
 
 def value(density: Density, mode: Tensor, runs: Tensor) -> Tensor:
@@ -41,26 +59,26 @@ def _information_factor(density: Density, runs: Tensor) -> Tensor:
 def evaluate(
     structure: Structure, data: Observations, theta: Tensor, guess: Tensor, *, fast: bool = True
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The objective [K], its gradient [K, P] and the mode [K, J]. Without `fast`, autograd does all the work."""
+    """The objective [K], its gradient [K, P] and the mode with its h. Without `fast`, autograd does all the work."""
     runs = data.active.sum(-1)
     with torch.enable_grad():
         theta = theta.detach().requires_grad_()
         matrices = structure.matrices(theta, data, fast=fast)
         if not fast:
             density = structure.assemble(matrices, data)
-            mode = find_mode(density, guess)
+            mode = find_mode(density, guess, max_steps=_SEARCH_NEWTON_STEPS)
             objective = value(density, mode, runs)
-            return objective.detach(), torch.autograd.grad(objective.sum(), theta)[0], mode
+            return objective.detach(), torch.autograd.grad(objective.sum(), theta)[0], _with_h(density, mode)
     with torch.no_grad():
         density = structure.assemble(matrices, data)
-        mode = find_mode(density, guess)
-        objective, cotangents = _closed_form(density, mode, data.active, runs)
+        mode = find_mode(density, guess, max_steps=_SEARCH_NEWTON_STEPS)
+        objective, cotangents = _closed_form(density, mode, data, runs)
     wanted = [i for i, matrix in enumerate(matrices) if matrix.requires_grad]
     (gradient,) = torch.autograd.grad([matrices[i] for i in wanted], theta, [cotangents[i] for i in wanted])
-    return objective, gradient, mode
+    return objective, gradient, _with_h(density, mode)
 
 
-def _closed_form(density: Density, mode: Tensor, active: Tensor, runs: Tensor) -> tuple[Tensor, Matrices]:
+def _closed_form(density: Density, mode: Tensor, data: Observations, runs: Tensor) -> tuple[Tensor, Matrices]:
     """The objective, and its derivatives by R, the nugget and A.
 
     With W = L⁻¹U and T = AᵀF⁻¹A, the derivative by R is ½ L⁻ᵀ(Σ_k c_k W_k W_kᵀ − I + L⁻¹(T ⊙ R)L⁻ᵀ)L⁻¹ − ½ T ⊙ Q.
@@ -83,5 +101,5 @@ def _closed_form(density: Density, mode: Tensor, active: Tensor, runs: Tensor) -
         centred = reduced - 2 * reduced.sum(-1, keepdim=True) / runs[:, None, None]
         by_loading = mode[:, :, None] * density.by_log_volatility(fit)
         by_loading = by_loading - torch.baddbmm(centred, reduced, factor.precision * factor.matrix)
-    by_correlation = twice.mul_(active[:, :, None] * (active[:, None] / 2))
+    by_correlation = twice.mul_(0.5 if data.complete else data.active[:, :, None] * (data.active[:, None] / 2))
     return objective, Matrices(by_correlation, by_correlation.diagonal(dim1=-2, dim2=-1).sum(-1), by_loading)

@@ -27,6 +27,7 @@ class Observations(Rows):
     centre: Tensor  # [B]
     scale: Tensor  # [B]
     mixing: Tensor  # [B, p, p]: from the trend's terms to the columns
+    complete: bool  # Every run counts.
     knots: Tensor | None = None  # [B, J, d]
     knot_active: Tensor | None = None  # [B, J]
 
@@ -61,7 +62,7 @@ def observe(x: Tensor, y: Tensor, mask: Tensor, bounds: Tensor, trend: Trend) ->
     ridge = torch.cat([(~used).to(y.dtype), y.new_full((len(y), 1), _LEAST_RESIDUAL)], -1)
     columns = torch.cat([terms, (y * active)[:, None]], 1)
     return Observations(
-        unit, active, columns, ridge, active.sum(-1) - used.sum(-1), lower, width, centre, scale, mixing
+        unit, active, columns, ridge, active.sum(-1) - used.sum(-1), lower, width, centre, scale, mixing, bool(mask.all())
     )
 
 

@@ -1,6 +1,6 @@
 """The search for the θ of highest posterior density, from several starts for each member."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torchshp.inference.layout import Layout
 from torchshp.inference.observations import Observations
 from torchshp.inference.structure import Structure
 from torchshp.numerics import linalg, quasi_newton
-from torchshp.numerics.quasi_newton import Search
+from torchshp.numerics.quasi_newton import Search, Status
 
 # Where each start lies from the prior's centre: log lengthscale and log nugget for Z, then raw τ and the latent's
 # log lengthscale. Large nuggets come early, because the likelihood is flat in a nugget that is too small.
@@ -87,13 +87,14 @@ def search(
     ends = quasi_newton.minimize(
         Objective(structure, data, owner),
         starts.flatten(0, 1),
-        guess[owner],
+        torch.nn.functional.pad(guess[owner], (0, data.x.shape[1] if data.num_knots else 0)),
         inverse_hessian[owner],
         longest_step=_LONGEST_STEP * torch.linalg.inv(structure.layout.precision).diagonal().sqrt(),
         tolerance=effort.tolerance,
         max_steps=effort.max_steps,
+        rivals=count,
     )
     # Starts that reach one optimum tie; the earlier wins, so that rounding cannot change the choice.
-    values = ends.value.view(members, count)
+    values = ends.value.masked_fill(ends.status == Status.ABANDONED, torch.inf).view(members, count)
     best = (values <= values.amin(-1, keepdim=True) + 20 * effort.tolerance).to(torch.uint8).argmax(-1)
-    return ends.take(first * count + best)
+    return replace(ends, memo=ends.memo[:, : data.num_knots]).take(first * count + best)

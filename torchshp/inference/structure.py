@@ -68,14 +68,14 @@ class Structure:
     def matrices(self, theta: Tensor, data: Observations, *, fast: bool) -> Matrices:
         values = self.layout.unpack(theta)
         correlation = self.correlation(values, data.x, fast=fast)
-        # The latent's correlation is small, so it takes the plain route whenever a derivative is wanted.
-        loading = self.knot_basis(values, data, fast=fast and not theta.requires_grad)[1]
+        loading = self.knot_basis(values, data, fast=fast)[1]
         return Matrices(correlation, self.nugget(values), loading)
 
     def factor(self, matrices: Matrices, data: Observations, floor: Tensor | float) -> Factor:
-        correlation = matrices.correlation * (data.active[:, :, None] * data.active[:, None])
-        nugget = matrices.nugget + floor
-        correlation.diagonal(dim1=-2, dim2=-1).add_((1 - data.active) * (1 - nugget[:, None]))
+        correlation, nugget = matrices.correlation, matrices.nugget + floor
+        if not data.complete:
+            correlation = correlation * (data.active[:, :, None] * data.active[:, None])
+            correlation.diagonal(dim1=-2, dim2=-1).add_((1 - data.active) * (1 - nugget[:, None]))
         return DenseFactor.of(correlation, nugget)
 
     def assemble(self, matrices: Matrices, data: Observations, floor: Tensor | float = SEARCH_FLOOR) -> Density:

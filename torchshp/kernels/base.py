@@ -36,8 +36,8 @@ class Correlation(gpytorch.kernels.Kernel):
     def evaluate(self, values: Values, x1: Tensor, x2: Tensor | None = None, *, fast: bool = False) -> Tensor:
         """[..., n, m] correlations between `x1` and `x2`, which defaults to `x1`.
 
-        `fast` permits a shorter route. It takes exactly one leading dimension, and has only a first derivative
-        without `x2` and none with it.
+        `fast` permits a shorter route. It takes exactly one leading dimension, and has at most a first
+        derivative, by `values`.
         """
         if hasattr(self, "warp"):
             slopes = within(values, "warp")

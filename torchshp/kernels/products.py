@@ -4,6 +4,7 @@ Features are [..., d, n]: each input already divided by its lengthscale. With `s
 contributes 1 − w_j + w_j k_j in place of k_j.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -42,8 +43,14 @@ def cross(family: ExponentialFamily, left: Tensor, right: Tensor, share: Tensor 
 
 
 def gram(family: ExponentialFamily, features: Tensor, share: Tensor | None) -> Tensor:
-    """[K, n, n] correlations with a closed-form first derivative."""
+    """[K, n, n] correlations, each pair worked out once, with a closed-form first derivative."""
     return _Gram.apply(family, features * family.rate, share)
+
+
+def expanded_gaussian(left: Tensor, right: Tensor) -> Tensor:
+    """[K, n, m] Gaussian correlations by one matrix product. Near points lose digits, which the latent can spare."""
+    own, other = left.square().sum(1, keepdim=True), right.square().sum(1, keepdim=True)
+    return exp(torch.baddbmm(own.mT + other, left.mT, right, alpha=-2), -0.5)
 
 
 def _product(front: Tensor | None, exponent: Tensor) -> Tensor:
@@ -61,32 +68,64 @@ def _blend(correlation: Tensor, share: Tensor) -> Tensor:
     return torch.addcmul(1 - share[..., None], share[..., None], correlation)
 
 
+@lru_cache(maxsize=8)
+def _ring(n: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Indices between an n × n matrix and the ring layout, [n // 2, n + 1], of its pairs.
+
+    Entry (k, j) of the ring pairs points j and j + k + 1, modulo n. Returns where each entry of the matrix lies in
+    the ring, where each entry of the ring and its mirror lie in the matrix, and marks of the entries that count.
+    """
+    with torch.inference_mode(False):
+        k, j = torch.arange(n // 2, device=device)[:, None], torch.arange(n + 1, device=device)
+        first, second = (j % n).expand(n // 2, -1).flatten(), ((j + k + 1) % n).flatten()
+        counts = ((j < n) & ((2 * k + 2 < n) | (2 * j < n))).flatten()
+        upper, lower, position = first * n + second, second * n + first, counts.nonzero()[:, 0]
+        source = torch.zeros(n * n, dtype=torch.long, device=device)
+        source[upper[position]] = source[lower[position]] = position
+        return source, upper, lower, counts
+
+
 class _Gram(torch.autograd.Function):
+    """In the ring layout the differences are those of two views of the features, and nothing is gathered per input."""
+
     @staticmethod
     def forward(ctx: Any, family: ExponentialFamily, u: Tensor, share: Tensor | None) -> Tensor:
         count, inputs, n = u.shape
-        result, ctx.pieces = u.new_empty(count, n, n), []
-        for rows in memory.pieces(count, memory.capacity(inputs * n * n, cache=_CACHE, device=u.device)):
-            front, exponent, decay = family.terms_and_decay(u[rows, :, :, None] - u[rows, :, None, :])
+        twice = torch.cat([u, u, u[..., :1]], -1)
+        first, second = twice[:, :, None, : n + 1], twice.unfold(-1, n + 1, 1)[:, :, 1 : n // 2 + 1]
+        pairs, ctx.pieces = u.new_empty(count, n // 2, n + 1), []
+        for rows in memory.pieces(count, memory.capacity(inputs * n * n // 2, cache=_CACHE, device=u.device)):
+            front, exponent, decay = family.terms_and_decay(first[rows] - second[rows])
             if share is None:
-                result[rows], inverse = _product(front, exponent), None
+                pairs[rows], inverse = _product(front, exponent), None
             else:
                 own = _each(front, exponent)
                 blend = _blend(own, share[rows])
-                result[rows], inverse = blend.prod(1), blend.reciprocal_()
+                pairs[rows], inverse = blend.prod(1), blend.reciprocal_()
                 decay.mul_(own).mul_(inverse)
             ctx.pieces.append((rows, decay, inverse))
-        ctx.save_for_backward(result, share)
-        return result
+        ctx.save_for_backward(pairs, share)
+        result = pairs.flatten(1).gather(1, _ring(n, u.device)[0].expand(count, -1))
+        result[:, :: n + 1] = 1
+        return result.view(count, n, n)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, cotangent: Tensor) -> tuple[None, Tensor, Tensor | None]:
-        result, share = ctx.saved_tensors
-        weight = ((cotangent + cotangent.mT) * result)[:, None]
-        by_feature = torch.cat([(decay * weight[rows]).sum(-2) for rows, decay, _ in ctx.pieces])
+        (pairs, share), (count, n, _) = ctx.saved_tensors, cotangent.shape
+        flat, (_, upper, lower, counts) = cotangent.reshape(count, -1), _ring(n, cotangent.device)
+        weight = flat.gather(1, upper.expand(count, -1)).add_(flat.gather(1, lower.expand(count, -1)))
+        weight = weight.mul_(counts).view_as(pairs).mul_(pairs)[:, None]
+        sums, half = [], n // 2
+        for rows, decay, _ in ctx.pieces:
+            pull = decay * weight[rows]
+            # Cut into rows of n in place of n + 1, each column of the ring holds one second point.
+            skewed = pull.flatten(2)
+            by_second = skewed[..., : half * n].unflatten(-1, (half, n)).sum(-2)
+            by_second[..., :half] += skewed[..., half * n :]
+            sums.append(by_second.roll(1, -1) - pull.sum(-2)[..., :n])
         if share is None:
-            return None, by_feature, None
+            return None, torch.cat(sums), None
         # d log(blend)/dw = (1 − 1/blend)/w
-        lost = torch.cat([(inverse * weight[rows]).sum((-2, -1)) for rows, _, inverse in ctx.pieces])
-        return None, by_feature * share, (weight.sum((-2, -1)) - lost)[..., None] / (2 * share)
+        lost = torch.cat([weight[rows].flatten(2) @ inverse.flatten(2).mT for rows, _, inverse in ctx.pieces])
+        return None, torch.cat(sums) * share, (weight.sum((-2, -1))[..., None] - lost.mT) / share

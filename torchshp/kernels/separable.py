@@ -20,6 +20,7 @@ class SeparableKernel(Correlation):
     """
 
     has_lengthscale = True
+    needs_every_digit = True
 
     def __init__(self, family: str | families.Family = "matern52", *, additive: bool = False, **kwargs: Any) -> None:
         kwargs.setdefault("lengthscale_constraint", log_scale())
@@ -44,6 +45,10 @@ class SeparableKernel(Correlation):
             share = (1 - 1e-12) * torch.nn.functional.pad(share, (0, 0, 0, left.shape[-2] - share.shape[-2]), value=1.0)
         if not (fast and isinstance(self.family, families.ExponentialFamily)):
             return products.plain(self.family, left, right, share)
+        if isinstance(self.family, families.Gaussian) and not self.needs_every_digit:
+            return products.expanded_gaussian(left, right)
         if x2 is None and torch.is_grad_enabled():
             return products.gram(self.family, left, share)
+        if left.requires_grad and torch.is_grad_enabled():
+            return products.plain(self.family, left, right, share)
         return products.cross(self.family, left, right, share)

@@ -108,7 +108,7 @@ class Latent(gpytorch.Module):
         super().__init__()
         if not 0 < max_tau < math.inf:
             raise ValueError(f"max_tau must be a positive, finite number; got {max_tau!r}. The default is 6.")
-        self.kernel = kernel
+        self.kernel, kernel.needs_every_digit = kernel, False
         # τ runs away where a response is flat, so it is bounded. Its prior is centred on τ = 1.
         start = -math.log(max(max_tau - 1, 1))
         self.register_parameter("raw_tau", parameter(*kernel.batch_shape, 1, value=start))

@@ -17,6 +17,7 @@ A memo is whatever the objective wants back from its row's last accepted point, 
 """
 
 _MAX_REJECTIONS = 6
+_GRACE, _OPTIMISM = 4, 2.0  # After that many steps a start is credited with that multiple of its recent and expected gains.
 _NOISE_LIMIT = 0.5  # A search that rounding noise stops has converged if it expects no more decrease than this.
 
 
@@ -26,6 +27,7 @@ class Status(IntEnum):
     MAX_STEPS = 2
     STALLED = 3
     FAILED = 4
+    ABANDONED = 5
 
 
 @dataclass
@@ -55,6 +57,7 @@ def minimize(
     longest_step: Tensor,
     tolerance: float,
     max_steps: int,
+    rivals: int = 1,
 ) -> Search:
     """Minimise from each row of `start`, [K, P].
 
@@ -62,6 +65,8 @@ def minimize(
     trial and holds up no other. Finished rows leave the batch. A row has converged when both its last decrease and
     the one that its quadratic model still expects are under `tolerance`. No step moves a coordinate further than
     `longest_step`, [P], and a coordinate whose row and column of `inverse_hessian` are zero never moves.
+
+    Each run of `rivals` rows is several starts on one problem. A start that cannot catch the best of them is abandoned.
     """
     rows = torch.arange(len(start), device=start.device)
     value, gradient, memo = objective(rows, start, memo)
@@ -74,6 +79,11 @@ def minimize(
         direction = -(state.inverse_hessian * state.gradient[:, None]).sum(-1)
         slope = (direction * state.gradient).sum(-1)
         state.status = _judge(state, -slope / 2, decrease, rejections, tolerance, max_steps)
+        if rivals > 1:
+            result.value[rows] = state.value
+            best = result.value.view(-1, rivals).amin(-1)[rows // rivals]
+            behind = (state.value + _OPTIMISM * (slope - decrease) > best) & (state.steps >= _GRACE)
+            state.status = state.status.masked_fill(behind & (state.status == Status.RUNNING), Status.ABANDONED)
         keep = indices(state.status == Status.RUNNING)
         if len(keep) < len(rows):
             result.write(rows, state)
