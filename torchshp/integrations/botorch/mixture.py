@@ -1,0 +1,87 @@
+"""A model's draws in BoTorch's shapes, and their differentiable conditioning on fantasies.
+
+Points are [..., q, d] and shared by the M outputs. Each of the D draws is a Student-t process with ν degrees of
+freedom, mean μ and covariance C. Given f more values with residual r, and β = rᵀC_ff⁻¹r, it is one again:
+
+    ν + f,        μ + C_xf C_ff⁻¹ r,        (C_xx − C_xf C_ff⁻¹ C_fx) (ν − 2 + β) / (ν − 2 + f),
+
+and its weight is multiplied by the density that it gave those values.
+"""
+
+import torch
+from torch import Tensor
+
+from torchshp import data
+from torchshp.models.emulator import Emulator
+from torchshp.numerics import linalg
+from torchshp.numerics.elementary import TINY
+
+
+class Mixture:
+    """The draws of a model, whose last batch dimension, if it has one, holds the outputs.
+
+    Attributes:
+        weights: [..., M, D].
+        df: [..., M, D].
+        batch_shape: The dimensions before the outputs.
+    """
+
+    def __init__(self, model: Emulator, num_draws: int | None, seed: int) -> None:
+        self._draws, self.batch_shape = model.draws(num_draws, seed=seed), model.batch_shape[:-1]
+        self.weights, self.df = torch.atleast_2d(self._draws.weights, self._draws.degrees_of_freedom)
+        y = model.y.masked_fill(~model.mask, torch.nan)
+        self._spread = torch.atleast_1d((y - y.nanmean(-1, keepdim=True)).square().nanmean(-1))[..., None]
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Means and variances, [..., M, D, q]."""
+        return self._draws.moments(x[..., None, :, :])
+
+    def covariance(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
+        """[..., M, D, q, q′]."""
+        return self._draws.covariance(x1[..., None, :, :], None if x2 is None else x2[..., None, :, :])
+
+    def root(self, covariance: Tensor) -> Tensor:
+        """Cholesky factors of [..., M, D, q, q]. Rounding is relative to the prior, so the jitter is too."""
+        largest = covariance.detach().diagonal(dim1=-2, dim2=-1).amax(-1)
+        scale = torch.maximum(largest, self._spread).clamp_min(TINY**0.5)[..., None, None]
+        factor = linalg.cholesky(covariance / scale, 1e-14)[0]
+        if factor.isnan().any():
+            raise ValueError("The posterior covariance is not finite at these points. Check the model's fit report.")
+        return factor * scale.sqrt()
+
+
+class Conditioned(Mixture):
+    """`prior` given the values y, [..., f, M], at x, [..., f, d], with independent errors of variance `noise`."""
+
+    def __init__(self, prior: Mixture, x: Tensor, y: Tensor, noise: Tensor | None) -> None:
+        self._prior, self._x, self._spread = prior, x, prior._spread
+        self.batch_shape = data.broadcast(the_model=prior.batch_shape, X=x.shape[:-2], Y=y.shape[:-2])
+        covariance = prior.covariance(x)
+        if noise is not None:
+            covariance = covariance + noise.mT[..., None, :].diag_embed()
+        self._factor = prior.root(covariance)
+        self._residual = self._whiten((y.mT[..., None, :] - prior.moments(x)[0])[..., None])
+        count, slack, surprise = x.shape[-2], prior.df - 2, self._residual.square().sum((-2, -1))
+        df = prior.df + count
+        log_density = (df / 2).lgamma() - (prior.df / 2).lgamma() - count / 2 * slack.log()
+        log_density = log_density - linalg.log_determinant(self._factor) / 2 - df / 2 * (surprise / slack).log1p()
+        log_weight = prior.weights.clamp_min(TINY).log() + log_density
+        self.weights = log_weight.masked_fill(prior.weights == 0, -torch.inf).softmax(-1)
+        self.df = df.expand(self.weights.shape)
+        self._inflation = ((slack + surprise) / (slack + count)).masked_fill(prior.weights == 0, 0)[..., None]
+
+    def _whiten(self, columns: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self._factor, columns, upper=False)
+
+    def _loadings(self, x: Tensor) -> Tensor:
+        return self._whiten(self._prior.covariance(self._x, x))
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        (mean, variance), loadings = self._prior.moments(x), self._loadings(x)
+        left = (variance - loadings.square().sum(-2)).clamp_min(0)
+        return mean + (loadings * self._residual).sum(-2), self._inflation * left
+
+    def covariance(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
+        first = self._loadings(x1)
+        explained = first.mT @ (first if x2 is None else self._loadings(x2))
+        return self._inflation[..., None] * (self._prior.covariance(x1, x2) - explained)

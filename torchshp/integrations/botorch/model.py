@@ -1,0 +1,143 @@
+"""The BoTorch model."""
+
+import copy
+import zlib
+from typing import Any, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
+from botorch.models.model import FantasizeMixin, Model
+from botorch.posteriors import Posterior
+from botorch.sampling import MCSampler
+from torch import Tensor
+
+from torchshp import data
+from torchshp.integrations.botorch.mixture import Conditioned, Mixture
+from torchshp.integrations.botorch.posterior import MixturePosterior
+from torchshp.models.emulator import Emulator
+
+
+def as_botorch(model: Emulator, *, num_draws: int | None = None, seed: int = 0) -> "BoTorchModel":
+    """A BoTorch model with the predictive distribution that `model` has now, in the same units.
+
+    Args:
+        model: A fitted model. Its last batch dimension, if it has one, becomes BoTorch's outputs.
+        num_draws: Keep this many of its draws, which is quicker at many joint points. The default keeps them all.
+        seed: Of that choice. Samples follow BoTorch's samplers and their seeds.
+    """
+    return BoTorchModel(model, num_draws=num_draws, seed=seed)
+
+
+class BoTorchModel(Model, FantasizeMixin):
+    """What `as_botorch` returns. It holds a copy of the model, so that a later fit does not change it."""
+
+    def __init__(self, model: Emulator, *, num_draws: int | None = None, seed: int = 0) -> None:
+        if not isinstance(model, Emulator):
+            raise TypeError(f"Expected a fitted model, such as torchshp.emulate(x, y); got {type(model).__name__}.")
+        super().__init__()
+        self._options: dict[str, Any] = {"num_draws": num_draws, "seed": seed}
+        # Held outside the module tree: BoTorch casts its models to the dtype of the points, and ours stay float64.
+        self._held = (copy.deepcopy(model),)
+        self._mixture = Mixture(self._emulator, num_draws, seed)
+        self._outputs = list(range(self._mixture.weights.shape[-2]))
+        self._key = zlib.crc32(model.y.cpu().numpy().tobytes())
+
+    @property
+    def _emulator(self) -> Emulator:
+        return self._held[0]
+
+    @property
+    def num_outputs(self) -> int:
+        return len(self._outputs)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self._mixture.batch_shape
+
+    def posterior(  # type: ignore[override]
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """The mixture of Student-t distributions at X, [..., q, d], differentiable in X.
+
+        The nugget is part of a simulator's output, so `observation_noise=True` adds nothing. A tensor adds variances.
+        """
+        x, outputs = self._points(X), self._chosen(output_indices)
+        readout, offset, noise = self._selection(outputs), 0.0, None
+        if isinstance(observation_noise, Tensor):
+            noise = self._variances(observation_noise, x, outputs)
+        if isinstance(posterior_transform, ScalarizedPosteriorTransform):  # It refuses any posterior but a Gaussian.
+            weights, offset = posterior_transform.get_buffer("weights"), posterior_transform.offset
+            if len(weights) != len(outputs):
+                raise ValueError(f"The transform has {len(weights)} weights for {len(outputs)} outputs. Give one each.")
+            readout, posterior_transform = readout @ weights.to(x)[:, None], None
+
+        def sample(count: int) -> Tensor:
+            seed = int(torch.randint(2**31, (), device="cpu"))
+            return self._emulator.predict(x[..., None, :, :]).sample(count, seed=seed).mT
+
+        plain = noise is None and self._options["num_draws"] is None and not isinstance(self._mixture, Conditioned)
+        like = X if isinstance(X, Tensor) and X.is_floating_point() else x
+        posterior = MixturePosterior(
+            self._mixture, x, readout, offset, noise, like, self._key, sample if plain else None
+        )
+        return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """The model of some of the outputs."""
+        model = copy.copy(self)
+        model._outputs = self._chosen(idcs)
+        return model
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any) -> Self:
+        """The model given Y, [..., q, m], at X, [..., q, d], with the parameters kept.
+
+        Plain new runs go to the model's `condition`, which draws the latent afresh. Fantasies, and anything that
+        needs a gradient or has a noise variance, update and reweigh the present draws.
+        """
+        x, y = self._points(X), data.as_tensor(Y, "Y", self._emulator.x.device)
+        if y.shape[-2:] != (x.shape[-2], self.num_outputs):
+            raise ValueError(f"Y has shape {list(y.shape)}, and must be [..., {x.shape[-2]}, {self.num_outputs}].")
+        data.require_finite(y.detach(), "Y", "Leave that run out.")
+        if x.shape[-2] == 0:
+            return self
+        y = y @ self._selection(self._outputs).T  # Outputs that were dropped get zeros, and are never read.
+        plain = max(x.ndim, y.ndim) <= len(self.batch_shape) + 2 and not (x.requires_grad or y.requires_grad)
+        if plain and noise is None and not isinstance(self._mixture, Conditioned):
+            runs = (x[..., None, :, :], y.mT) if self._emulator.batch_shape else (x, y[:, 0])
+            return type(self)(self._emulator.condition(*runs), **self._options).subset_output(self._outputs)
+        model = copy.copy(self)
+        noise = None if noise is None else self._variances(noise, x, self._outputs)
+        model._mixture = Conditioned(self._mixture, x, y, noise)
+        return model
+
+    def fantasize(self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **_: Any) -> Self:
+        """The model given each of `sampler`'s samples at X, as a new leading batch dimension, differentiable in X."""
+        if X.shape[-2] == 0:
+            return self
+        posterior = self.posterior(X, observation_noise=True if observation_noise is None else observation_noise)
+        return self.condition_on_observations(X, sampler(posterior), observation_noise)
+
+    def _points(self, X: Tensor) -> Tensor:
+        model = self._emulator
+        return data.as_points(X, model.x.shape[-1], model.x.device, model.input_names, "X")
+
+    def _chosen(self, indices: list[int] | None) -> list[int]:
+        if indices is not None and not all(-self.num_outputs <= index < self.num_outputs for index in indices):
+            raise ValueError(f"The model has {self.num_outputs} outputs, numbered from 0; got {list(indices)}.")
+        return self._outputs if indices is None else [self._outputs[index] for index in indices]
+
+    def _selection(self, outputs: list[int]) -> Tensor:
+        """[M, m], the matrix that picks `outputs` from all the model's."""
+        weights = self._mixture.weights
+        return torch.eye(weights.shape[-2], dtype=weights.dtype, device=weights.device)[:, outputs]
+
+    def _variances(self, noise: Tensor, x: Tensor, outputs: list[int]) -> Tensor:
+        """Noise variances of `outputs`, as [..., q, M]."""
+        if not (noise >= 0).all():
+            raise ValueError("A noise variance is negative or NaN. Give variances of zero or more.")
+        noise = noise.to(x).expand(*noise.shape[:-2], x.shape[-2], len(outputs))
+        return noise @ self._selection(outputs).T

@@ -1,0 +1,171 @@
+"""The mixture of Student-t distributions as a BoTorch posterior, and its sampler."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from botorch.posteriors import Posterior
+from botorch.sampling.get_sampler import GetSampler
+from botorch.sampling.normal import NormalMCSampler
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from torchshp import data
+from torchshp.integrations.botorch.mixture import Mixture
+from torchshp.numerics import memory
+from torchshp.numerics.elementary import TINY, Random
+from torchshp.numerics.student import StudentT
+
+_STREAM = 63
+
+
+@dataclass
+class MixturePosterior(Posterior):
+    """Independent outputs at the points x, [..., q, d], mapped by `offset + outputs @ readout`.
+
+    Base samples are standard normal, [..., q, 3M]. The first M columns are each point's own. In the first row, the
+    next M choose each output's draw and the last M its Student-t radius. Appending points therefore leaves the
+    samples at the earlier ones as they were, which the noisy acquisition functions rely on.
+    """
+
+    mixture: Mixture
+    x: Tensor
+    readout: Tensor  # [M, m]
+    offset: Tensor | float
+    noise: Tensor | None  # Variances that broadcast to [..., q, M].
+    like: Tensor  # Results have its dtype and device.
+    key: int  # Sets this model's random numbers apart from those of others in a list.
+    sample_directly: Callable[[int], Tensor] | None  # A cheaper route to [count, ..., q, M] random samples.
+
+    @property
+    def device(self) -> torch.device:
+        return self.like.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.like.dtype
+
+    @cached_property
+    def batch_shape(self) -> torch.Size:
+        return data.broadcast(the_model=self.mixture.batch_shape, X=self.x.shape[:-2])
+
+    @property
+    def base_sample_shape(self) -> torch.Size:
+        return torch.Size([*self.batch_shape, self.x.shape[-2], 3 * len(self.readout)])
+
+    @property
+    def batch_range(self) -> tuple[int, int]:
+        return 0, -2
+
+    def _extended_shape(self, sample_shape: tuple[int, ...] = ()) -> torch.Size:
+        return torch.Size([*sample_shape, *self.batch_shape, self.x.shape[-2], self.readout.shape[1]])
+
+    @cached_property
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        """Of each draw, [..., M, D, q]."""
+        mean, variance = self.mixture.moments(self.x)
+        return mean, variance if self.noise is None else variance + self.noise.mT[..., None, :]
+
+    def _average(self, values: Tensor) -> Tensor:
+        return (self.mixture.weights[..., None] * values).sum(-2)
+
+    def _read(self, outputs: Tensor) -> Tensor:
+        return (outputs @ self.readout + self.offset).to(self.like)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._read(self._average(self._moments[0]).mT)
+
+    @property
+    def variance(self) -> Tensor:
+        mean, variance = self._moments
+        total = self._average(variance + (mean - self._average(mean)[..., None, :]).square())
+        return (total.mT @ self.readout.square()).to(self.like)
+
+    def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
+        """Samples that follow torch's global generator, as those of BoTorch's own posteriors do."""
+        shape = torch.Size([1] if sample_shape is None else sample_shape)
+        if self.sample_directly is not None:
+            return self._read(self.sample_directly(shape.numel())).reshape(self._extended_shape(shape))
+        base = torch.randn(shape + self.base_sample_shape, dtype=self.x.dtype, device=self.x.device)
+        return self.rsample_from_base_samples(shape, base)
+
+    def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
+        expected = torch.Size(sample_shape) + self.base_sample_shape
+        if base_samples.shape != expected:
+            raise RuntimeError(f"base_samples has shape {list(base_samples.shape)}, and must be {list(expected)}.")
+        # A sampler repeats its numbers along the batch. Working on one copy saves most of the cost of the radii.
+        base = base_samples[tuple(slice(None if stride else 1) for stride in base_samples.stride()[:-2])].to(self.x)
+        base = base.expand(*sample_shape, *base.shape[len(sample_shape) :]).reshape(
+            -1, *base.shape[len(sample_shape) :]
+        )
+        normal, choice, radius = base.mT.movedim(0, -2).chunk(3, -3)  # Each [..., M, S, q].
+        choice, radius = torch.special.ndtr(choice[..., 0]), torch.special.ndtr(radius[..., 0])
+
+        edges = self.mixture.weights.detach().cumsum(-1)[..., None, :]
+        chosen = (edges < choice[..., None] * edges[..., -1:]).sum(-1)
+        df, radius = torch.broadcast_tensors(_take(self.mixture.df, chosen, 0), radius)
+        radius = StudentT(df).radius(radius) * (1 - 2 / df).sqrt()
+        values = _take(self._moments[0], chosen, 1) + radius[..., None] * self._deviations(chosen, normal)
+        return self._read(values.movedim(-2, 0).mT).reshape(self._extended_shape(sample_shape))
+
+    def _deviations(self, chosen: Tensor, normal: Tensor) -> Tensor:
+        """[..., M, S, q] normal deviations with the covariances of the `chosen` draws."""
+        (draws, q), samples = self._moments[0].shape[-2:], chosen.shape[-1]
+        if q == 1:
+            return _take(self._moments[1], chosen, 1).clamp_min(TINY).sqrt() * normal
+
+        def part(tensor: Tensor, trailing: int, rows: slice) -> Tensor:
+            whole = tensor.ndim < len(self.batch_shape) + trailing or len(tensor) == 1
+            return tensor if whole or not self.batch_shape else tensor[rows]
+
+        # Sets of points are taken a few at a time, where the model itself does not vary along them.
+        sets = self.batch_shape[0] if len(self.batch_shape) > len(self.mixture.batch_shape) else 1
+        floats = self._moments[0].numel() // sets * q * (4 + samples // draws)
+        results = []
+        for rows in memory.pieces(sets, memory.capacity(floats)) if sets > 1 else [slice(None)]:
+            covariance, which = self.mixture.covariance(part(self.x, 2, rows)), part(chosen, 2, rows)
+            if self.noise is not None:
+                covariance = covariance + part(self.noise, 2, rows).mT[..., None, :].diag_embed()
+            if samples < draws:
+                root = self.mixture.root(_take(covariance, which, 2))
+            else:
+                root = _take(self.mixture.root(covariance), which, 2)
+            results.append((root * part(normal, 3, rows)[..., None, :]).sum(-1))
+        return torch.cat(results)
+
+
+def _take(values: Tensor, chosen: Tensor, trailing: int) -> Tensor:
+    """From [..., D, *tail] and [..., S] to [..., S, *tail], where `trailing` dimensions make the tail."""
+    dim = -1 - trailing
+    batch, tail = torch.broadcast_shapes(values.shape[:dim], chosen.shape[:-1]), values.shape[values.ndim - trailing :]
+    index = chosen.reshape(*chosen.shape, *[1] * trailing).expand(*batch, -1, *tail)
+    return values.expand(*batch, -1, *tail).gather(dim, index)
+
+
+class ShuffledSobolSampler(NormalMCSampler):
+    """Sobol base samples in an order of the model's own.
+
+    BoTorch hands one seed to every member of a `ModelList`, which would make their samples move together.
+    """
+
+    base_samples: Tensor
+
+    def _construct_base_samples(self, posterior: Any) -> None:
+        shape, count = self._get_collapsed_shape(posterior), self.sample_shape.numel()
+        if self.base_samples is None or self.base_samples.shape != shape:
+            size, random = shape.numel() // count, Random(self.seed + posterior.key, _STREAM, posterior.device)
+            if size > SobolEngine.MAXDIM:
+                normal = random.normal(count, size)
+            else:
+                unit = SobolEngine(size, scramble=True, seed=self.seed).draw(count, dtype=torch.float64)
+                normal = torch.special.ndtri(unit + 2.0**-31).to(posterior.device)[random.uniform(count).argsort()]
+            self.register_buffer("base_samples", normal.view(shape))
+        self.to(device=posterior.device, dtype=posterior.dtype)
+
+
+@GetSampler.register(MixturePosterior)
+def _sampler(posterior: MixturePosterior, sample_shape: torch.Size, *, seed: int | None = None) -> NormalMCSampler:
+    return ShuffledSobolSampler(sample_shape, seed)
