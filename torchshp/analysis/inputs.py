@@ -52,7 +52,8 @@ class Inputs:
     """Independent inputs. One with no distribution is uniform between its bounds, which default to the model's.
 
     Attributes:
-        bounds: [..., 2, d], in the shape of the model's batch.
+        joint: Whether the model's last batch dimension holds outputs of one simulator, which share their inputs.
+        bounds: [..., 2, d], in the shape of the model's batch, less any such outputs.
         given: The distribution or fixed value of each input that has one, by position.
     """
 
@@ -61,7 +62,9 @@ class Inputs:
         model: Emulator,
         bounds: ArrayLike | None = None,
         distributions: Distributions | None = None,
+        *,
         name: str = "distributions",
+        joint: bool = False,
     ) -> None:
         require_model(model)
         self.size, self.device, self._name = model.x.shape[-1], model.x.device, name
@@ -73,7 +76,10 @@ class Inputs:
         box = model.bounds if bounds is None else data.as_bounds(bounds, self.size, self.device)
         if data.broadcast(the_model=model.batch_shape, bounds=box.shape[:-2]) != model.batch_shape:
             raise ValueError(f"bounds has shape {list(box.shape)}, with more members than the model. Pass [2, d].")
-        self.bounds = box.expand(*model.batch_shape, 2, self.size)
+        if joint and not model.batch_shape:
+            raise ValueError("The model has one output. Fit several together, with y as [outputs, n].")
+        box, self.joint = box.expand(*model.batch_shape, 2, self.size), joint
+        self.bounds = torch.stack([box[..., 0, :].amax(-2), box[..., 1, :].amin(-2)], -2) if joint else box
         self.given = _by_position(model, {} if distributions is None else distributions, name)
 
     def at(self, unit: Tensor) -> Tensor:
@@ -87,9 +93,23 @@ class Inputs:
             points[..., column] = torch.as_tensor(values, dtype=points.dtype, device=self.device)
         return points
 
+    def for_model(self, points: Tensor) -> Tensor:
+        """Points [..., m, d] with a dimension for the outputs, if they are joint."""
+        return points[..., None, :, :] if self.joint else points
+
     def sample(self, count: int, seed: int) -> Tensor:
         """[..., count, d] points that follow the distribution evenly."""
         return self.at(unit_points(count, self.size, seed, self.device))
+
+
+def per_member(value: ArrayLike, name: str, shape: Sequence[int], device: torch.device) -> Tensor:
+    """Finite numbers, expanded to `shape`."""
+    tensor = data.as_tensor(value, name, device).detach()
+    data.require_finite(torch.atleast_1d(tensor), name, "Give finite numbers.")
+    try:
+        return tensor.expand(tuple(shape))
+    except RuntimeError:
+        raise ValueError(f"{name} has shape {list(tensor.shape)}, and must broadcast to {list(shape)}.") from None
 
 
 def _quantile_function(distribution: Any) -> Any:

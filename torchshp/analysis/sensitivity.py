@@ -69,7 +69,7 @@ def sobol(
         seed: Of every random choice.
     """
     inputs, level = Inputs(model, bounds, distributions), data.require_probability(level, "level")
-    num_points = data.require_count(num_points, "num_points", 16)
+    num_points, seed = data.require_count(num_points, "num_points", 16), data.require_count(seed, "seed", 0)
     functions = FunctionDraws(model, inputs.sample(NUM_ANCHORS, seed + 1), num_draws=num_draws, seed=seed)
     control, random = model.draws(1, seed=seed), Random(seed, _STREAM, inputs.device)
 

@@ -1,0 +1,80 @@
+import math
+
+import pytest
+import torch
+
+import torchshp
+from torchshp.analysis import optimize
+
+
+def unit(count, size):
+    return torch.quasirandom.SobolEngine(size, scramble=True, seed=0).draw(count, dtype=torch.float64)
+
+
+def fitted(x, y, **options):
+    model = torchshp.GPModel(x, y, kernel="gaussian", **options)
+    model.fit()
+    return model
+
+
+def holds(estimate, truth):
+    truth = torch.as_tensor(truth)
+    return bool(((estimate.lower <= truth) & (truth <= estimate.upper)).all())
+
+
+BOX = [[-1, -1], [1, 1]]
+X = 2 * unit(40, 2) - 1
+BOWL, DISC = (X - torch.tensor([0.6, 0.8])).square().sum(-1), X.square().sum(-1)
+
+
+@pytest.fixture(scope="module")
+def pair():
+    return fitted(X, torch.stack([BOWL, DISC]), bounds=BOX)
+
+
+def test_each_member_has_its_own_optimum_inside_or_on_the_boundary(pair):
+    least = optimize(pair)
+    assert least.x.flatten().tolist() == pytest.approx([0.6, 0.8, 0, 0], abs=0.005)
+    assert least.value.value.abs().max() < 0.005 and least.regret.upper.max() < 0.005
+    most = optimize(pair, [[-1, 0.5], [1, 0.5]], output=0, maximize=True)
+    assert [*most.x, most.value.value] == pytest.approx([-1, 0.5, 2.65], abs=0.005)
+
+
+@pytest.mark.parametrize("separate", [False, True])
+def test_a_constrained_optimum(pair, separate):
+    if separate:
+        result = optimize(fitted(X, BOWL), BOX, constraints={fitted(X, -DISC): (-0.25, math.inf)})
+    else:
+        result = optimize(pair, output=0, constraints={1: (None, 0.25)})
+    assert [*result.x, result.value.value] == pytest.approx([0.3, 0.4, 0.25], abs=0.005)
+    assert result.feasibility > 0.85
+
+
+def test_a_poor_emulator_says_so():
+    x = unit(7, 1)
+    model = torchshp.emulate(x, (12 * x[:, 0]).sin() + x[:, 0], bounds=[[0], [1]])
+    result, grid = optimize(model, level=0.9), torch.linspace(0, 1, 201)
+    samples = model.predict(grid).sample(2000)
+    exact = samples[:, round(200 * float(result.x))] - samples.amin(-1)
+    assert float(result.regret.value) == pytest.approx(float(exact.mean()), rel=0.35)
+    assert holds(result.location, grid[samples.argmin(-1)].median())
+
+
+def test_impossible_limits_warn(pair):
+    with pytest.warns(UserWarning, match="No point was found"):
+        result = optimize(pair, output=0, constraints={1: (None, -1)})
+    assert result.feasibility == 0 and result.x.abs().max() < 0.05
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"constraints": {1: (0, 1)}}, "`output=`"),
+        ({"output": 2}, "There are 2"),
+        ({"output": 0, "constraints": {1: 0.5}}, r"pair \(lower, upper\)"),
+        ({"output": 0, "constraints": {1: (1, 0)}}, "below the upper"),
+    ],
+)
+def test_bad_input_names_its_remedy(pair, options, message):
+    with pytest.raises(ValueError, match=message):
+        optimize(pair, **options)

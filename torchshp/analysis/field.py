@@ -1,0 +1,88 @@
+"""Measurements of the real system, and the simulator's inputs that stand for them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchshp import data
+from torchshp.analysis.inputs import Input, Inputs, per_member, positions
+from torchshp.data import ArrayLike
+from torchshp.models.emulator import Emulator
+
+Parameters = Sequence[Input] | Mapping[Any, Any]
+"""The unknown inputs by position or name: a list, or a dictionary that gives each a scipy.stats prior or None."""
+
+
+class Field:
+    """Measurements y, [*model batch, f], taken where the known inputs had the values x, [..., f, c].
+
+    Attributes:
+        inputs: The priors and bounds.
+        parameters: The positions of the p unknown inputs, in the order given.
+        known: The positions of the other c.
+    """
+
+    def __init__(
+        self,
+        model: Emulator,
+        x: ArrayLike | None,
+        y: ArrayLike,
+        parameters: Parameters,
+        bounds: ArrayLike | None,
+        joint: bool,
+    ) -> None:
+        priors = parameters if isinstance(parameters, Mapping) else None
+        self.inputs, self._names = Inputs(model, bounds, priors, name="parameters", joint=joint), model.input_names
+        self.parameters = positions(model, [parameters] if isinstance(parameters, Input) else parameters, "parameters")
+        if not self.parameters:
+            raise ValueError("parameters is empty. Name the unknown inputs, by position or name.")
+        self.known = [column for column in range(self.inputs.size) if column not in self.parameters]
+        y = torch.atleast_1d(data.as_tensor(y, "y_field", self.inputs.device))
+        if x is None and not self.known:
+            self.x = y.new_zeros(1 if joint and y.shape == model.batch_shape else y.shape[-1], 0)
+        else:
+            self.x = self.settings(x, "x_field")
+        count = self.x.shape[-2]
+        if count == 1 and y.shape == model.batch_shape:
+            y = y[..., None]
+        elif not model.batch_shape and y.shape == (count, 1):
+            y = y[:, 0]
+        if count == 0 or y.shape[-1] != count or (joint and y.shape[-2:-1] != model.batch_shape[-1:]):
+            raise ValueError(
+                f"y_field has shape {list(y.shape)}, and must be {[*model.batch_shape, count]}: a value for each row "
+                "of x_field, of which there must be at least one, with any outputs first."
+            )
+        self.y = per_member(y, "y_field", [*model.batch_shape, count], self.inputs.device)
+
+    def settings(self, x: ArrayLike | None, name: str) -> Tensor:
+        """Checked values of the known inputs, [..., m, c]."""
+        if x is None or not self.known:
+            raise ValueError(
+                f"{name} must have a column for each input that is not a parameter, here {self.known}, and be None "
+                "only if there are none."
+            )
+        names = tuple(self._names[column] for column in self.known) if self._names else None
+        x = data.as_points(x, len(self.known), self.inputs.device, names, name).detach()
+        return per_member(x, name, [*self.inputs.bounds.shape[:-2], *x.shape[-2:]], self.inputs.device)
+
+    def deviation(self, value: ArrayLike, name: str) -> Tensor:
+        """Standard deviations, in the shape of y."""
+        deviation = per_member(value, name, self.y.shape, self.inputs.device)
+        if deviation.min() < 0:
+            raise ValueError(f"{name} is a standard deviation, and cannot be negative; got {float(deviation.min())}.")
+        return deviation
+
+    def values(self, unit: Tensor) -> Tensor:
+        """The parameters [..., m, p] at the quantiles `unit` of their priors."""
+        whole = unit.new_full((*unit.shape[:-1], self.inputs.size), 0.5)
+        whole[..., self.parameters] = unit
+        return self.inputs.at(whole)[..., self.parameters]
+
+    def points(self, parameters: Tensor, x: Tensor) -> Tensor:
+        """The model's inputs, from parameters [..., m, p] and settings [..., m, c] that broadcast."""
+        shape = torch.broadcast_shapes(parameters.shape[:-1], x.shape[:-1])
+        points = parameters.new_empty(*shape, self.inputs.size)
+        points[..., self.parameters], points[..., self.known] = parameters, x
+        return self.inputs.for_model(points)

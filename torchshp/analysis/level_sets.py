@@ -1,0 +1,111 @@
+"""Where the output equals a threshold, and the run that would tell most about it."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchshp import data
+from torchshp.analysis.estimate import Estimate
+from torchshp.analysis.functions import NUM_ANCHORS, FunctionDraws
+from torchshp.analysis.inputs import Distributions, Inputs, per_member, unit_points
+from torchshp.analysis.propagation import resample
+from torchshp.data import ArrayLike
+from torchshp.models.emulator import Emulator
+from torchshp.numerics.elementary import TINY, Random
+
+_CONTOUR_POINTS = 64
+_BISECTIONS = 24
+_DOUBTFUL_POINTS = 192
+_NODES = 8
+_STREAM = 65
+
+
+@dataclass(frozen=True)
+class LevelSet:
+    """The inputs at which the output equals a threshold, and the region beyond it.
+
+    Attributes:
+        x: [..., 64, d], points at which the predicted mean equals the threshold.
+        reached: [...], whether it does anywhere. Where it does not, `x` holds the points that come closest.
+        volume: [...], the probability, over the inputs, that the output is above the threshold.
+        misclassified: [...], the probability, over the inputs, that the predicted mean is on the wrong side.
+        next_run: [..., 1, d], the run that is expected to leave the least doubt about which side points are on.
+    """
+
+    x: Tensor
+    reached: Tensor
+    volume: Estimate
+    misclassified: Estimate
+    next_run: Tensor
+
+
+@torch.no_grad()
+def level_set(
+    model: Emulator,
+    threshold: float | ArrayLike,
+    bounds: ArrayLike | None = None,
+    *,
+    distributions: Distributions | None = None,
+    level: float = 0.95,
+    num_points: int = 4096,
+    num_draws: int = 256,
+    seed: int = 0,
+) -> LevelSet:
+    """The level set at `threshold`, a number or one for each member. The other arguments are those of `propagate`."""
+    inputs, level = Inputs(model, bounds, distributions), data.require_probability(level, "level")
+    threshold = per_member(threshold, "threshold", model.batch_shape, inputs.device)[..., None]
+    count, seed = data.require_count(num_points, "num_points", 256), data.require_count(seed, "seed", 0)
+    unit = unit_points(count, inputs.size, seed, inputs.device).expand(*model.batch_shape, -1, -1)
+    points = inputs.at(unit)
+    prediction = model.predict(points)
+    excess = prediction.mean - threshold
+    contour, reached = _contour(model, inputs, unit, excess, threshold)
+    above = (
+        FunctionDraws(model, inputs.sample(NUM_ANCHORS, seed + 1), num_draws=num_draws, seed=seed)(points) > threshold
+    )
+    volume, misclassified = (
+        Estimate.of(resample(event, seed).to(unit.dtype).mean(-1), level) for event in (above, above != (excess > 0))
+    )
+    margin = excess / prediction.std.clamp_min(TINY**0.5)
+    return LevelSet(contour, reached, volume, misclassified, _next_run(model, points, margin, contour, seed))
+
+
+def _contour(model: Emulator, inputs: Inputs, unit: Tensor, excess: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+    """Bisect from the points nearest in value to the threshold, each towards its nearest point on the other side."""
+    chosen = excess.abs().topk(_CONTOUR_POINTS, largest=False).indices
+    near, side = unit.take_along_dim(chosen[..., None], -2), excess.gather(-1, chosen) > 0
+    same = side[..., None] == (excess > 0)[..., None, :]
+    distance, partner = torch.cdist(near, unit).masked_fill(same, torch.inf).min(-1)
+    far = torch.where(distance.isfinite()[..., None], unit.take_along_dim(partner[..., None], -2), near)
+    for _ in range(_BISECTIONS):
+        middle = (near + far) / 2
+        stays = ((model.predict(inputs.at(middle)).mean > threshold) == side)[..., None]
+        near, far = torch.where(stays, middle, near), torch.where(stays, far, middle)
+    return inputs.at(near), distance.isfinite().all(-1)
+
+
+def _next_run(model: Emulator, points: Tensor, margin: Tensor, contour: Tensor, seed: int) -> Tensor:
+    """Stepwise uncertainty reduction, with the prediction taken to be normal.
+
+    A point `margin` standard deviations from the threshold is above it with probability p, and its doubt is p(1 − p).
+    A run whose output has correlation ρ with it is expected to lower that by (1/2π) ∫ exp(−margin² / (1 + sin t)) dt,
+    from 0 to asin ρ². The sum over the points is estimated from a priority sample of the doubtful ones.
+    """
+    log_doubt = torch.special.log_ndtr(margin) + torch.special.log_ndtr(-margin)
+    priority = log_doubt - Random(seed, _STREAM, points.device).uniform(points.shape[-2]).log()
+    priority, chosen = priority.topk(_DOUBTFUL_POINTS + 1)
+    log_weight = (priority[..., -1:] - log_doubt.gather(-1, chosen[..., :-1])).clamp_min(0)
+    margin = margin.gather(-1, chosen[..., :-1])
+    candidates = torch.cat([points.take_along_dim(chosen[..., :-1, None], -2), contour], -2)
+
+    covariance = model.predict(candidates).covariance()
+    variance = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(TINY**0.5)
+    shared = (covariance.square() / variance[..., None] / variance[..., None, :])[..., :_DOUBTFUL_POINTS]
+    end = shared.clamp(TINY, 1).asin()
+    log_gain = torch.full_like(end[..., 0], -math.inf)
+    for node in range(_NODES):
+        log_height = -margin.square()[..., None, :] / (1 + (end * (node + 0.5) / _NODES).sin())
+        log_gain = log_gain.logaddexp((log_weight[..., None, :] + end.log() + log_height).logsumexp(-1))
+    return candidates.take_along_dim(log_gain.argmax(-1)[..., None, None], -2)

@@ -1,0 +1,173 @@
+"""The best inputs that the runs so far point to, with limits on other outputs."""
+
+import numbers
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchshp import data
+from torchshp.analysis.estimate import Estimate
+from torchshp.analysis.functions import NUM_ANCHORS, FunctionDraws
+from torchshp.analysis.inputs import Inputs, per_member, unit_points
+from torchshp.analysis.search import Score, ranking, search
+from torchshp.data import ArrayLike
+from torchshp.models.emulator import Emulator
+from torchshp.numerics.elementary import Random
+
+Limits = tuple[Any, Any]
+"""The least and the greatest value allowed. Either may be None."""
+
+Constraints = Mapping[Any, Limits]
+"""The limits of other outputs, each named by its position among the model's outputs or by a model of its own."""
+
+_CANDIDATES = 1024
+_STREAM = 66
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A choice of inputs, and how much the emulator's uncertainty leaves it in doubt.
+
+    Attributes:
+        x: [..., k], the choice with the best expected value.
+        value: [...], the objective there.
+        feasibility: [...], the probability that every constraint holds there.
+        location: [..., k], where each function draw has its own optimum.
+        regret: [...], how much better that optimum is than `x`. More runs could gain about this much.
+    """
+
+    x: Tensor
+    value: Estimate
+    feasibility: Tensor
+    location: Estimate
+    regret: Estimate
+
+
+@torch.no_grad()
+def optimize(
+    model: Emulator,
+    bounds: ArrayLike | None = None,
+    *,
+    maximize: bool = False,
+    output: int | None = None,
+    constraints: Constraints | None = None,
+    confidence: float = 0.9,
+    level: float = 0.95,
+    num_draws: int = 256,
+    seed: int = 0,
+) -> Optimum:
+    """The inputs with the least expected output. It makes no new runs.
+
+    Args:
+        model: A fitted model. Each member is optimised on its own, unless `output` is given.
+        bounds: [2, d], the box to search. Equal bounds fix an input. The default is the model's.
+        maximize: Seek the greatest output.
+        output: Take the model's last batch dimension as the outputs of one simulator, and optimise this one.
+        constraints: Such as `{1: (None, 0.5), other_model: (0, 10)}`.
+        confidence: About the least probability with which each limit must hold.
+        level: The probability of the intervals.
+        num_draws: How many function draws.
+        seed: Of every random choice.
+    """
+    inputs, seed = Inputs(model, bounds, joint=output is not None), data.require_count(seed, "seed", 0)
+    outputs = Outputs(model, inputs, inputs.sample(NUM_ANCHORS, seed + 1), output, constraints, num_draws, seed)
+    sign = -1 if maximize else 1
+
+    def score(unit: Tensor) -> Tensor:
+        objective, violations = outputs(inputs.at(unit))
+        return torch.stack([sign * objective, *violations], -1)
+
+    runs, (lower, upper) = model.x[..., 0, :, :] if inputs.joint else model.x, inputs.bounds.split(1, -2)
+    runs = ((runs - lower) / (upper - lower)).nan_to_num(0.5).clamp(0, 1)
+    spaced = unit_points(_CANDIDATES, inputs.size, seed, inputs.device).expand(*runs.shape[:-2], -1, -1)
+    choice = choose(score, torch.cat([spaced, runs], -2), inputs.bounds, confidence, level, seed)
+    return replace(choice, value=Estimate.of(sign * choice.value.draws, level))
+
+
+class Outputs:
+    """Function draws of an objective and of the outputs that are constrained."""
+
+    def __init__(
+        self,
+        model: Emulator,
+        inputs: Inputs,
+        anchors: Tensor,
+        output: int | None,
+        constraints: Constraints | None,
+        num_draws: int,
+        seed: int,
+    ) -> None:
+        if not isinstance(constraints, Mapping | None):
+            raise TypeError("constraints must be a dictionary from outputs to limits, such as {1: (None, 0.5)}.")
+        self._inputs, self._output, self._limits = inputs, output, dict(constraints or {})
+        self._others: dict[Emulator, FunctionDraws] = {}
+        batch, count = inputs.bounds.shape[:-2], model.batch_shape[-1] if inputs.joint else 0
+        for key in [*self._limits, *([] if output is None else [output])]:
+            if isinstance(key, Emulator):
+                if key.x.shape[-1] != inputs.size or key.batch_shape != batch or key.input_names != model.input_names:
+                    raise ValueError(
+                        "A constraint's model must have the objective's inputs, in the same order, and the batch "
+                        f"shape {list(batch)}."
+                    )
+                own_seed = seed + 2 + len(self._others)
+                self._others[key] = FunctionDraws(key, anchors, num_draws=num_draws, seed=own_seed)
+            elif not (isinstance(key, numbers.Integral) and -count <= int(key) < count):
+                remedy = (
+                    f"There are {count}, numbered from 0." if count else "Say which is the objective with `output=`."
+                )
+                raise ValueError(f"{key!r} is not one of the model's outputs. {remedy}")
+        self._functions = FunctionDraws(model, inputs.for_model(anchors), num_draws=num_draws, seed=seed)
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The objective at x, [S, ..., m], and how far beyond each limit its output is."""
+        own, found = self._functions(self._inputs.for_model(x)), []
+        for key, limits in self._limits.items():
+            found += violations(self._others[key](x) if key in self._others else own[..., key, :], limits)
+        return own if self._output is None else own[..., self._output, :], found
+
+
+def violations(values: Tensor, limits: Limits) -> list[Tensor]:
+    """How far `values`, [S, ..., m], are beyond each limit that is set."""
+    if not isinstance(limits, tuple | list) or len(limits) != 2:
+        raise ValueError(f"Limits must be a pair (lower, upper), with None for no limit; got {limits!r}.")
+    ends = {
+        sign: per_member(end, "A limit", values.shape[1:-1], values.device)[..., None]
+        for sign, end in zip((-1, 1), limits, strict=True)
+        if end is not None and not (isinstance(end, float) and end == sign * torch.inf)
+    }
+    if len(ends) == 2 and (ends[-1] >= ends[1]).any():
+        raise ValueError(f"The lower limit must be below the upper; got {limits!r}. Give an equality some slack.")
+    return [sign * (values - end) for sign, end in ends.items()]
+
+
+def choose(score: Score, candidates: Tensor, bounds: Tensor, confidence: float, level: float, seed: int) -> Optimum:
+    """Search from `candidates` in the unit cube, and set the choice against each draw's own best point."""
+    confidence, level = data.require_probability(confidence, "confidence"), data.require_probability(level, "level")
+    screened = score(candidates)
+    ends, feasible = search(score, candidates, screened, confidence)
+    if not feasible.all():
+        warnings.warn(
+            f"No point was found that meets the constraints with confidence {confidence}, in {int((~feasible).sum())} "
+            f"of {feasible.numel()} searches. `x` is the point that breaks them least: see `feasibility`. Loosen a "
+            "limit, lower `confidence` or add runs.",
+            stacklevel=4,
+        )
+    # Rivals at every scale around the choice, because how near the draws' optima lie is not known beforehand.
+    random, count = Random(seed, _STREAM, ends.device), candidates.shape[-2] // 2
+    steps = random.normal(count, ends.shape[-1]) * 10 ** (-0.7 - 3 * random.uniform(count, 1))
+    rivals = torch.cat([ends, (ends[..., :1, :] + steps).clamp(0, 1)], -2)
+    points, values = torch.cat([rivals, candidates], -2), torch.cat([score(rivals), screened], -2)
+    points = bounds[..., :1, :].lerp(bounds[..., 1:, :], points)
+    best = ranking(values)[..., :1, None]
+    regret = (values[..., 0, 0] - values.take_along_dim(best, -2)[..., 0, 0]).clamp_min(0)
+    return Optimum(
+        points[..., 0, :],
+        Estimate.of(values[..., 0, 0], level),
+        (values[..., 0, 1:] <= 0).all(-1).to(values.dtype).mean(0),
+        Estimate.of(points[None].take_along_dim(best, -2)[..., 0, :], level),
+        Estimate.of(regret, level),
+    )

@@ -1,0 +1,67 @@
+"""The point of the unit cube with the least expected loss among those that probably meet some constraints."""
+
+from collections.abc import Callable
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+from torchshp.numerics import linalg, progress, quasi_newton
+from torchshp.numerics.elementary import TINY
+
+Score = Callable[[Tensor], Tensor]
+"""From points [..., m, k] to draws [S, ..., m, 1 + c] of the loss and of c constraints, which hold if not positive."""
+
+_STARTS = 4
+_PENALTIES = (10.0, 100.0, 1e3, 1e3, 1e4)
+_MARGIN = 1e-5  # The search aims this far inside a constraint, as a fraction of its spread.
+
+
+def search(score: Score, candidates: Tensor, screened: Tensor, confidence: float) -> tuple[Tensor, Tensor]:
+    """The ends [..., 4, k] of local searches, best first, and whether the best is feasible, [...].
+
+    `screened` is the score of the candidates, from the best of which the searches start. They use BFGS on an augmented
+    Lagrangian, in angles whose squared sines are the coordinates, so that no step leaves the cube.
+    """
+    safety = screened.new_full(screened.shape[-1:], NormalDist().inv_cdf(confidence))
+    safety[0] = 0
+    spread = screened.mean(0).std(-2, keepdim=True)
+    spread = spread.masked_fill(spread == 0, 1)
+
+    def summarise(draws: Tensor) -> Tensor:
+        return (draws.mean(0) + safety * (draws.var(0) + TINY).sqrt()) / spread
+
+    first = summarise(screened)
+    chosen = ranking(first)[..., :_STARTS, None]
+    starts, first = candidates.take_along_dim(chosen, -2), first.take_along_dim(chosen, -2)
+    angles = starts.clamp(1e-3, 1 - 1e-3).sqrt().asin().flatten(0, -2)
+    multipliers = torch.zeros_like(first[..., 1:]).flatten(0, -2)
+
+    def objective(rows: Tensor, trial: Tensor, _: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        with torch.enable_grad():
+            point = angles.index_copy(0, rows, trial).requires_grad_()
+            values = summarise(score(point.sin().square().view(starts.shape))).flatten(0, -2)
+            pull = (multipliers + penalty * (values[:, 1:] + _MARGIN)).clamp_min(0)
+            total = values[:, 0] + pull.square().sum(-1) / (2 * penalty)
+            gradient = torch.autograd.grad(total.sum(), point)[0]
+        return total.detach()[rows], gradient[rows], values.detach()[rows]
+
+    stride, steps = torch.full_like(angles[0], 0.2), 20 + 5 * angles.shape[-1]
+    for penalty in progress.track(_PENALTIES[: None if multipliers.shape[-1] else 2], "Searching"):
+        guess = (linalg.identity(angles) / penalty).repeat(len(angles), 1, 1)
+        found = quasi_newton.minimize(
+            objective, angles, first.flatten(0, -2), guess, longest_step=stride, tolerance=1e-9, max_steps=steps
+        )
+        angles, multipliers = found.point, (multipliers + penalty * (found.memo[:, 1:] + _MARGIN)).clamp_min(0)
+
+    points = torch.cat([angles.sin().square().view(starts.shape), starts], -2)
+    values = torch.cat([found.memo.view(first.shape), first], -2)
+    order = ranking(values)[..., :_STARTS, None]
+    return points.take_along_dim(order, -2), (values.take_along_dim(order, -2)[..., 0, 1:] <= 0).all(-1)
+
+
+def ranking(values: Tensor) -> Tensor:
+    """The order [..., m] of scores [..., m, 1 + c]: feasible points by their loss, then the rest by their violation."""
+    by_loss = values[..., 0].argsort()
+    violation = values[..., 1:].clamp_min(0).sum(-1)
+    return by_loss.gather(-1, violation.gather(-1, by_loss).argsort(stable=True))
