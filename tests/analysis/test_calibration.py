@@ -6,23 +6,8 @@ import torch
 from scipy import stats
 
 import torchshp
+from tests.analysis.helpers import fitted, holds, unit
 from torchshp.analysis import calibrate, history_match
-
-
-def unit(count, size):
-    return torch.quasirandom.SobolEngine(size, scramble=True, seed=0).draw(count, dtype=torch.float64)
-
-
-def fitted(x, y, **options):
-    model = torchshp.GPModel(x, y, kernel="gaussian", **options)
-    model.fit()
-    return model
-
-
-def holds(estimate, truth):
-    truth = torch.as_tensor(truth)
-    return bool(((estimate.lower <= truth) & (truth <= estimate.upper)).all())
-
 
 BOX = [[0, 0, 0], [1, 1, 1]]
 X, SETTINGS, PLANTED = unit(40, 3), torch.linspace(0, 1, 10, dtype=torch.float64), [0.7, 0.35]
@@ -40,8 +25,7 @@ def model():
 
 @pytest.mark.parametrize("noise_std", [0.02, None])
 def test_planted_parameters_are_recovered(noise_std):
-    emulator = torchshp.SHPModel(X, decay(*X.T), bounds=BOX)
-    emulator.fit()
+    emulator = fitted(X, decay(*X.T), torchshp.SHPModel, "matern52", bounds=BOX)
     result = calibrate(emulator, SETTINGS, decay(SETTINGS, *PLANTED) + NOISE, parameters=[1, 2], noise_std=noise_std)
     assert holds(result.parameters, PLANTED) and result.parameters.std.max() < 0.03
     assert noise_std or holds(result.noise_std, 0.02)

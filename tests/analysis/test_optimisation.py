@@ -4,23 +4,8 @@ import pytest
 import torch
 
 import torchshp
+from tests.analysis.helpers import fitted, holds, unit
 from torchshp.analysis import optimize
-
-
-def unit(count, size):
-    return torch.quasirandom.SobolEngine(size, scramble=True, seed=0).draw(count, dtype=torch.float64)
-
-
-def fitted(x, y, **options):
-    model = torchshp.GPModel(x, y, kernel="gaussian", **options)
-    model.fit()
-    return model
-
-
-def holds(estimate, truth):
-    truth = torch.as_tensor(truth)
-    return bool(((estimate.lower <= truth) & (truth <= estimate.upper)).all())
-
 
 BOX = [[-1, -1], [1, 1]]
 X = 2 * unit(40, 2) - 1

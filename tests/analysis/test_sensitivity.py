@@ -6,26 +6,17 @@ import torch
 from scipy import stats
 
 import torchshp
+from tests.analysis.helpers import fitted, unit
 from torchshp.analysis import sobol
 from torchshp.problems import ishigami
 
 FIRST, TOTAL = torch.tensor([0.3139, 0.4424, 0.0]), torch.tensor([0.5576, 0.4424, 0.2437])
 
 
-def unit(count, size):
-    return torch.quasirandom.SobolEngine(size, scramble=True, seed=0).draw(count, dtype=torch.float64)
-
-
-def fitted(x, y, **options):
-    model = torchshp.GPModel(x, y, **options)
-    model.fit()
-    return model
-
-
 @pytest.fixture(scope="module")
 def plane():
     x = pd.DataFrame(8 * unit(30, 3).numpy() - 4, columns=["a", "b", "c"])
-    return fitted(x, x.a + 2 * x.b, kernel="gaussian")
+    return fitted(x, x.a + 2 * x.b)
 
 
 def test_ishigami_indices_and_main_effects_from_200_runs():
@@ -41,7 +32,7 @@ def test_ishigami_indices_and_main_effects_from_200_runs():
 
 def test_intervals_agree_with_exact_joint_samples_on_a_grid():
     x = unit(14, 2)
-    model = fitted(x, (5 * x[:, 0]).sin() + 3 * (x[:, 0] * x[:, 1]).square())
+    model = fitted(x, (5 * x[:, 0]).sin() + 3 * (x[:, 0] * x[:, 1]).square(), kernel="matern52")
     cells = (torch.arange(24) + 0.5) / 24
     surfaces = model.predict(torch.cartesian_prod(cells, cells)).sample(2000).unflatten(-1, (24, 24))
     indices = surfaces.mean(2).var(1, correction=0) / surfaces.var((1, 2), correction=0)
