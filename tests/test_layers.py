@@ -8,7 +8,7 @@ import torchshp
 ROOT = Path(torchshp.__file__).parent
 LAYERS = [
     {"numerics", "files"},
-    {"kernels", "trends", "data", "problems"},
+    {"kernels", "trends", "data", "problems", "workers"},
     {"inference"},
     {"models"},
     {"validation", "design", "analysis", "studies"},

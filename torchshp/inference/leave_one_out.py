@@ -21,7 +21,9 @@ def _held_out(predictor: Predictor, x: Tensor, y: Tensor) -> tuple[Tensor, Tenso
     whole = predictor.factor.precision_diagonal()[:, None]
     precision = torch.maximum(whole - solved[:, :, :-1].square().sum(2), EPSILON * whole)
     volatility, pull = predictor.volatility(x[:, None])[:, :, 0], -solved[:, :, -1]
-    left = (df - pull.square() / precision).clamp_min(1e-12) / (df - 1).clamp_min(1)
+    left = (df - (pull * predictor.widening[:, None, None]).square() / precision).clamp_min(1e-12) / (df - 1).clamp_min(
+        1
+    )
     inside = (predictor.data.active[:, None] > 0).expand_as(location)
     return (
         torch.where(inside, y[:, None] - volatility * pull / precision, location),

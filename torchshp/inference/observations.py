@@ -62,7 +62,17 @@ def observe(x: Tensor, y: Tensor, mask: Tensor, bounds: Tensor, trend: Trend) ->
     ridge = torch.cat([(~used).to(y.dtype), y.new_full((len(y), 1), _LEAST_RESIDUAL)], -1)
     columns = torch.cat([terms, (y * active)[:, None]], 1)
     return Observations(
-        unit, active, columns, ridge, active.sum(-1) - used.sum(-1), lower, width, centre, scale, mixing, bool(mask.all())
+        unit,
+        active,
+        columns,
+        ridge,
+        active.sum(-1) - used.sum(-1),
+        lower,
+        width,
+        centre,
+        scale,
+        mixing,
+        bool(mask.all()),
     )
 
 

@@ -26,6 +26,7 @@ class Part:
     structure: Structure
     data: Observations
     systems: Systems
+    widening: Tensor | None = None  # [B], a factor on every spread
 
     def weighted(self, share: Tensor) -> "Part":
         """With each member's weights times `share`, [B], and without the systems that leaves none."""
@@ -35,7 +36,8 @@ class Part:
 
     def predictor(self, rows: slice) -> Predictor:
         systems = self.systems.take(rows)
-        return Predictor.of(self.structure, self.data.take(systems.member), systems)
+        widening = torch.ones_like(systems.nugget) if self.widening is None else self.widening[systems.member]
+        return Predictor.of(self.structure, self.data.take(systems.member), systems, widening)
 
     def floats(self) -> int:
         return self.structure.floats(self.data, self.systems.latent.shape[1])

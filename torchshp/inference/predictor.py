@@ -51,7 +51,8 @@ class Predictor(Rows):
     factor: Factor
     knot_weights: Tensor  # [K, S, J]
     ceiling: Tensor  # [K, S, 1], of h
-    sigma: Tensor  # [K, S]
+    sigma: Tensor  # [K, S], times the widening
+    widening: Tensor  # [K]
     # Rows of U in whitened coordinates and as combinations of the trend's terms, scaled so that the difference of
     # the two at a new point gives the trend's errors and, in the last row, the location.
     whitened: Tensor  # [K, S, c, n]
@@ -59,12 +60,12 @@ class Predictor(Rows):
 
     @classmethod
     @torch.no_grad()
-    def of(cls, structure: Structure, data: Observations, systems: Systems) -> "Predictor":
+    def of(cls, structure: Structure, data: Observations, systems: Systems, widening: Tensor) -> "Predictor":
         """`data` has a row for each system."""
         density = structure.density(systems.theta, data, systems.nugget)
         fit = density.regress(systems.latent)
         residual = fit.squares[..., -1].sqrt() * data.scale[:, None]
-        sigma = residual * data.df.rsqrt()[:, None]
+        sigma = residual * (widening * data.df.rsqrt())[:, None]
         rescale = sigma[..., None].repeat(1, 1, fit.squares.shape[-1])
         rescale[..., -1] = -residual
         to_weights = structure.knot_basis(structure.layout.unpack(systems.theta), data, fast=True)[0]
@@ -73,7 +74,16 @@ class Predictor(Rows):
         whitened = fit.whitened * rescale[..., None]
         ceiling = volatility_ceiling(systems.latent @ density.loading, data.active[:, None])
         return cls(
-            structure, data, systems.theta, factor, systems.latent @ to_weights, ceiling, sigma, whitened, coefficients
+            structure,
+            data,
+            systems.theta,
+            factor,
+            systems.latent @ to_weights,
+            ceiling,
+            sigma,
+            widening,
+            whitened,
+            coefficients,
         )
 
     def floats_per_point(self, differentiable: bool) -> int:

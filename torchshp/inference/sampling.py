@@ -68,13 +68,13 @@ def draw(
     count: int,
     seed: int,
 ) -> Systems:
-    """`count` latent draws for each θ, whose weights sum to 1. Every argument has a row for each θ."""
+    """`count` latent draws for each θ, or the mode if that is 1. Weights sum to 1. Arguments have a row for each θ."""
     density = structure.density(theta, data)
     mode = laplace.find_mode(density, guess, tolerance=1e-4)
     density = _lower_nugget(structure, data, theta, density, mode)
     weight, rough = theta.new_ones(len(theta), 1), torch.zeros_like(member, dtype=torch.bool)
     latent, ess = mode[:, None], weight[:, 0]
-    if density.num_knots:
+    if density.num_knots and count > 1:
         normal = Random(seed, _IMPORTANCE_STREAM, theta.device, lanes).antithetic(count, density.num_knots)
         latent, log_weight, lower = _propose(density, mode, normal)
         weight = log_weight.nan_to_num(-torch.inf, -torch.inf, -torch.inf).softmax(-1).nan_to_num(0.0)

@@ -11,6 +11,7 @@ from torchshp.models import options, storage
 from torchshp.models.average import AverageModel
 from torchshp.models.emulator import Emulator
 from torchshp.models.gp import GPModel
+from torchshp.models.process import Process
 from torchshp.models.shp import SHPModel
 from torchshp.trends import Basis
 
@@ -47,7 +48,7 @@ def _under(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
 def _restore(description: dict[str, Any], tensors: dict[str, Tensor], supplied: dict[str, Any]) -> Emulator:
     if description["kind"] == AverageModel.kind:
         parts = [_restore(part, _under(tensors, f"{i}."), supplied) for i, part in enumerate(description["models"])]
-        average = AverageModel(parts)
+        average = AverageModel([part for part in parts if isinstance(part, Process)], widen=description["widen"])
         average.weights = tensors["weights"]
         return average
     chosen = {name: options.decode(name, value, supplied) for name, value in description["options"].items()}

@@ -135,9 +135,11 @@ class Process(Emulator):
             raise ValueError(f"starts must be at most {MAX_STARTS} and tolerance positive; got {starts}, {tolerance}.")
         if parameter_draws is not None:
             self.drawn.parameter_draws.fill_(data.require_count(parameter_draws, "parameter_draws", 0))
-        found = self._search(Effort(starts, tolerance, data.require_count(max_steps, "max_steps", 0)), warm_start)
+        found = self._search(
+            Effort(starts, tolerance, data.require_count(max_steps, "max_steps", 0), starts), warm_start
+        )
         warn_of_failures(self.runs, found.status)
-        return self._report(found, self._draw())
+        return FitReport.of(self.runs, *self._outcome(found, self._draw()))
 
     def _key(self, structure: Structure, observed: Observations) -> Tensor:
         """What the draws depend on: θ, and the runs as one number for each member."""
@@ -181,12 +183,20 @@ class Process(Emulator):
         structure, observed = self._structure(), self._observations()
         return [Part(structure, observed, self.drawn.recall(self._key(structure, observed)) or self._draw())]
 
-    def _report(self, found: Search, systems: sampling.Systems) -> FitReport:
+    def _at_mode(self) -> Part:
+        """The one draw that has θ and the latent at their modes."""
+        structure, observed = self._structure(), self._observations()
+        member, theta = torch.arange(self.runs.members, device=self.x.device), structure.layout.pack()
+        return Part(structure, observed, fitting.draw(structure, observed, member, theta, self._mode(), 1, 0))
+
+    def _outcome(self, found: Search, systems: sampling.Systems) -> tuple[Tensor, ...]:
+        """What `FitReport.of` takes."""
+
         def total(values: Tensor) -> Tensor:
             return found.value.new_zeros(self.runs.members).index_add_(0, systems.member, values.to(found.value.dtype))
 
         nugget = total(systems.nugget.log() * systems.weight.sum(-1)).exp()
-        return FitReport.of(self.runs, found.status, found.steps, total(systems.ess), total(systems.hmc) > 0, nugget)
+        return found.status, found.steps, total(systems.ess), total(systems.hmc) > 0, nugget
 
     def _keep(self, found: Search) -> None:
         structure = self._structure()

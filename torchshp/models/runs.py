@@ -42,6 +42,10 @@ class Runs(torch.nn.Module):
     def members(self) -> int:
         return self.batch_shape.numel()
 
+    def same_as(self, other: "Runs") -> bool:
+        pairs = (self.x, other.x), (self.y, other.y), (self.mask, other.mask)
+        return all(a.device == b.device and torch.equal(a.nan_to_num(), b.nan_to_num()) for a, b in pairs)
+
     def flat(self, tensor: Tensor) -> Tensor:
         """From [..., *tail] to [B, *tail]."""
         return tensor.reshape(self.members, *tensor.shape[len(self.batch_shape) :])

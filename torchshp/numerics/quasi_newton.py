@@ -17,7 +17,10 @@ A memo is whatever the objective wants back from its row's last accepted point, 
 """
 
 _MAX_REJECTIONS = 6
-_GRACE, _OPTIMISM = 4, 2.0  # After that many steps a start is credited with that multiple of its recent and expected gains.
+_GRACE, _OPTIMISM = (
+    4,
+    2.0,
+)  # After that many steps a start is credited with that multiple of its recent and expected gains.
 _NOISE_LIMIT = 0.5  # A search that rounding noise stops has converged if it expects no more decrease than this.
 
 
