@@ -36,6 +36,16 @@ def test_awkward_designs_just_work(x, build):
     assert torch.stack([far.mean, far.std, *far.interval()]).isfinite().all() and (far.std > 0).all()
 
 
+def test_a_clipped_output_does_not_make_the_volatility_run_away(uniform):
+    def clipped(x):
+        return (torch.sin(5 * x[..., 0]) + x[..., 1] ** 2 - 0.9).clamp_min(0)
+
+    x, new = uniform(4, 40, 2), uniform(300, 2)
+    model = torchshp.SHPModel(x, clipped(x))
+    model.fit()
+    assert ((model.predict(new).mean - clipped(new)).std(-1) < 0.7 * clipped(new).std()).all()
+
+
 def test_repeats_that_disagree_become_a_nugget(build):
     x = np.r_[POINTS, POINTS]
     prediction = build(x, smooth(x) + np.repeat([0.1, -0.1], 14)).predict(POINTS)

@@ -6,6 +6,9 @@ With M the Gram matrix under Q of the trend columns times e, S the squared norm 
 
 Gram-Schmidt on the whitened columns leaves squared norms s_k whose product is |M|·S, so the middle terms are
 −½ Σ_k c_k log s_k with c = (1, ..., 1, ν), and every derivative is a sum over the rows of U.
+
+Where y lies exactly on the trend, f would grow until h was far below rounding error, and the latent's swings would
+ruin predictions elsewhere. So the part of h at a run that lies beyond a reach also pays half its square.
 """
 
 from dataclasses import dataclass
@@ -28,6 +31,7 @@ class Regression(NamedTuple):
     whitened: Tensor  # [K, S, c, n]: L⁻¹U
     transform: Tensor  # [K, S, c, c]: U = transform @ scaled
     squares: Tensor  # [K, S, c]: s
+    excess: Tensor  # [K, S, n]: the part of h beyond its reach
 
 
 @dataclass
@@ -37,29 +41,31 @@ class Density(Rows):
     ridge: Tensor  # [K, c]
     counts: Tensor  # [K, c]: c
     loading: Tensor  # [K, J, n], with J = 0 for a stationary process
+    reach: Tensor  # [K, 1, 1]
 
     @property
     def num_knots(self) -> int:
         return self.loading.shape[1]
 
     def regress(self, latent: Tensor) -> Regression:
-        scaled, value = self.columns[:, None], self.factor.log_determinant[:, None]
+        scaled, value, excess = self.columns[:, None], self.factor.log_determinant[:, None], latent
         if self.num_knots:
             h = latent @ self.loading
             scaled = scaled * exp(h, -1)[:, :, None]
-            value = value + 2 * h.sum(-1) + latent.square().sum(-1)
+            excess = h - h.clamp(-self.reach, self.reach)
+            value = value + torch.addcmul(h, excess, excess, value=0.5).sum(-1) * 2 + latent.square().sum(-1)
         whitened, transform, squares = linalg.orthonormalise(self.factor.whiten(scaled), self.ridge[:, None])
         value = (value + (self.counts[:, None] * squares.log()).sum(-1)) / -2
-        return Regression(value, scaled, whitened, transform, squares)
+        return Regression(value, scaled, whitened, transform, squares, excess)
 
     def _basis(self, fit: Regression) -> tuple[Tensor, Tensor]:
-        """U, and Σ_k c_k U_k ⊙ QU_k, which is 1 + ∂f/∂h."""
+        """U, and Σ_k c_k U_k ⊙ QU_k."""
         basis, solved = fit.transform @ fit.scaled, self.factor.whiten_transposed(fit.whitened)
         return basis, (basis * solved * self.counts[:, None, :, None]).sum(-2)
 
     def by_log_volatility(self, fit: Regression) -> Tensor:
         """∂f/∂h, [K, S, n]."""
-        return self._basis(fit)[1] - 1
+        return self._basis(fit)[1] - 1 - fit.excess
 
     def gradient(self, latent: Tensor) -> tuple[Tensor, Tensor]:
         """f and ∇f at draws [K, S, J]."""
@@ -70,14 +76,14 @@ class Density(Rows):
         """f, ∇f and −∇²f at one latent [K, J] for each system."""
         fit = self.regress(point[:, None])
         basis, pull = self._basis(fit)
-        gradient = torch.baddbmm(point[:, None], pull - 1, self.loading.mT, beta=-1)[:, 0]
+        gradient = torch.baddbmm(point[:, None], pull - 1 - fit.excess, self.loading.mT, beta=-1)[:, 0]
         # Along knot j, U_k moves by −U_k ⊙ A_j. That changes its own norm and its overlap with each U_l.
         moved = self.factor.whiten(self.loading[:, :, None] * basis)
         overlap = (moved.flatten(1, 2) @ fit.whitened[:, 0].mT).unflatten(1, moved.shape[1:3])
         overlap = (overlap + overlap.mT).flatten(2)
         later = torch.arange(self.counts.shape[-1], device=point.device)
         pair_counts = self.counts[:, torch.maximum(later, later[:, None]).flatten()]
-        curvature = torch.baddbmm(linalg.identity(point), self.loading * pull, self.loading.mT)
+        curvature = torch.baddbmm(linalg.identity(point), self.loading * (pull + (fit.excess != 0)), self.loading.mT)
         curvature = torch.baddbmm(curvature, (moved * self.counts[:, None, :, None]).flatten(2), moved.flatten(2).mT)
         curvature = torch.baddbmm(curvature, overlap * pair_counts[:, None], overlap.mT, alpha=-0.5)
         return fit.value[:, 0], gradient, curvature

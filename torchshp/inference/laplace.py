@@ -16,7 +16,7 @@ MODE_TOLERANCE = 1e-2
 """Of the Newton decrement. One more step follows, which about squares it."""
 
 
-_SEARCH_NEWTON_STEPS = 8
+_SEARCH_NEWTON_STEPS = 4
 
 
 @torch.no_grad()

@@ -27,6 +27,7 @@ class Observations(Rows):
     centre: Tensor  # [B]
     scale: Tensor  # [B]
     mixing: Tensor  # [B, p, p]: from the trend's terms to the columns
+    reach: Tensor  # [B, 1, 1], of h
     complete: bool  # Every run counts.
     knots: Tensor | None = None  # [B, J, d]
     knot_active: Tensor | None = None  # [B, J]
@@ -54,6 +55,7 @@ def observe(x: Tensor, y: Tensor, mask: Tensor, bounds: Tensor, trend: Trend) ->
     lower = torch.where(constant, lower - width / 2, lower)
     x = torch.where(x.isfinite(), x, lower)
     unit = ((x - lower) / width).masked_fill(~mask[..., None], 0.5)
+    given = y
     y, centre, scale = _standardise(y, mask, trend.has_constant)
     mask = mask & ~repeats(unit, y, mask)[0]
     active = mask.to(y.dtype)
@@ -72,6 +74,7 @@ def observe(x: Tensor, y: Tensor, mask: Tensor, bounds: Tensor, trend: Trend) ->
         centre,
         scale,
         mixing,
+        _reach(given, mask),
         bool(mask.all()),
     )
 
@@ -82,6 +85,17 @@ def _standardise(y: Tensor, mask: Tensor, centred: bool) -> tuple[Tensor, Tensor
     scale = torch.maximum(high - centre, centre - low)
     scale = torch.where(scale > 0, scale, centre.abs().masked_fill(centre == 0, 1))
     return ((y - centre[:, None]) / scale[:, None]).masked_fill(~mask, 0), centre, scale
+
+
+def _reach(y: Tensor, mask: Tensor) -> Tensor:
+    """How far h goes freely: out of the way as a rule, but not far where an output is clipped or saturates.
+
+    That shows as one value shared by a fifth of the runs. Exact ties are infinite evidence of low volatility.
+    """
+    ordered = y.masked_fill(~mask, torch.inf).sort(-1).values
+    equal = torch.searchsorted(ordered, ordered, right=True) - torch.searchsorted(ordered, ordered)
+    tied = (equal * ordered.isfinite()).amax(-1) >= (mask.sum(-1) / 5).clamp_min(4)
+    return torch.full_like(y[:, :1, None], 16.0).masked_fill(tied[:, None, None], 1.0)
 
 
 def repeats(unit: Tensor, y: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:

@@ -38,7 +38,7 @@ def covariance_root(curvature: Tensor) -> tuple[Tensor, Tensor]:
 def log_posterior(structure: Structure, data: Observations, theta: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
     """The search's objective [K], up to a constant, and the latent's mode."""
     density = structure.density(theta, data)
-    mode = laplace.find_mode(density, guess)
+    mode = laplace.find_mode(density, guess, max_steps=10)
     return laplace.value(density, mode, data.active.sum(-1)) + structure.layout.log_prior(theta)[0], mode
 
 

@@ -70,7 +70,7 @@ def draw(
 ) -> Systems:
     """`count` latent draws for each θ, or the mode if that is 1. Weights sum to 1. Arguments have a row for each θ."""
     density = structure.density(theta, data)
-    mode = laplace.find_mode(density, guess, tolerance=1e-4)
+    mode = laplace.find_mode(density, guess, tolerance=1e-3, max_steps=25)
     density = _lower_nugget(structure, data, theta, density, mode)
     weight, rough = theta.new_ones(len(theta), 1), torch.zeros_like(member, dtype=torch.bool)
     latent, ess = mode[:, None], weight[:, 0]

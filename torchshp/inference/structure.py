@@ -81,7 +81,9 @@ class Structure:
     def assemble(self, matrices: Matrices, data: Observations, floor: Tensor | float = SEARCH_FLOOR) -> Density:
         counts = torch.ones_like(data.ridge)
         counts[:, -1] = data.df
-        return Density(self.factor(matrices, data, floor), data.columns, data.ridge, counts, matrices.loading)
+        return Density(
+            self.factor(matrices, data, floor), data.columns, data.ridge, counts, matrices.loading, data.reach
+        )
 
     def density(self, theta: Tensor, data: Observations, nugget: Tensor | None = None, *, fast: bool = True) -> Density:
         """The density at θ, or at θ with another nugget."""

@@ -20,6 +20,7 @@ from torchshp.numerics.elementary import TINY
 _TEMPERATURE = 8.0
 _HELD_OUT_WEIGHT = 2.0
 _RESOLUTION = 0.01
+_DISCOUNT = 0.7
 _PROBES = 64
 _LEAST_WEIGHT = 0.02
 
@@ -42,8 +43,8 @@ def score(part: Part, evidence: Tensor) -> Tensor:
     """The log weight, [B], of a structure whose draws are `part`: tempered evidence plus the mean held-out log score.
 
     Evidence is the safer guide, but it judges a structure on the first few runs too, which the held-out score does
-    not. Neither gets credit for being much surer at a run than a tenth of the structure's own typical error, which
-    would be of no use to anyone: a response that is exactly flat in places would otherwise decide everything.
+    not. Both lose credit for being much surer at a run than a tenth of the structure's own typical error, which
+    is of no use to anyone: a response that is exactly flat in places would otherwise decide everything.
     """
     data, posterior = part.data, Posterior([part], len(evidence))
     probes = data.x.new_tensor(qmc.Sobol(data.x.shape[-1], rng=0).random(_PROBES))
@@ -57,7 +58,9 @@ def score(part: Part, evidence: Tensor) -> Tensor:
     log_density, variance = posterior.by_members(held_out, data.lower + data.x * data.width, y).unbind(-1)
     excess = (_RESOLUTION * typical / variance.clamp_min(TINY)).log1p() / 2
     excess, log_density = (t.masked_fill(data.active == 0, 0).sum(-1) for t in (excess, log_density))
-    return (evidence - excess) / _TEMPERATURE + _HELD_OUT_WEIGHT * (log_density - excess) / data.active.sum(-1)
+    return (evidence - _DISCOUNT * excess) / _TEMPERATURE + _HELD_OUT_WEIGHT * (log_density - excess) / data.active.sum(
+        -1
+    )
 
 
 def weights(scores: Tensor) -> Tensor:
