@@ -12,6 +12,7 @@ _HOMES = {
     "AverageModel": "models.average",
     "Draws": "models.draws",
     "Emulator": "models.emulator",
+    "Estimator": "inference.estimator",
     "FitReport": "models.report",
     "FitWarning": "models.report",
     "GPModel": "models.gp",
@@ -29,6 +30,7 @@ _SUBPACKAGES = ("analysis", "design", "integrations", "kernels", "plots", "probl
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from torchshp.inference.estimator import Estimator as Estimator
     from torchshp.models.average import AverageModel as AverageModel
     from torchshp.models.default import emulate as emulate
     from torchshp.models.draws import Draws as Draws

@@ -117,6 +117,37 @@ def as_mask(mask: ArrayLike, runs: int, device: torch.device) -> Tensor:
     return mask.bool()
 
 
+def _expand(tensor: Tensor, shape: torch.Size, name: str) -> Tensor:
+    try:
+        return tensor.detach().expand(shape)
+    except RuntimeError:
+        raise ValueError(f"{name} has shape {list(tensor.shape)}, and must broadcast to {list(shape)}.") from None
+
+
+def as_gradients(grad: ArrayLike, x: Tensor, mask: Tensor) -> Tensor:
+    """Gradients in the shape of x, [..., n, d], with NaN for a missing entry."""
+    grad = as_tensor(grad, "grad", x.device)
+    grad = grad[:, None] if grad.ndim == 1 and x.shape[-1] == 1 else grad
+    if grad.shape[-2:] != x.shape[-2:]:
+        raise ValueError(f"grad has shape {list(grad.shape)} and x has {list(x.shape)}. Give both as [..., n, d].")
+    grad = _expand(grad, x.shape, "grad")
+    require_finite(grad, "grad", "Use NaN for an entry that is missing.", mask[..., None] & ~grad.isnan())
+    return grad
+
+
+def as_noise(noise: ArrayLike | str, mask: Tensor) -> Tensor:
+    """Noise variances in the shape of the mask, [..., n], or NaN throughout for "estimate"."""
+    if isinstance(noise, str | bool):
+        if noise != "estimate":
+            raise ValueError(f'noise must be "estimate", or variances in the units of y squared; got {noise!r}.')
+        return torch.full_like(mask, torch.nan, dtype=torch.float64)
+    noise = _expand(as_tensor(noise, "noise", mask.device), mask.shape, "noise")
+    require_finite(noise, "noise", 'Give a variance for every run, or noise="estimate".', mask)
+    if (wrong := (noise < 0) & mask).any():
+        raise ValueError(f"noise{wrong.nonzero()[0].tolist()} is negative. Give a variance, in the units of y squared.")
+    return noise
+
+
 def as_points(
     x: ArrayLike, inputs: int, device: torch.device, names: tuple[str, ...] | None = None, name: str = "x_new"
 ) -> Tensor:

@@ -29,7 +29,35 @@ def quadratic(x: Tensor) -> Tensor:
     return torch.cat([pure_quadratic(x), x[..., first] * x[..., second]], -1)
 
 
-NAMED: dict[str, Basis] = {f.__name__: f for f in (zero, constant, linear, pure_quadratic, quadratic)}
+def stepwise(x: Tensor) -> Tensor:
+    """The candidates from which `select_forward` chooses."""
+    return torch.cat([quadratic(x), x**3], -1)
+
+
+def select_forward(terms: Tensor, y: Tensor, count: Tensor) -> Tensor:
+    """[B, p] marks of the terms, [B, p, n], that forward selection takes by BIC, after the first, for y, [B, n].
+
+    At most half of the `count` runs are spent on terms.
+    """
+    chosen, going = torch.zeros_like(terms[..., 0], dtype=torch.bool), torch.ones_like(count, dtype=torch.bool)
+    best, least, floor = (
+        torch.zeros_like(count, dtype=torch.long)[:, None],
+        1e-12 * terms.square().sum(-1),
+        1e-20 * count,
+    )
+    while going.any():
+        chosen |= torch.zeros_like(chosen).scatter(1, best, going[:, None])
+        unit = torch.nn.functional.normalize(terms.take_along_dim(best[..., None], 1), dim=-1)
+        terms, y = terms - (terms @ unit.mT) * unit, y - (y * unit[:, 0]).sum(-1, keepdim=True) * unit[:, 0]
+        size, left = terms.square().sum(-1), y.square().sum(-1)
+        gain, best = (
+            ((terms @ y[..., None])[..., 0].square() / size).masked_fill(size <= least, 0).max(-1, keepdim=True)
+        )
+        going &= (left - gain[:, 0] < left * count ** (-1 / count)) & (left > floor) & (chosen.sum(-1) + 1 <= count / 2)
+    return chosen
+
+
+NAMED: dict[str, Basis] = {f.__name__: f for f in (zero, constant, linear, pure_quadratic, quadratic, stepwise)}
 
 
 class Trend:

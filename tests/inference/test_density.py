@@ -28,7 +28,7 @@ def test_derivatives_in_the_latent_agree_with_autograd(trend, uniform, response)
 
 @pytest.mark.parametrize("kind", [torchshp.GPModel, torchshp.SHPModel])
 @pytest.mark.parametrize(
-    "options", [{}, {"kernel": "gaussian", "trend": "linear"}, {"warp": True, "additive": True, "hidden": True}]
+    "options", [{}, {"kernel": "gaussian", "trend": "linear"}, {"warp": "both", "additive": True}]
 )
 def test_the_closed_form_gradient_agrees_with_autograd(kind, options, uniform, response):
     x = uniform(2, 20, 2)

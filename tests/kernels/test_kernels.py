@@ -11,7 +11,7 @@ from torchshp.kernels import families, products
 from torchshp.kernels.warps import MonotoneWarp
 
 
-@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, 3.5])
+@pytest.mark.parametrize("nu", [0.3, 0.5, 1.0, 1.5, 2.2, 2.5, 3.5, 40.0])
 def test_matern_is_the_product_of_bessel_forms(nu, uniform):
     kernel, x, z = kernels.SeparableKernel(kernels.Matern(nu), ard_num_dims=2).double(), uniform(5, 2), uniform(4, 2)
     kernel.lengthscale = lengthscale = torch.tensor([0.3, 0.8], dtype=torch.float64)
@@ -28,7 +28,7 @@ def test_gaussian_is_gpytorchs_rbf(uniform):
 
 
 @pytest.mark.parametrize("additive", [False, True])
-@pytest.mark.parametrize("name", families.NAMED)
+@pytest.mark.parametrize("name", [name for name, family in families.NAMED.items() if family.has_closed_form])
 @pytest.mark.parametrize("n", [2, 7, 8])
 def test_closed_forms_agree_with_autograd(name, additive, n, uniform):
     family, features, cotangent = families.NAMED[name], (3 * uniform(2, 3, n)).requires_grad_(), uniform(2, n, n)

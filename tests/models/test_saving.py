@@ -44,8 +44,8 @@ def test_a_state_dict_carries_parameters_to_other_runs(uniform, response):
     source, target = torchshp.SHPModel(x, response(x)), torchshp.SHPModel(other, response(other))
     source.fit()
     target.load_state_dict(source.state_dict())
-    assert torch.equal(target.tau, source.tau) and not torch.equal(target.draws().weights, source.draws().weights)
     torch.testing.assert_close(target.predict(other).mean, response(other), atol=1e-2, rtol=0)
+    assert torch.equal(target.tau, source.tau) and not torch.equal(target.drawn.latent, source.drawn.latent)
 
 
 def test_code_is_asked_for_again_and_plain_kernels_are_not(uniform, response, tmp_path):

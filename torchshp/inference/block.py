@@ -7,6 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchshp.inference import leave_one_out, slopes
+from torchshp.inference.mixture import Mixture
 from torchshp.inference.predictor import Predictor
 from torchshp.numerics import memory
 from torchshp.numerics.batch import Rows
@@ -63,6 +65,15 @@ class Block:
         """Locations and squared scales, [b, D, E, m]."""
         return self.gather(lambda predictor, member: predictor.marginals(x[member]))
 
+    def slopes(self, x: Tensor) -> list[Tensor]:
+        """Locations and squared scales, [b, D, m, d], of the gradient at points [b, m, d]."""
+        return self.gather(lambda predictor, member: slopes.marginals(predictor, x[member]))
+
+    def held_out(self, x: Tensor, y: Tensor) -> Mixture:
+        """The mixture for each run of x [b, n, d] and y [b, n], without that run."""
+        moments = self.gather(lambda predictor, member: leave_one_out.moments(predictor, x[member], y[member]))
+        return leave_one_out.mixture(moments, self.weight, self.df, y)
+
     def volatility(self, x: Tensor) -> Tensor:
         """[b, D, E, m]."""
         return self.gather(lambda predictor, member: (predictor.volatility(x[member]),))[0]
@@ -107,7 +118,7 @@ class Block:
 
     def sample(self, x: Tensor, choice: Tensor, radius: Tensor, normal: Tensor, extra: Tensor) -> Tensor:
         """Joint samples [b, C, E, m] from the draws `choice`, [b, C], with Student-t radii of that shape."""
-        total = torch.zeros_like(normal)
+        total = torch.zeros_like(normal[..., 0, :])
         for entry in self._pieces(x, x, choice.shape[1] * (6 + 2 * extra.shape[-1])):
             member, which = entry.member, choice[entry.member] - entry.slot[:, :1]
             chosen = (which >= 0) & (which < entry.slot.shape[1])

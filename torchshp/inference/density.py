@@ -5,19 +5,21 @@ With M the Gram matrix under Q of the trend columns times e, S the squared norm 
     f(v) = −Σh − ½ log|R| − ½ log|M| − (ν/2) log S − ½ |v|².
 
 Gram-Schmidt on the whitened columns leaves squared norms s_k whose product is |M|·S, so the middle terms are
-−½ Σ_k c_k log s_k with c = (1, ..., 1, ν), and every derivative is a sum over the rows of U.
+−½ Σ_k c_k log s_k with c = (1, ..., 1, ν), and every derivative is a sum over the rows of U. A known σ² puts
+S/σ² + ν log σ² in place of ν log S, and S/σ² in place of the last count. A row that is a derivative becomes
+e (∂y − y ∂h), which leaves R free of the latent still.
 
 Where y lies exactly on the trend, f would grow until h was far below rounding error, and the latent's swings would
 ruin predictions elsewhere. So the part of h at a run that lies beyond a reach also pays half its square.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchshp.inference.factor import Factor
+from torchshp.inference.factor import DenseFactor, Factor
 from torchshp.numerics import linalg
 from torchshp.numerics.batch import Rows
 from torchshp.numerics.elementary import exp
@@ -31,6 +33,7 @@ class Regression(NamedTuple):
     whitened: Tensor  # [K, S, c, n]: L⁻¹U
     transform: Tensor  # [K, S, c, c]: U = transform @ scaled
     squares: Tensor  # [K, S, c]: s
+    counts: Tensor  # [K, S or 1, c]: c
     excess: Tensor  # [K, S, n]: the part of h beyond its reach
 
 
@@ -42,54 +45,96 @@ class Density(Rows):
     counts: Tensor  # [K, c]: c
     loading: Tensor  # [K, J, n], with J = 0 for a stationary process
     reach: Tensor  # [K, 1, 1]
+    variance: Tensor | None = None  # [K]: σ², where it is not integrated out
+    slope: Tensor | None = None  # [K, J, n]: the loading of ∂h on the rows that are derivatives
+    runs: int = 0  # How many of the rows are values, where `slope` is given
+    mode_knots: int | None = None  # The mode is sought among this many leading entries of v.
 
     @property
     def num_knots(self) -> int:
         return self.loading.shape[1]
 
+    def leading(self) -> Self:
+        """The density of the entries of v among which the mode is sought, with the others at zero."""
+        slope = None if self.slope is None else self.slope[:, : self.mode_knots]
+        return replace(self, loading=self.loading[:, : self.mode_knots], slope=slope, mode_knots=None)
+
+    def given(self, latent: Tensor) -> "Density":
+        """A density whose factor holds at `latent`, [K, J]. Without noise that is this one."""
+        return self
+
+    def _of_value(self, rows: Tensor) -> Tensor:
+        """For each row, the entry of the value at its run."""
+        return rows[..., : self.runs].tile(rows.shape[-1] // self.runs)
+
     def regress(self, latent: Tensor) -> Regression:
         scaled, value, excess = self.columns[:, None], self.factor.log_determinant[:, None], latent
         if self.num_knots:
             h = latent @ self.loading
-            scaled = scaled * exp(h, -1)[:, :, None]
-            excess = h - h.clamp(-self.reach, self.reach)
-            value = value + torch.addcmul(h, excess, excess, value=0.5).sum(-1) * 2 + latent.square().sum(-1)
+            if self.slope is not None:
+                scaled = scaled - (latent @ self.slope)[:, :, None] * self._of_value(scaled)
+            scaled, excess = scaled * exp(h, -1)[:, :, None], h - h.clamp(-self.reach, self.reach)
+            value = value + 2 * torch.addcmul(h, excess, excess, value=0.5).sum(-1) + latent.square().sum(-1)
         whitened, transform, squares = linalg.orthonormalise(self.factor.whiten(scaled), self.ridge[:, None])
-        value = (value + (self.counts[:, None] * squares.log()).sum(-1)) / -2
-        return Regression(value, scaled, whitened, transform, squares, excess)
+        counts = self.counts[:, None]
+        terms = counts * squares.log()
+        if self.variance is not None:
+            variance = self.variance[:, None, None]
+            last = squares[..., -1:] / variance
+            terms = torch.cat([terms[..., :-1], last + counts[..., -1:] * variance.log()], -1)
+            counts = torch.cat([counts[..., :-1].expand_as(squares[..., :-1]), last], -1)
+        return Regression((value + terms.sum(-1)) / -2, scaled, whitened, transform, squares, counts, excess)
 
-    def _basis(self, fit: Regression) -> tuple[Tensor, Tensor]:
-        """U, and Σ_k c_k U_k ⊙ QU_k."""
-        basis, solved = fit.transform @ fit.scaled, self.factor.whiten_transposed(fit.whitened)
-        return basis, (basis * solved * self.counts[:, None, :, None]).sum(-2)
+    def _pulls(self, fit: Regression) -> tuple[Tensor, Tensor, Tensor | None]:
+        """U, Σ_k c_k U_k ⊙ QU_k, and with derivatives the same sum with each row of U replaced by its value's."""
+        basis, solved = fit.transform @ fit.scaled, self.factor.whiten_transposed(fit.whitened) * fit.counts[..., None]
+        shear = None if self.slope is None else (self._of_value(basis) * solved).sum(-2)
+        return basis, (basis * solved).sum(-2), shear
 
     def by_log_volatility(self, fit: Regression) -> Tensor:
         """∂f/∂h, [K, S, n]."""
-        return self._basis(fit)[1] - 1 - fit.excess
+        return self._pulls(fit)[1] - 1 - fit.excess
+
+    def _gradient(self, latent: Tensor, fit: Regression, pull: Tensor, shear: Tensor | None) -> Tensor:
+        gradient = torch.baddbmm(latent, pull - 1 - fit.excess, self.loading.mT, beta=-1)
+        return gradient if shear is None or self.slope is None else gradient + shear @ self.slope.mT
 
     def gradient(self, latent: Tensor) -> tuple[Tensor, Tensor]:
         """f and ∇f at draws [K, S, J]."""
         fit = self.regress(latent)
-        return fit.value, torch.baddbmm(latent, self.by_log_volatility(fit), self.loading.mT, beta=-1)
+        return fit.value, self._gradient(latent, fit, *self._pulls(fit)[1:])
 
     def curvature(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """f, ∇f and −∇²f at one latent [K, J] for each system."""
         fit = self.regress(point[:, None])
-        basis, pull = self._basis(fit)
-        gradient = torch.baddbmm(point[:, None], pull - 1 - fit.excess, self.loading.mT, beta=-1)[:, 0]
+        (basis, pull, shear), counts = self._pulls(fit), fit.counts[:, 0]
         # Along knot j, U_k moves by −U_k ⊙ A_j. That changes its own norm and its overlap with each U_l.
-        moved = self.factor.whiten(self.loading[:, :, None] * basis)
+        moved = self.loading[:, :, None] * basis
+        curvature = torch.baddbmm(linalg.identity(point), self.loading * (pull + (fit.excess != 0)), self.loading.mT)
+        if shear is not None and self.slope is not None:
+            moved = moved + self.slope[:, :, None] * self._of_value(basis)
+            mixed = (self.loading * shear) @ self.slope.mT
+            curvature = curvature + mixed + mixed.mT
+        moved = self.factor.whiten(moved)
         overlap = (moved.flatten(1, 2) @ fit.whitened[:, 0].mT).unflatten(1, moved.shape[1:3])
         overlap = (overlap + overlap.mT).flatten(2)
-        later = torch.arange(self.counts.shape[-1], device=point.device)
-        pair_counts = self.counts[:, torch.maximum(later, later[:, None]).flatten()]
-        curvature = torch.baddbmm(linalg.identity(point), self.loading * (pull + (fit.excess != 0)), self.loading.mT)
-        curvature = torch.baddbmm(curvature, (moved * self.counts[:, None, :, None]).flatten(2), moved.flatten(2).mT)
+        later = torch.arange(counts.shape[-1], device=point.device)
+        pair_counts = counts[:, torch.maximum(later, later[:, None]).flatten()]
+        if self.variance is not None:
+            pair_counts = torch.nn.functional.pad(pair_counts[:, :-1], (0, 1))
+        curvature = torch.baddbmm(curvature, (moved * counts[:, None, :, None]).flatten(2), moved.flatten(2).mT)
         curvature = torch.baddbmm(curvature, overlap * pair_counts[:, None], overlap.mT, alpha=-0.5)
-        return fit.value[:, 0], gradient, curvature
+        return fit.value[:, 0], self._gradient(point[:, None], fit, pull, shear)[:, 0], curvature
 
     def information(self, runs: Tensor) -> Tensor:
         """The expectation of −∇²f, I + A(Q ⊙ R + I − (2/n)11ᵀ)Aᵀ, which does not depend on the latent."""
-        total = self.loading.sum(-1, keepdim=True)
-        own = self.loading @ self.loading.mT - (2 / runs)[:, None, None] * total * total.mT
-        return linalg.add_diagonal(self.factor.coupling(self.loading) + own, 1.0)
+        information = self.factor.coupling(self.loading) + self.loading @ self.loading.mT
+        if self.variance is None:
+            total = self.loading.sum(-1, keepdim=True)
+            information = information - (2 / runs)[:, None, None] * total * total.mT
+        if self.slope is not None and isinstance(self.factor, DenseFactor) and self.factor.matrix is not None:
+            with_values = self._of_value(self.factor.matrix)
+            mixed = self.loading @ (self.factor.precision * with_values) @ self.slope.mT
+            sheared = self.slope @ (self.factor.precision * self._of_value(with_values.mT)) @ self.slope.mT
+            information = information + mixed + mixed.mT + sheared
+        return linalg.add_diagonal(information, 1.0)

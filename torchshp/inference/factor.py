@@ -1,6 +1,6 @@
 """The factor of R. It does not depend on the latent, so one serves every Newton step and every draw."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -16,6 +16,10 @@ class Factor(Rows):
 
     log_determinant: Tensor  # [K]
     nugget: Tensor  # [K]: all that was added to the diagonal
+
+    def lean(self) -> "Factor":
+        """Without what only a fit needs."""
+        return self
 
     def whiten(self, vectors: Tensor) -> Tensor:
         """L⁻¹ times each of the vectors [K, ..., n]."""
@@ -47,6 +51,9 @@ class DenseFactor(Factor):
         lower, nugget = linalg.cholesky(correlation, nugget)
         matrix = linalg.add_diagonal(correlation, nugget[:, None])
         return cls(linalg.log_determinant(lower), nugget, linalg.invert_lower(lower), matrix)
+
+    def lean(self) -> "DenseFactor":
+        return replace(self, matrix=None)
 
     @cached_property
     def precision(self) -> Tensor:

@@ -17,8 +17,13 @@ from torchshp.numerics.quasi_newton import Search
 
 def pieces(structure: Structure, data: Observations, rows: int, copies: int = 1, draws: int = 1) -> list[slice]:
     """Slices of `rows`, each of which needs `copies` systems at once."""
-    floats, n = copies * structure.floats(data, draws), data.x.shape[1]
-    memory.require(floats, data.x.device, f"An exact model of {n:,} runs", "Use fewer runs.")
+    floats, n = copies * structure.floats(data, draws), data.active.shape[1]
+    memory.require(
+        floats,
+        data.x.device,
+        f"An exact model of {n:,} runs and derivatives",
+        "Use fewer, or a number of `neighbours`.",
+    )
     return memory.pieces(rows, memory.capacity(floats))
 
 
@@ -30,7 +35,9 @@ def optimise(
     return Search.join(
         [
             search.search(structure, data.take(rows), starts[rows], guess[rows], inverse[rows], effort)
-            for rows in progress.track(pieces(structure, data, len(starts), starts.shape[1]), "Fitting")
+            for rows in progress.track(
+                pieces(structure, data, len(starts), starts.shape[1], effort.draws[0] if effort.draws else 1), "Fitting"
+            )
         ]
     )
 
@@ -41,12 +48,19 @@ def stationary(structure: Structure, data: Observations, effort: Effort) -> Sear
     return optimise(structure, data, starts, starts.new_zeros(len(starts), 0), None, effort)
 
 
-def rough(effort: Effort) -> Effort:
-    """Enough effort for a fit that only starts another."""
-    return replace(effort, tolerance=max(effort.tolerance, 0.05))
+def from_stationary(
+    structure: Structure, data: Observations, simpler: Structure, without_knots: Observations, effort: Effort
+) -> Search:
+    """Fit a structure with a latent from scratch, by way of a rough fit of its stationary base."""
+    for stage in progress.track(range(2), "Fitting"):
+        if stage == 0:
+            found = stationary(simpler, without_knots, replace(effort, tolerance=max(effort.tolerance, 0.05)))
+        else:
+            found = _extend(structure, data, simpler, found, effort)
+    return found
 
 
-def extend(structure: Structure, data: Observations, simpler: Structure, found: Search, effort: Effort) -> Search:
+def _extend(structure: Structure, data: Observations, simpler: Structure, found: Search, effort: Effort) -> Search:
     """Fit a structure from the fit of a simpler one, taking the parameters that they share and their curvature."""
     layout = structure.layout
     own, theirs = layout.shared_with(simpler.layout)
@@ -104,12 +118,16 @@ def estimates(structure: Structure, data: Observations, theta: Tensor, latent: T
         fit = structure.density(theta[rows], data.take(rows)).regress(latent[rows, None])
         last = fit.transform[:, 0, -1:]
         coefficients.append((-last[..., :-1] / last[..., -1:] @ data.mixing[rows])[:, 0])
-        variance.append(fit.squares[:, 0, -1] / data.df[rows])
+        variance.append(fit.squares[:, 0, -1] / fit.counts[:, 0, -1])
     return torch.cat(coefficients), torch.cat(variance)
 
 
-def log_normaliser(data: Observations) -> Tensor:
+def log_normaliser(structure: Structure, data: Observations) -> Tensor:
     """What f lacks of being the log density, in the units of y, of orthonormal contrasts that remove the trend."""
     runs = data.active.sum(-1)
+    if structure.estimator.method == "ml":
+        return runs * (((runs.log() - 1) * (not structure.known_noise) - math.log(2 * math.pi)) / 2 - data.scale.log())
     contrasts = (runs - data.df) / 2 * runs.log()
+    if structure.known_noise or structure.estimator.moment_variance:
+        return contrasts - data.df * (math.log(2 * math.pi) / 2 + data.scale.log())
     return torch.lgamma(data.df / 2) - data.df * (math.log(math.pi) / 2 + data.scale.log()) + contrasts

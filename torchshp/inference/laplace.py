@@ -9,7 +9,7 @@ from torch import Tensor
 from torchshp.inference.density import Density
 from torchshp.inference.factor import DenseFactor
 from torchshp.inference.observations import Observations
-from torchshp.inference.structure import Matrices, Structure
+from torchshp.inference.structure import Structure
 from torchshp.numerics import linalg, newton
 
 MODE_TOLERANCE = 1e-2
@@ -28,6 +28,9 @@ def find_mode(density: Density, guess: Tensor, tolerance: float = MODE_TOLERANCE
     """
     if density.num_knots == 0:
         return guess[:, :0]
+    if density.mode_knots is not None:
+        mode = find_mode(density.leading(), guess[:, : density.mode_knots], tolerance, max_steps)
+        return torch.nn.functional.pad(mode, (0, density.num_knots - mode.shape[1]))
     latent, h = guess[:, : density.num_knots], guess[:, density.num_knots :, None]
     starts = [torch.zeros_like(latent), latent]
     if h.shape[1]:
@@ -64,7 +67,7 @@ def evaluate(
     with torch.enable_grad():
         theta = theta.detach().requires_grad_()
         matrices = structure.matrices(theta, data, fast=fast)
-        if not fast:
+        if not (fast and _has_closed_form(data)):
             density = structure.assemble(matrices, data)
             mode = find_mode(density, guess, max_steps=_SEARCH_NEWTON_STEPS)
             objective = value(density, mode, runs)
@@ -73,12 +76,18 @@ def evaluate(
         density = structure.assemble(matrices, data)
         mode = find_mode(density, guess, max_steps=_SEARCH_NEWTON_STEPS)
         objective, cotangents = _closed_form(density, mode, data, runs)
-    wanted = [i for i, matrix in enumerate(matrices) if matrix.requires_grad]
-    (gradient,) = torch.autograd.grad([matrices[i] for i in wanted], theta, [cotangents[i] for i in wanted])
+    outputs, weights = zip(
+        *((m, c) for m, c in zip(matrices[:3], cotangents, strict=True) if m.requires_grad), strict=True
+    )
+    (gradient,) = torch.autograd.grad(outputs, theta, weights)
     return objective, gradient, _with_h(density, mode)
 
 
-def _closed_form(density: Density, mode: Tensor, data: Observations, runs: Tensor) -> tuple[Tensor, Matrices]:
+def _has_closed_form(data: Observations) -> bool:
+    return data.noise is None and not (data.has_gradients and data.num_knots)
+
+
+def _closed_form(density: Density, mode: Tensor, data: Observations, runs: Tensor) -> tuple[Tensor, list[Tensor]]:
     """The objective, and its derivatives by R, the nugget and A.
 
     With W = L⁻¹U and T = AᵀF⁻¹A, the derivative by R is ½ L⁻ᵀ(Σ_k c_k W_k W_kᵀ − I + L⁻¹(T ⊙ R)L⁻ᵀ)L⁻¹ − ½ T ⊙ Q.
@@ -90,7 +99,7 @@ def _closed_form(density: Density, mode: Tensor, data: Observations, runs: Tenso
     fit = density.regress(mode[:, None])
     objective, by_loading = fit.value[:, 0], loading
     solved = factor.whiten_transposed(fit.whitened)[:, 0]
-    twice = torch.baddbmm(factor.precision, solved.mT * density.counts[:, None], solved, beta=-1)
+    twice = torch.baddbmm(factor.precision, solved.mT * fit.counts, solved, beta=-1)
     if density.num_knots:
         lower = _information_factor(density, runs)
         objective = objective - linalg.log_determinant(lower) / 2
@@ -98,8 +107,8 @@ def _closed_form(density: Density, mode: Tensor, data: Observations, runs: Tenso
         spread = loading.mT @ reduced
         inner = factor.inverse @ (spread * factor.matrix) @ factor.inverse.mT
         twice = twice.baddbmm_(factor.inverse.mT @ inner, factor.inverse).addcmul_(spread, factor.precision, value=-1)
-        centred = reduced - 2 * reduced.sum(-1, keepdim=True) / runs[:, None, None]
+        centred = reduced - reduced.sum(-1, keepdim=True) * (2 * (density.variance is None) / runs[:, None, None])
         by_loading = mode[:, :, None] * density.by_log_volatility(fit)
         by_loading = by_loading - torch.baddbmm(centred, reduced, factor.precision * factor.matrix)
     by_correlation = twice.mul_(0.5 if data.complete else data.active[:, :, None] * (data.active[:, None] / 2))
-    return objective, Matrices(by_correlation, by_correlation.diagonal(dim1=-2, dim2=-1).sum(-1), by_loading)
+    return objective, [by_correlation, by_correlation.diagonal(dim1=-2, dim2=-1).sum(-1), by_loading]

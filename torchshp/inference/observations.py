@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchshp.kernels import derivatives
 from torchshp.numerics.batch import Rows
 from torchshp.numerics.elementary import EPSILON
-from torchshp.trends import Trend
+from torchshp.trends import Trend, select_forward
 
 _SAME = 1e-10  # Scaled runs closer than this are one run.
 _LEAST_RESIDUAL = 1e-28  # Keeps log S finite where y lies exactly on the trend.
@@ -15,10 +16,13 @@ _LEAST_RESIDUAL = 1e-28  # Keeps log S finite where y lies exactly on the trend.
 
 @dataclass
 class Observations(Rows):
-    """Runs that do not count have zero columns, so that every sum passes over them."""
+    """Rows that do not count have zero columns, so that every sum passes over them.
+
+    With gradients there are (1 + d)n rows in place of n: the values, then the derivatives by each input in turn.
+    """
 
     x: Tensor  # [B, n, d] on the unit cube
-    active: Tensor  # [B, n], 1.0 where a run counts
+    active: Tensor  # [B, n], 1.0 where a row counts
     columns: Tensor  # [B, c, n]
     ridge: Tensor  # [B, c]: 1 for a trend term that the runs cannot tell from the others
     df: Tensor  # [B]: n − p
@@ -28,13 +32,39 @@ class Observations(Rows):
     scale: Tensor  # [B]
     mixing: Tensor  # [B, p, p]: from the trend's terms to the columns
     reach: Tensor  # [B, 1, 1], of h
-    complete: bool  # Every run counts.
+    complete: bool  # Every row counts.
+    noise: Tensor | None = None  # [B, n]: variances of the scaled y if they are known, and otherwise ones
     knots: Tensor | None = None  # [B, J, d]
     knot_active: Tensor | None = None  # [B, J]
 
     @property
     def num_knots(self) -> int:
         return 0 if self.knots is None else self.knots.shape[1]
+
+    @property
+    def has_gradients(self) -> bool:
+        return self.active.shape[1] > self.x.shape[1]
+
+    @property
+    def counted(self) -> Tensor:
+        """[B, n], 1.0 where a run counts."""
+        return self.active[:, : self.x.shape[1]]
+
+    @property
+    def y(self) -> Tensor:
+        """[B, n], the scaled values."""
+        return self.columns[:, -1, : self.x.shape[1]]
+
+    def sample_variance(self) -> Tensor:
+        """[B], of the scaled values."""
+        runs = self.counted.sum(-1)
+        return ((self.y.square().sum(-1) - self.y.sum(-1).square() / runs) / (runs - 1)).clamp_min(_LEAST_RESIDUAL)
+
+    def least_squares(self) -> tuple[Tensor, Tensor]:
+        """Ordinary least squares: the columns' coefficients [B, 1, p] and the residual [B, 1, n]."""
+        terms, y = self.columns[:, :-1], self.columns[:, -1:]
+        coefficients = y @ terms.mT / self.active.sum(-1)[:, None, None]
+        return coefficients, y - coefficients @ terms
 
     def to_unit(self, x: Tensor) -> Tensor:
         """Points [B, m, d] on the cube's scale, pulled in where they are so far out that squares would overflow."""
@@ -47,8 +77,10 @@ def span(x: Tensor, mask: Tensor) -> Tensor:
     return torch.stack([x.masked_fill(hidden, torch.inf).amin(-2), x.masked_fill(hidden, -torch.inf).amax(-2)], -2)
 
 
-def observe(x: Tensor, y: Tensor, mask: Tensor, bounds: Tensor, trend: Trend) -> Observations:
-    """Scale runs [B, n, d] and [B, n]. A repeated run says nothing new of a deterministic code, and is dropped."""
+def observe(
+    x: Tensor, y: Tensor, mask: Tensor, bounds: Tensor, trend: Trend, grad: Tensor | None, noise: Tensor | None
+) -> Observations:
+    """Scale runs [B, n, d] and [B, n], with their gradients (NaN where missing) and noise variances (NaN if unknown)."""
     lower, upper = bounds[:, :1], bounds[:, 1:]
     constant = upper - lower <= 4 * EPSILON * lower.abs()
     width = torch.where(constant, lower.abs().masked_fill(lower == 0, 1), upper - lower)
@@ -57,26 +89,26 @@ def observe(x: Tensor, y: Tensor, mask: Tensor, bounds: Tensor, trend: Trend) ->
     unit = ((x - lower) / width).masked_fill(~mask[..., None], 0.5)
     given = y
     y, centre, scale = _standardise(y, mask, trend.has_constant)
-    mask = mask & ~repeats(unit, y, mask)[0]
-    active = mask.to(y.dtype)
-    terms, mixing = _orthonormal(trend(x, unit).mT.masked_fill(~mask[:, None], 0), active.sum(-1))
+    if noise is None:  # A repeated run says nothing new of a deterministic code.
+        mask = mask & ~repeats(unit, y, mask)[0]
+    reach, terms = _reach(given, mask), trend(x, unit)
+    if grad is not None:
+        slopes = (grad * width / scale[:, None, None]).mT
+        y = torch.cat([y, slopes.flatten(1).nan_to_num(0.0)], -1)
+        mask = torch.cat([mask, (mask[:, None] & ~slopes.isnan()).flatten(1)], -1)
+        terms = derivatives.of_terms(lambda u: trend(lower + u * width, u), unit)
+    active, terms, y = mask.to(y.dtype), terms.mT.masked_fill(~mask[:, None], 0), y.masked_fill(~mask, 0)
+    if noise is not None:
+        noise = (noise / scale[:, None].square()).nan_to_num(1.0)
+        noise = torch.nn.functional.pad(noise, (0, y.shape[1] - x.shape[1])).masked_fill(~mask, 0)
+    if trend.definition == "stepwise":
+        terms = terms * select_forward(terms, y, active.sum(-1))[..., None]
+    terms, mixing = _orthonormal(terms, active.sum(-1))
     used = mixing.diagonal(dim1=-2, dim2=-1) != 0
     ridge = torch.cat([(~used).to(y.dtype), y.new_full((len(y), 1), _LEAST_RESIDUAL)], -1)
-    columns = torch.cat([terms, (y * active)[:, None]], 1)
-    return Observations(
-        unit,
-        active,
-        columns,
-        ridge,
-        active.sum(-1) - used.sum(-1),
-        lower,
-        width,
-        centre,
-        scale,
-        mixing,
-        _reach(given, mask),
-        bool(mask.all()),
-    )
+    columns, df = torch.cat([terms, y[:, None]], 1), active.sum(-1) - used.sum(-1)
+    scaling = lower, width, centre, scale
+    return Observations(unit, active, columns, ridge, df, *scaling, mixing, reach, bool(mask.all()), noise)
 
 
 def _standardise(y: Tensor, mask: Tensor, centred: bool) -> tuple[Tensor, Tensor, Tensor]:

@@ -39,7 +39,8 @@ def log_posterior(structure: Structure, data: Observations, theta: Tensor, guess
     """The search's objective [K], up to a constant, and the latent's mode."""
     density = structure.density(theta, data)
     mode = laplace.find_mode(density, guess, max_steps=10)
-    return laplace.value(density, mode, data.active.sum(-1)) + structure.layout.log_prior(theta)[0], mode
+    value = laplace.value(density, mode, data.active.sum(-1))
+    return value + (structure.estimator.method == "posterior") * structure.layout.log_prior(theta)[0], mode
 
 
 def draw(

@@ -17,6 +17,7 @@ from torchshp.numerics import memory
 from torchshp.numerics.batch import indices, rank_in_group
 
 _CACHE = 2**21
+_NORMAL_DF = 1e7  # Where σ² is not integrated out, the draws are normal.
 
 
 @dataclass(frozen=True)
@@ -34,22 +35,24 @@ class Part:
         systems = replace(self.systems, weight=self.systems.weight * share[:, None])
         return replace(self, systems=systems.take(indices(share > 0)))
 
-    def predictor(self, rows: slice) -> Predictor:
+    def predictor(self, rows: slice, noisy: bool) -> Predictor:
         systems = self.systems.take(rows)
         widening = torch.ones_like(systems.nugget) if self.widening is None else self.widening[systems.member]
-        return Predictor.of(self.structure, self.data.take(systems.member), systems, widening)
+        return Predictor.of(self.structure, self.data.take(systems.member), systems, widening, noisy)
 
     def floats(self) -> int:
         return self.structure.floats(self.data, self.systems.latent.shape[1])
 
     def degrees_of_freedom(self) -> Tensor:
-        return self.data.df[self.systems.member].clamp_min(LEAST_DF)
+        df = self.data.df[self.systems.member].clamp_min(LEAST_DF)
+        return df.fill_(_NORMAL_DF) if self.structure.known_noise or self.structure.estimator.moment_variance else df
 
 
 class Posterior:
     """Gives every draw of every part a slot among its member's D, and never changes afterwards."""
 
-    def __init__(self, parts: Sequence[Part], members: int) -> None:
+    def __init__(self, parts: Sequence[Part], members: int, *, noisy: bool = False) -> None:
+        self.noisy = noisy and any(part.data.noise is not None for part in parts)
         self.parts, self.members = [part for part in parts if len(part.systems.member)], members
         self.device = self.parts[0].systems.member.device
         used = torch.zeros(members, dtype=torch.long, device=self.device)
@@ -71,6 +74,16 @@ class Posterior:
         """How many normal numbers a joint sample takes besides one for each point."""
         return max(part.data.mixing.shape[-1] for part in self.parts)
 
+    @property
+    def normal_layers(self) -> int:
+        """How many normal numbers a joint sample takes for each point."""
+        return 1 + (self.noisy or any(part.structure.estimator.full_rank for part in self.parts))
+
+    def with_noise(self) -> "Posterior":
+        """The same draws, as predictors of new observations."""
+        noise_free = all(part.data.noise is None for part in self.parts)
+        return self if noise_free else Posterior(self.parts, self.members, noisy=True)
+
     def select(self, choice: Tensor) -> "Posterior":
         """The equally weighted set of the draws in the slots `choice`, [B, C]."""
         parts = []
@@ -83,14 +96,16 @@ class Posterior:
             systems.latent = part.systems.latent[rows, draws][:, None]
             systems.weight = self.weight.new_full((len(rows), 1), 1 / choice.shape[1])
             parts.append(replace(part, systems=systems))
-        return Posterior(parts, self.members)
+        return Posterior(parts, self.members, noisy=self.noisy)
 
     def _build(self, members: slice) -> Block:
         placed, ends = [], torch.tensor([members.start, members.stop], device=self.device)
         for part, slot in zip(self.parts, self._slots, strict=True):
             rows = slice(*torch.searchsorted(part.systems.member, ends).tolist())
             if rows.stop > rows.start:
-                placed.append(Placed(part.predictor(rows), part.systems.member[rows] - members.start, slot[rows]))
+                placed.append(
+                    Placed(part.predictor(rows, self.noisy), part.systems.member[rows] - members.start, slot[rows])
+                )
         return Block(placed, self.weight[members], self.df[members])
 
     @cached_property
@@ -110,11 +125,12 @@ class Posterior:
             [function(block, *(a if a is None else a[members] for a in arguments)) for members, block in self.blocks()]
         )
 
-    def by_points(self, function: Callable[..., Tensor], x: Tensor, *arguments: Tensor) -> Tensor:
+    def by_points(self, function: Callable[..., Tensor], x: Tensor, *arguments: Tensor, cost: int = 0) -> Tensor:
         """Join `function(block, x, *arguments)`, [b, m, ...], over pieces of the members and the points [B, m, d]."""
         result = None
         for members, block in self.blocks():
-            floats = block.floats_per_point(x.requires_grad)
+            # `cost` is how many times the memory of a differentiable prediction the function needs.
+            floats = block.floats_per_point(x.requires_grad or cost > 0) * max(cost, 1)
             # Long rows of points make the products efficient, and few members keep them in the cache.
             length = min(memory.capacity(floats), max(512, memory.capacity(floats, cache=_CACHE, device=x.device)))
             size = memory.capacity(floats * min(length, x.shape[1]), cache=_CACHE, device=x.device)

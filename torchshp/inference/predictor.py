@@ -8,8 +8,8 @@ The nugget is part of a deterministic code's output, so it counts at new points.
 everywhere given v, and adds no variance of its own.
 """
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -18,9 +18,11 @@ from torchshp.inference.factor import DenseFactor, Factor
 from torchshp.inference.observations import Observations
 from torchshp.inference.sampling import Systems
 from torchshp.inference.structure import Structure
+from torchshp.kernels import derivatives
+from torchshp.kernels.base import Values
 from torchshp.numerics import linalg
 from torchshp.numerics.batch import Rows
-from torchshp.numerics.elementary import exp
+from torchshp.numerics.elementary import TINY, exp
 
 
 def volatility_ceiling(h: Tensor, active: Tensor) -> Tensor:
@@ -32,13 +34,15 @@ def volatility_ceiling(h: Tensor, active: Tensor) -> Tensor:
 
 
 class Terms(NamedTuple):
-    """y = location + amplitude × (kriging error of Z) + trendᵀ(standard errors of β), in the user's units."""
+    """y = location + amplitude × (kriging error of Z) + trendᵀ(errors of β) + white noise, in the user's units."""
 
     unit: Tensor  # [K, E, m, d]
     location: Tensor  # [K, S, E, m]
     amplitude: Tensor  # [K, S, E, m]
     trend: Tensor  # [K, S, p, E, m]
-    whitened: Tensor  # [K, n, E, m]: L⁻¹k
+    error: Tensor  # [K, E, m]: 1 + nugget − kᵀQk
+    white: Tensor | None  # [K, S, E, m], a squared scale
+    link: tuple[Tensor, ...]  # each [K, ·, E, m]: what ties the points to the runs
 
 
 @dataclass
@@ -49,78 +53,131 @@ class Predictor(Rows):
     data: Observations
     theta: Tensor
     factor: Factor
+    to_weights: Tensor  # [K, J, J]
     knot_weights: Tensor  # [K, S, J]
     ceiling: Tensor  # [K, S, 1], of h
     sigma: Tensor  # [K, S], times the widening
-    widening: Tensor  # [K]
     # Rows of U in whitened coordinates and as combinations of the trend's terms, scaled so that the difference of
     # the two at a new point gives the trend's errors and, in the last row, the location.
     whitened: Tensor  # [K, S, c, n]
     coefficients: Tensor  # [K, S, c, p]
+    noise: Tensor | None  # [K, S], the squared scale of the noise in a new observation
+    misfit: Tensor | None  # [K, S, n], what the nugget leaves of y at the runs, where that is added back
 
     @classmethod
     @torch.no_grad()
-    def of(cls, structure: Structure, data: Observations, systems: Systems, widening: Tensor) -> "Predictor":
-        """`data` has a row for each system."""
-        density = structure.density(systems.theta, data, systems.nugget)
-        fit = density.regress(systems.latent)
-        residual = fit.squares[..., -1].sqrt() * data.scale[:, None]
-        sigma = residual * (widening * data.df.rsqrt())[:, None]
-        rescale = sigma[..., None].repeat(1, 1, fit.squares.shape[-1])
-        rescale[..., -1] = -residual
-        to_weights = structure.knot_basis(structure.layout.unpack(systems.theta), data, fast=True)[0]
-        factor = replace(density.factor, matrix=None) if isinstance(density.factor, DenseFactor) else density.factor
-        coefficients = fit.transform[..., :-1] @ data.mixing[:, None] * rescale[..., None]
-        whitened = fit.whitened * rescale[..., None]
-        ceiling = volatility_ceiling(systems.latent @ density.loading, data.active[:, None])
-        return cls(
-            structure,
-            data,
-            systems.theta,
-            factor,
-            systems.latent @ to_weights,
-            ceiling,
-            sigma,
-            widening,
-            whitened,
-            coefficients,
-        )
+    def of(cls, structure: Structure, data: Observations, systems: Systems, widening: Tensor, noisy: bool) -> Self:
+        """`data` has a row for each system. With `noisy`, predictions are of new observations."""
+        values, scale = structure.layout.unpack(systems.theta), data.scale[:, None]
+        density = structure.density(systems.theta, data, systems.nugget).given(systems.latent[:, 0])
+        fit, factor, h = density.regress(systems.latent), density.factor, systems.latent @ density.loading
+        squares, whitened, coefficients = fit.squares[..., -1], fit.whitened, fit.transform[..., :-1]
+        if structure.estimator.least_squares:
+            ordinary, residual = data.least_squares()
+            residual = factor.whiten(residual)
+            squares = residual.square().sum(-1) + data.ridge[:, -1:]
+            whitened[:, :, -1], coefficients[:, :, -1] = (t * squares.rsqrt()[..., None] for t in (residual, -ordinary))
+        variance = squares / data.df[:, None] if density.variance is None else density.variance[:, None]
+        if structure.estimator.moment_variance:
+            variance = structure.moment_variance(systems.theta, data)[:, None]
+        sigma = (variance.sqrt() * scale).expand_as(squares)
+        rescale = (sigma * widening[:, None])[..., None].repeat(1, 1, fit.squares.shape[-1])
+        rescale[..., -1] = -squares.sqrt() * scale
+        whitened, coefficients = whitened * rescale[..., None], coefficients @ data.mixing[:, None] * rescale[..., None]
+        noise = misfit = None
+        if noisy and data.noise is not None:
+            typical = data.noise.sum(-1) / data.counted.sum(-1)
+            noise = sigma.square() * structure.layout.constrained(values, "noise.raw_ratio") * typical[:, None]
+        if structure.estimator.interpolate:
+            misfit = -factor.nugget[:, None, None] * exp(h) * factor.whiten_transposed(whitened[:, :, -1])
+        to_weights = structure.knot_basis(values, data, fast=True)[0]
+        latent = to_weights, systems.latent @ to_weights, volatility_ceiling(h, data.active[:, None])
+        sigma = sigma * widening[:, None]
+        return cls(structure, data, systems.theta, factor.lean(), *latent, sigma, whitened, coefficients, noise, misfit)
 
     def floats_per_point(self, differentiable: bool) -> int:
         """Roughly the memory that one system needs for one new point."""
         (draws, columns, n), inputs = self.whitened.shape[1:], self.data.x.shape[-1]
-        plain = differentiable or not self.structure.kernel.has_fast_route
+        plain = (
+            differentiable
+            or self.data.has_gradients
+            or self.misfit is not None
+            or not self.structure.kernel.has_fast_route
+        )
         return (n + self.knot_weights.shape[-1]) * (3 + 6 * inputs * plain) + draws * (2 * columns + 4)
 
-    def _log_volatility(self, unit: Tensor) -> Tensor:
+    def _log_volatility(self, values: Values, unit: Tensor) -> tuple[Tensor, Tensor | None]:
+        """h, [K, S, M], and the variance [K, 1, M] that a latent of full rank leaves it."""
         if self.data.knots is None:
-            return unit.new_zeros(len(unit), 1, unit.shape[1])
-        values, fast = self.structure.layout.unpack(self.theta), not unit.requires_grad
-        between = self.structure.latent_correlation(values, self.data.knots, unit, fast=fast)
-        return torch.minimum(self.knot_weights @ between, self.ceiling)
+            return unit.new_zeros(len(unit), 1, unit.shape[1]), None
+        between = self.structure.latent_correlation(values, self.data.knots, unit, fast=not unit.requires_grad)
+        h = torch.minimum(self.knot_weights @ between, self.ceiling)
+        if not self.structure.estimator.full_rank:
+            return h, None
+        known = (self.to_weights @ between).square().sum(1, keepdim=True)
+        return h, (self.structure.tau(values)[:, None, None].square() / 4 - known).clamp_min(0)
 
     def volatility(self, x: Tensor) -> Tensor:
         """σ̂ exp h, [K, S, E, m]."""
-        h = self._log_volatility(self.data.to_unit(x.flatten(1, 2)))
+        h = self._log_volatility(self.structure.layout.unpack(self.theta), self.data.to_unit(x.flatten(1, 2)))[0]
         return (self.sigma[..., None] * exp(h)).unflatten(-1, x.shape[1:3])
 
+    def whiten(self, between: Tensor) -> Tensor:
+        """L⁻¹k, for correlations [K, n, M] with the rows."""
+        if not isinstance(self.factor, DenseFactor):
+            raise ValueError("This needs the exact factor, not Vecchia's. Make the model with neighbours=None.")
+        return (
+            self.factor.inverse if self.data.complete else self.factor.inverse * self.data.active[:, None]
+        ) @ between
+
+    def _krige(self, values: Values, unit: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
+        """kᵀQU as [K, S × c, M], kᵀQk as [K, M], and the link."""
+        if self.data.has_gradients:
+            between = derivatives.between(self.structure.smooth, values, self.data.x, unit, True, False)
+        else:
+            between = self.structure.correlation(values, self.data.x, unit, fast=not unit.requires_grad)
+        whitened = self.whiten(between)
+        return self.whitened.flatten(1, 2) @ whitened, whitened.square().sum(1), (whitened,)
+
+    def _explained(self, first: Terms, second: Terms) -> Tensor:
+        """[K, E, m, m′], the part of Z's correlation between two sets of points that the runs account for."""
+        return first.link[0].permute(0, 2, 3, 1) @ second.link[0].transpose(1, 2)
+
     def terms(self, x: Tensor) -> Terms:
-        flat, values = x.flatten(1, 2), self.structure.layout.unpack(self.theta)
+        flat, values, rows = x.flatten(1, 2), self.structure.layout.unpack(self.theta), self.whitened.shape[1:3]
         unit = self.data.to_unit(flat)
-        between = self.structure.correlation(values, self.data.x, unit, fast=not unit.requires_grad)
-        whitened = (self.factor.inverse * self.data.active[:, None]) @ between
-        rows, e = self.whitened.shape[1:3], exp(self._log_volatility(unit))
-        kriged = (self.whitened.flatten(1, 2) @ whitened).unflatten(1, rows)
+        (kriged, explained, link), (h, unknown) = self._krige(values, unit), self._log_volatility(values, unit)
+        e, kriged = exp(h if unknown is None else h + unknown / 2), kriged.unflatten(1, rows)
         trend = (self.coefficients.flatten(1, 2) @ self.structure.trend(flat, unit).mT).unflatten(1, rows)
         left = torch.addcmul(trend, kriged, e[:, :, None], value=-1)
-        parts = left[:, :, -1] + self.data.centre[:, None, None], self.sigma[..., None] * e, left[:, :, :-1], whitened
-        return Terms(unit.unflatten(1, x.shape[1:3]), *(part.unflatten(-1, x.shape[1:3]) for part in parts))
+        location, amplitude = left[:, :, -1] + self.data.centre[:, None, None], self.sigma[..., None] * e
+        error, white = (1 - explained).clamp_min(0) + self.factor.nugget[:, None], None
+        if unknown is not None:  # e₀ is lognormal: equations 23 to 26 of Wang et al.
+            white = unknown.expm1() * (amplitude.square() * error[:, None] + e.square() * kriged.square().sum(2))
+        if self.noise is not None:
+            white = self.noise[..., None].expand_as(location) + (0 if white is None else white)
+        if self.misfit is not None:
+            distance = (self.data.x[:, :, None] - unit[:, None]).square().sum(-1).clamp_min(1e-100)
+            closeness = self.data.counted[..., None] / distance
+            location = location + self.misfit[..., : distance.shape[1]] @ (closeness / closeness.sum(1, keepdim=True))
+
+        def sets(tensor: Tensor) -> Tensor:
+            return tensor.unflatten(-1, x.shape[1:3])
+
+        own = (
+            sets(location),
+            sets(amplitude),
+            sets(left[:, :, :-1]),
+            sets(error),
+            None if white is None else sets(white),
+        )
+        return Terms(unit.unflatten(1, x.shape[1:3]), *own, tuple(map(sets, link)))
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Locations and squared scales, [K, S, E, m]."""
         terms = self.terms(x)
-        error = (1 - terms.whitened.square().sum(1)).clamp_min(0) + self.factor.nugget[:, None, None]
-        return terms.location, torch.addcmul(terms.trend.square().sum(2), terms.amplitude.square(), error[:, None])
+        square_scale = torch.addcmul(terms.trend.square().sum(2), terms.amplitude.square(), terms.error[:, None])
+        return terms.location, square_scale if terms.white is None else square_scale + terms.white
 
     def _error_covariance(self, first: Terms, second: Terms) -> Tensor:
         """[K, E, m, m′], of the kriging errors of Z. A set of points with itself has the nugget on its diagonal."""
@@ -132,11 +189,8 @@ class Predictor(Rows):
             prior = self.structure.correlation(
                 self.structure.layout.unpack(self.theta[:, None]), left, right, fast=False
             )
-        error = prior - first.whitened.permute(0, 2, 3, 1) @ second.whitened.transpose(1, 2)
-        if first is not second:
-            return error
-        lost = (-error.diagonal(dim1=-2, dim2=-1)).clamp_min(0)
-        return linalg.add_diagonal(error, lost + self.factor.nugget[:, None, None])
+        error = prior - self._explained(first, second)
+        return error.diagonal_scatter(first.error, dim1=-2, dim2=-1) if first is second else error
 
     def covariance(self, x1: Tensor, x2: Tensor | None, weight: Tensor | None = None) -> Tensor:
         """Scale matrices [K, S, E, m, m′], or their sum over S with `weight`, [K, S]."""
@@ -152,15 +206,20 @@ class Predictor(Rows):
         error = self._error_covariance(first, second)
         outer = torch.einsum(f"ksei,ksej->{result}", amplitude, second.amplitude)
         shared = torch.einsum(f"kspei,kspej->{result}", trend, second.trend)
+        if x2 is None and first.white is not None:
+            white = first.white if weight is None else (first.white * weight[..., None, None]).sum(1)
+            shared = linalg.add_diagonal(shared, white)
         return torch.addcmul(shared, outer, error if weight is not None else error[:, None])
 
     def sample(self, x: Tensor, which: Tensor, normal: Tensor, extra: Tensor) -> tuple[Tensor, Tensor]:
         """Locations and normal deviations [K, C, E, m] of the draws `which`, [K, C].
 
-        `normal` is [K, C, E, m] and `extra` is [K, C, E, at least p].
+        `normal` is [K, C, E, layers, m], with a second layer for any white noise, and `extra` is [K, C, E, at least p].
         """
         terms, rows = self.terms(x), torch.arange(len(x), device=x.device)[:, None]
         lower = linalg.cholesky(self._error_covariance(terms, terms), 1e-15)[0]
-        error = (normal.transpose(1, 2) @ lower.mT).transpose(1, 2)
+        error = (normal[..., 0, :].transpose(1, 2) @ lower.mT).transpose(1, 2)
         trend = (terms.trend[rows, which] * extra[..., : terms.trend.shape[2]].mT[..., None]).sum(2)
+        if terms.white is not None:
+            trend = torch.addcmul(trend, terms.white[rows, which].clamp_min(TINY).sqrt(), normal[..., 1, :])
         return terms.location[rows, which], torch.addcmul(trend, terms.amplitude[rows, which], error)

@@ -32,6 +32,14 @@ class Systems(Rows):
     ess: Tensor  # [K], of the importance sampler
     hmc: Tensor  # [K], true where HMC replaced it
 
+    def separate(self) -> "Systems":
+        """A row for each draw, for when draws cannot share a factor."""
+        each = self.take(
+            torch.arange(len(self.member), device=self.member.device).repeat_interleave(self.weight.shape[1])
+        )
+        each.latent, each.weight = self.latent.flatten(0, 1)[:, None], self.weight.reshape(-1, 1)
+        return each
+
 
 def _propose(density: Density, mode: Tensor, normal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Draws v* + C u with CCᵀ the inverse curvature, their log weights, and the curvature's factor."""
@@ -47,8 +55,9 @@ def log_likelihood(density: Density, guess: Tensor, count: int, seed: int) -> Te
         return density.regress(guess[:, None]).value[:, 0]
     mode = laplace.find_mode(density, guess, tolerance=1e-9)
     # At the mode a Newton step has length zero, and its derivative is the mode's own.
-    _, gradient, curvature = density.curvature(mode)
-    mode = mode + newton.newton_step(gradient, curvature.detach())
+    _, gradient, curvature = density.leading().curvature(mode[:, : density.mode_knots])
+    step = newton.newton_step(gradient, curvature.detach())
+    mode = mode + torch.nn.functional.pad(step, (0, density.num_knots - step.shape[1]))
     normal = Random(seed, _IMPORTANCE_STREAM, mode.device).antithetic(count, density.num_knots)
     with torch.no_grad():
         lost = ~_propose(density, mode, normal)[1].isfinite()
@@ -80,6 +89,8 @@ def draw(
         weight = log_weight.nan_to_num(-torch.inf, -torch.inf, -torch.inf).softmax(-1).nan_to_num(0.0)
         ess = weight.square().sum(-1).reciprocal().nan_to_num(posinf=0.0)
         rough = ess < max(LOW_EFFICIENCY * count, min(1.5, count / 2))
+        if structure.estimator.full_rank:  # The published sampler stands as it is, unless no draw has any weight.
+            rough = ess == 0
         if len(rows := indices(rough)):
             random = Random(seed, _HMC_STREAM, theta.device, lanes[rows])
             latent[rows], weight[rows] = _chains(density.take(rows), mode[rows], lower[rows], count, random), 1 / count
@@ -99,7 +110,7 @@ def _lower_nugget(structure: Structure, data: Observations, theta: Tensor, densi
     """Go below the search's floor where the nugget rests on it, as far as the likelihood prefers."""
     nugget, asked = density.factor.nugget.clone(), structure.nugget(structure.layout.unpack(theta))
     estimated = bool(structure.layout.entries("nugget", "").any())
-    rows = indices(asked < (30 if estimated else 1e6) * SEARCH_FLOOR)
+    rows = indices((asked < (30 if estimated else 1e6) * SEARCH_FLOOR) & (data.noise is None))
     if len(rows) == 0:
         return density
     part, least = data.take(rows), least_nugget(data)[rows]

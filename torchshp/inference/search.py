@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchshp.inference import laplace
+from torchshp.inference import criteria
 from torchshp.inference.layout import Layout
 from torchshp.inference.observations import Observations
 from torchshp.inference.structure import Structure
@@ -26,29 +26,34 @@ class Effort:
     tolerance: float = 1e-3
     max_steps: int = 200
     latent_starts: int = 2
+    draws: tuple[int, int] | None = None  # as for `Objective`
 
 
 @dataclass(frozen=True)
 class Objective:
-    """Minus the log posterior of θ, for systems that belong to the members `owner`."""
+    """Minus the log posterior of θ, or the estimator's other criterion, for systems that belong to the members `owner`."""
 
     structure: Structure
     data: Observations
     owner: Tensor
+    draws: tuple[int, int] | None = None  # The count and seed that make it the importance-sampled likelihood.
 
     def __call__(self, rows: Tensor, theta: Tensor, guess: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        value, gradient, mode = laplace.evaluate(self.structure, self.data.take(self.owner[rows]), theta, guess)
-        prior, prior_gradient = self.structure.layout.log_prior(theta)
-        return -(value + prior), -(gradient + prior_gradient).masked_fill(~self.structure.layout.free, 0), mode
+        data = self.data.take(self.owner[rows])
+        value, gradient, mode = criteria.evaluate(self.structure, data, theta, guess, self.draws)
+        if self.structure.estimator.method == "posterior":
+            prior, prior_gradient = self.structure.layout.log_prior(theta)
+            value, gradient = value + prior, gradient + prior_gradient
+        return -value, -gradient.masked_fill(~self.structure.layout.free, 0), mode
 
 
 def first_guess(layout: Layout, data: Observations) -> Tensor:
     """[B, P]: the prior's centre, but with a hidden coordinate along y's linear slope, because zero is a saddle."""
     centre, direction = layout.centre(), layout.entries("kernel", "raw_direction")
     if direction.any():
-        x = (data.x - (data.x * data.active[..., None]).sum(1, keepdim=True) / data.active.sum(-1)[:, None, None]).mT
-        x = x * data.active[:, None]
-        slope = torch.linalg.solve(linalg.add_diagonal(x @ x.mT, 1e-2), x @ data.columns[:, -1, :, None])[..., 0]
+        counted = data.counted[:, None]
+        x = (data.x.mT - (data.x.mT * counted).sum(-1, keepdim=True) / counted.sum(-1, keepdim=True)) * counted
+        slope = torch.linalg.solve(linalg.add_diagonal(x @ x.mT, 1e-2), x @ data.y[..., None])[..., 0]
         centre[:, direction] = torch.nn.functional.normalize(slope + 1e-6, dim=-1)
     return centre
 
@@ -85,9 +90,9 @@ def search(
     first = torch.arange(members, device=starts.device)
     owner = first.repeat_interleave(count)
     ends = quasi_newton.minimize(
-        Objective(structure, data, owner),
+        Objective(structure, data, owner, effort.draws),
         starts.flatten(0, 1),
-        torch.nn.functional.pad(guess[owner], (0, data.x.shape[1] if data.num_knots else 0)),
+        torch.nn.functional.pad(guess[owner], (0, data.active.shape[1] if data.num_knots else 0)),
         inverse_hessian[owner],
         longest_step=_LONGEST_STEP * torch.linalg.inv(structure.layout.precision).diagonal().sqrt(),
         tolerance=effort.tolerance,

@@ -10,7 +10,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from torchshp.inference import fitting, leave_one_out
+from torchshp.inference import fitting
 from torchshp.inference.block import Block
 from torchshp.inference.mixture import Mixture
 from torchshp.inference.observations import Observations
@@ -29,13 +29,12 @@ def log_evidence(part: Part, peak: Tensor, log_volume: Tensor) -> Tensor:
     """Laplace's approximation to log p(y), [B], from θ's log posterior at its mode and the log of its spread."""
     layout, data = part.structure.layout, part.data
     prior = torch.logdet(layout.precision[layout.free][:, layout.free]) / 2
-    return peak + log_volume + prior + fitting.log_normaliser(data) + _trend_density(data)
+    return peak + log_volume + prior + fitting.log_normaliser(part.structure, data) + _trend_density(data)
 
 
 def _trend_density(data: Observations) -> Tensor:
     """A flat prior on β leaves p coordinates of y without a density. They get one as wide as y itself."""
-    runs, y = data.active.sum(-1), data.columns[:, -1]
-    terms, total = runs - data.df, (y.square().sum(-1) - y.sum(-1).square() / runs).clamp_min(1e-28)
+    terms, total = data.active.sum(-1) - data.df, data.sample_variance() * data.counted.sum(-1)
     return -terms * ((2 * math.pi * math.e * total / (terms - 1).clamp_min(1)).log() / 2 + data.scale.log())
 
 
@@ -46,21 +45,20 @@ def score(part: Part, evidence: Tensor) -> Tensor:
     not. Both lose credit for being much surer at a run than a tenth of the structure's own typical error, which
     is of no use to anyone: a response that is exactly flat in places would otherwise decide everything.
     """
-    data, posterior = part.data, Posterior([part], len(evidence))
+    data, posterior = part.data, Posterior([part], len(evidence), noisy=True)
     probes = data.x.new_tensor(qmc.Sobol(data.x.shape[-1], rng=0).random(_PROBES))
     typical = posterior.reduce(Mixture.moments, data.lower + probes * data.width)[..., 1].mean(-1, keepdim=True)
 
     def held_out(block: Block, x: Tensor, y: Tensor) -> Tensor:
-        mixture = leave_one_out.mixture(block, x, y)
+        mixture = block.held_out(x, y)
         return torch.stack([mixture.log_density(y), mixture.moments()[..., 1]], -1)
 
-    y = data.centre[:, None] + data.scale[:, None] * data.columns[:, -1]
+    y = data.centre[:, None] + data.scale[:, None] * data.y
     log_density, variance = posterior.by_members(held_out, data.lower + data.x * data.width, y).unbind(-1)
     excess = (_RESOLUTION * typical / variance.clamp_min(TINY)).log1p() / 2
-    excess, log_density = (t.masked_fill(data.active == 0, 0).sum(-1) for t in (excess, log_density))
-    return (evidence - _DISCOUNT * excess) / _TEMPERATURE + _HELD_OUT_WEIGHT * (log_density - excess) / data.active.sum(
-        -1
-    )
+    excess, log_density = (t.masked_fill(data.counted == 0, 0).sum(-1) for t in (excess, log_density))
+    held_out_score = (log_density - excess) / data.counted.sum(-1)
+    return (evidence - _DISCOUNT * excess) / _TEMPERATURE + _HELD_OUT_WEIGHT * held_out_score
 
 
 def weights(scores: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchshp.kernels import bessel
 from torchshp.numerics.elementary import exp, polynomial
 
 
@@ -18,6 +19,15 @@ def magnitude(delta: Tensor) -> Tensor:
 class Family:
     """A correlation function of one input."""
 
+    @property
+    def has_closed_form(self) -> bool:
+        return False
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the process has a derivative."""
+        return True
+
     def __call__(self, delta: Tensor) -> Tensor:
         raise NotImplementedError
 
@@ -29,6 +39,10 @@ class Family:
 @dataclass(frozen=True)
 class ExponentialFamily(Family):
     """A family of the form P(u) exp(−E(u)) in u = `rate` × δ. Its products and their gradients have closed forms."""
+
+    @property
+    def has_closed_form(self) -> bool:
+        return True
 
     @property
     def rate(self) -> float:
@@ -79,13 +93,27 @@ class Matern(ExponentialFamily):
 
     nu: float = 2.5
 
+    def __post_init__(self) -> None:
+        if not 0 < self.nu <= 100:
+            raise ValueError(f"nu must be above 0 and at most 100; got {self.nu!r}. Its limit is the Gaussian kernel.")
+
+    @property
+    def has_closed_form(self) -> bool:
+        return self.nu in _HALF_INTEGER
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.nu > 1
+
     @property
     def rate(self) -> float:
         return math.sqrt(2 * self.nu)
 
     def __call__(self, delta: Tensor) -> Tensor:
         s = (magnitude(delta) * self.rate).clamp_max(1e3)
-        return polynomial(_HALF_INTEGER[self.nu][0], s) * exp(s, -1)
+        return (
+            polynomial(_HALF_INTEGER[self.nu][0], s) * exp(s, -1) if self.has_closed_form else bessel.matern(s, self.nu)
+        )
 
     def terms(self, u: Tensor) -> tuple[Tensor | None, Tensor]:
         s = u.abs_()
@@ -98,13 +126,59 @@ class Matern(ExponentialFamily):
         return front, s, u.mul_(polynomial(_HALF_INTEGER[self.nu][1], s)).div_(front)
 
 
-FAMILIES = (Gaussian, Matern)
+@dataclass(frozen=True)
+class PowerExponential(Family):
+    """exp(−|δ|^power), for a power above 0 and at most 2."""
+
+    power: float = 1.9
+
+    def __post_init__(self) -> None:
+        if not 0 < self.power <= 2:
+            raise ValueError(f"power must be above 0 and at most 2, or this is no correlation; got {self.power!r}.")
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.power == 2
+
+    def __call__(self, delta: Tensor) -> Tensor:
+        if self.is_smooth:
+            return exp(delta.square(), -1)
+        return exp(delta.abs().clamp_min(1e-200).pow(self.power) * (delta != 0), -1)
+
+
+@dataclass(frozen=True)
+class Cubic(Family):
+    """1 − 6δ² + 6|δ|³ up to |δ| = ½, then 2(1 − |δ|)³, and zero beyond 1 (Santner et al., equation 2.3.15)."""
+
+    def __call__(self, delta: Tensor) -> Tensor:
+        s = magnitude(delta).clamp_max(1)
+        return torch.where(s <= 0.5, polynomial((1, 0, -6, 6), s), 2 * (1 - s) ** 3)
+
+
+@dataclass(frozen=True)
+class RationalQuadratic(Family):
+    """(1 + δ²/(2 alpha))^(−alpha), as in GPyTorch."""
+
+    alpha: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.alpha < math.inf:
+            raise ValueError(f"alpha must be positive and finite; got {self.alpha!r}.")
+
+    def __call__(self, delta: Tensor) -> Tensor:
+        return exp((delta.square() / (2 * self.alpha)).log1p(), -self.alpha)
+
+
+FAMILIES = (Gaussian, Matern, PowerExponential, Cubic, RationalQuadratic)
 NAMED: dict[str, Family] = {
     "gaussian": Gaussian(),
     "matern12": Matern(0.5),
     "matern32": Matern(1.5),
     "matern52": Matern(2.5),
     "matern72": Matern(3.5),
+    "power_exponential": PowerExponential(),
+    "cubic": Cubic(),
+    "rational_quadratic": RationalQuadratic(),
 }
 
 

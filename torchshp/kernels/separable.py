@@ -26,7 +26,7 @@ class SeparableKernel(Correlation):
         kwargs.setdefault("lengthscale_constraint", log_scale())
         super().__init__(**kwargs)
         self.family = families.family(family)
-        self.has_fast_route = isinstance(self.family, families.ExponentialFamily)
+        self.has_fast_route = self.family.has_closed_form
         if additive:
             self.register_parameter("raw_share", parameter(*self.batch_shape, 1, self.ard_num_dims or 1))
 
@@ -43,7 +43,7 @@ class SeparableKernel(Correlation):
             # A share of exactly 1 would leave 0/0 in the gradient where a correlation underflows.
             share = values["raw_share"].sigmoid().mT
             share = (1 - 1e-12) * torch.nn.functional.pad(share, (0, 0, 0, left.shape[-2] - share.shape[-2]), value=1.0)
-        if not (fast and isinstance(self.family, families.ExponentialFamily)):
+        if not (fast and self.has_fast_route and isinstance(self.family, families.ExponentialFamily)):
             return products.plain(self.family, left, right, share)
         if isinstance(self.family, families.Gaussian) and not self.needs_every_digit:
             return products.expanded_gaussian(left, right)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.inference import weighting
+from torchshp.inference.estimator import Estimator
 from torchshp.inference.posterior import Part
 from torchshp.inference.search import Effort
 from torchshp.models.emulator import Emulator
@@ -43,6 +44,8 @@ class AverageModel(Emulator):
         super().__init__()
         if not models or not all(isinstance(model, Process) for model in models):
             raise ValueError("Pass a list of one or more GPModel or SHPModel. Those of an average are its `.models`.")
+        if any(replace(model._options["estimator"], interpolate=False) != Estimator() for model in models):
+            raise ValueError("The weights rest on each model's evidence, which needs the default `estimator`.")
         if odd := [i for i, model in enumerate(models) if not model.runs.same_as(models[0].runs)]:
             raise ValueError(f"Model {odd[0]} has other runs than model 0. Make them all from the same x, y and mask.")
         self.models, self._widen = torch.nn.ModuleList(models), bool(widen)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchshp.kernels.volatility import VolatilityKernel
 from torchshp.models.gp import GPModel, prior_of_runs
+from torchshp.models.modules import NuggetLikelihood
 
 
 class LogVolatility(torch.nn.Module):
@@ -49,7 +50,11 @@ class ConditionalGP(gpytorch.models.ExactGP):
         base = copy.deepcopy(base)
         base._write_estimates(coefficients, variance)
         noise = _VolatileNugget(base.likelihood.noise_covar, log_volatility)
-        super().__init__(base.train_inputs, base.train_targets, gpytorch.likelihoods._GaussianLikelihoodBase(noise))
+        super().__init__(
+            base.train_inputs,
+            base.train_targets,
+            NuggetLikelihood(noise, base.likelihood.measurement, base.covar_module),
+        )
         self.mean_module, self.covar_module = base.mean_module, VolatilityKernel(base.covar_module, log_volatility)
         self.register_buffer("active", base._active())
 

@@ -10,7 +10,14 @@ from torchshp.models.shp import SHPModel
 
 
 def emulate(
-    x: ArrayLike, y: ArrayLike, *, mask: ArrayLike | None = None, bounds: ArrayLike | None = None, seed: int = 0
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    grad: ArrayLike | None = None,
+    noise: ArrayLike | str | None = None,
+    mask: ArrayLike | None = None,
+    bounds: ArrayLike | None = None,
+    seed: int = 0,
 ) -> AverageModel:
     """Fit a few structures, with their parameters' uncertainty, and return their weighted average.
 
@@ -19,29 +26,33 @@ def emulate(
     Args:
         x: Inputs, [..., n, d].
         y: Outputs, [..., n]. Leading dimensions broadcast, and each entry is an independent member.
+        grad: [..., n, d], derivatives of y at the runs, with NaN for any that are missing.
+        noise: Measurement noise: variances in the units of y squared, which broadcast to [..., n], or "estimate".
         mask: [..., n], true where a run counts. Other runs may hold NaN.
         bounds: [2, d], the box to scale to the unit cube. The default is the range of each member's runs.
         seed: Of every random choice.
     """
-    model = AverageModel(_structures({"x": x, "y": y, "mask": mask, "bounds": bounds, "seed": seed}), widen=True)
+    shared = {"x": x, "y": y, "grad": grad, "noise": noise, "mask": mask, "bounds": bounds, "seed": seed}
+    model = AverageModel(_structures(shared), widen=True)
     model.fit()
     return model
 
 
 def _structures(shared: dict[str, Any]) -> list[Process]:
-    plain = SHPModel(**shared)
+    volatile = GPModel if shared["grad"] is not None and shared["noise"] is not None else SHPModel
+    plain = volatile(**shared)
     inputs, fewest = plain.x.shape[-1], int(plain._observations().df.min())
     several = inputs > 1
     return [
         # Smooth, and then rougher, with a lengthscale that varies along each input.
-        SHPModel(**shared, kernel="gaussian", warp=True, additive=several),
-        SHPModel(**shared, warp=True, additive=several),
+        volatile(**shared, kernel="gaussian", warp=True, additive=several),
+        volatile(**shared, warp=True, additive=several),
         # Nearly linear, perhaps with glitches. The trend needs a few runs to spare.
-        SHPModel(**shared, trend="linear") if fewest >= inputs + 3 else plain,
+        volatile(**shared, trend="linear") if fewest >= inputs + 3 else plain,
         # A kink or front across the inputs, and then a smooth ridge.
-        GPModel(**shared, hidden=True),
+        GPModel(**shared, warp="hidden"),
         # With one input that is only another warp, and the place goes to a model that never takes wiggles for noise.
-        GPModel(**shared, kernel="gaussian", additive=True, hidden=True)
+        GPModel(**shared, kernel="gaussian", additive=True, warp="hidden")
         if several
-        else SHPModel(**shared, nugget=1e-9),
+        else volatile(**shared, nugget=1e-9),
     ]

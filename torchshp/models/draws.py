@@ -47,7 +47,9 @@ class Draws:
         folding, points = self._runs.fold(*([x1] if x2 is None else [x1, x2]), name="x")
         size = points[0].shape[:3].numel() * points[-1].shape[2] * self.weights.shape[-1]
         memory.require(2 * size, self.weights.device, "The draws' covariance", "Use fewer points or fewer draws.")
-        result = self._posterior.by_members(Block.covariances, points[0], None if x2 is None else points[1])
+        result = self._posterior.by_members(
+            lambda block, *x: block.covariances(*x), points[0], None if x2 is None else points[1]
+        )
         return folding.unfold(result.transpose(1, 2))
 
 

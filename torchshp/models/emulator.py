@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.data import ArrayLike
-from torchshp.inference import leave_one_out
-from torchshp.inference.mixture import pick
+from torchshp.inference.block import Block
+from torchshp.inference.mixture import Mixture, pick
 from torchshp.inference.posterior import Part, Posterior
 from torchshp.models import storage
 from torchshp.models.draws import Draws, Volatility, summarise_volatility
@@ -73,10 +73,31 @@ class Emulator(gpytorch.Module):
         """Estimate the parameters, from scratch or from their present values."""
         raise NotImplementedError
 
-    def predict(self, x_new: ArrayLike) -> Prediction:
-        """The predictive distribution at points [..., m, d], whose leading dimensions broadcast with the batch."""
+    def predict(self, x_new: ArrayLike, *, noisy: bool = False) -> Prediction:
+        """The predictive distribution at points [..., m, d], whose leading dimensions broadcast with the batch.
+
+        For a model with `noise` it is that of the function, or with `noisy` that of a new observation. Where the
+        noise was given run by run, a new observation has the runs' mean variance.
+        """
         folding, (points,) = self.runs.fold(x_new)
-        return Prediction(self._posterior(), folding, points if torch.is_grad_enabled() else points.detach())
+        posterior = self._posterior().with_noise() if noisy else self._posterior()
+        return Prediction(posterior, folding, points if torch.is_grad_enabled() else points.detach())
+
+    def predict_gradient(self, x_new: ArrayLike) -> PointwisePrediction:
+        """The distribution of each entry of the gradient at points [..., m, d]. Its mean is [..., m, d]."""
+        folding, (points,) = self.runs.fold(x_new)
+        posterior, flat = self._posterior(), points.detach().flatten(1, 2)
+
+        def reduce(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+            def on_piece(block: Block, x: Tensor, *rest: Tensor) -> Tensor:
+                location, square_scale = (t.flatten(2) for t in block.slopes(x))
+                mixture = Mixture(block.weight[..., None], location, square_scale, block.df[..., None])
+                return function(mixture, *(t.flatten(1, 2) for t in rest)).unflatten(1, x.shape[1:])
+
+            spread = (t.unflatten(1, flat.shape[1:]) for t in arguments)
+            return posterior.by_points(on_piece, flat, *spread, cost=2 + flat.shape[-1]).flatten(1, 2)
+
+        return PointwisePrediction(reduce, folding, points.shape[1:])
 
     def volatility(self, x_new: ArrayLike, *, level: float = 0.95) -> Volatility:
         """The fitted local standard deviation of the process at points [..., m, d], with its uncertainty."""
@@ -85,9 +106,9 @@ class Emulator(gpytorch.Module):
         flat = self._posterior().by_points(on_piece, points.flatten(1, 2))
         return Volatility(*folding.unfold(flat.unflatten(1, points.shape[1:3])).unbind(-1))
 
-    def draws(self, count: int | None = None, *, seed: int = 0) -> Draws:
-        """All the model's weighted draws, or `count` equally weighted ones resampled from them."""
-        posterior = self._posterior()
+    def draws(self, count: int | None = None, *, noisy: bool = False, seed: int = 0) -> Draws:
+        """All the model's weighted draws, or `count` equally weighted ones resampled from them. See `predict` for `noisy`."""
+        posterior = self._posterior().with_noise() if noisy else self._posterior()
         if count is not None:
             count, device = data.require_count(count, "count"), self.x.device
             grid = (torch.arange(count, device=device) + Random(seed, _THINNING_STREAM, device).uniform(1)) / count
@@ -96,23 +117,32 @@ class Emulator(gpytorch.Module):
 
     def leave_one_out(self) -> PointwisePrediction:
         """Each run, [..., n], predicted from the others with θ kept. A masked run is predicted from all of them."""
-        posterior, flat = self._posterior(), self.runs.flat
+        posterior, flat = self._posterior().with_noise(), self.runs.flat
         x, y = flat(torch.where(self.x.isfinite(), self.x, self.bounds[..., :1, :])), flat(self.y.nan_to_num(0, 0, 0))
 
         def reduce(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
             return posterior.by_members(
-                lambda block, x, y, *rest: function(leave_one_out.mixture(block, x, y), *rest), x, y, *arguments
+                lambda block, x, y, *rest: function(block.held_out(x, y), *rest), x, y, *arguments
             )
 
         return PointwisePrediction(reduce, Folding(self.batch_shape, ()), (1, y.shape[-1]))
 
     @torch.inference_mode(False)
-    def condition(self, x: ArrayLike, y: ArrayLike, *, mask: ArrayLike | None = None) -> Self:
+    def condition(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        *,
+        grad: ArrayLike | None = None,
+        noise: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+    ) -> Self:
         """A new model with the runs x [..., q, d] and y [..., q] added, θ kept and the latent updated.
 
         Leading dimensions broadcast with the batch. `fit(warm_start=True)` on the result then updates θ too.
+        A model whose noise is known needs that of the new runs.
         """
-        return self._derive(self.runs.extended(x, y, mask), fitted=True)
+        return self._derive(self.runs.extended(x, y, mask, grad, noise), fitted=True)
 
     @torch.inference_mode(False)
     def subset(self, mask: ArrayLike | None = None) -> Self:

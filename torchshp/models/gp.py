@@ -10,6 +10,7 @@ from torch import Tensor
 from torchshp import data
 from torchshp.data import ArrayLike
 from torchshp.inference import fitting, observations
+from torchshp.inference.estimator import Estimator
 from torchshp.inference.layout import Layout
 from torchshp.inference.observations import Observations
 from torchshp.inference.search import Effort
@@ -31,12 +32,19 @@ class GPModel(Process, gpytorch.models.ExactGP):
     Args:
         x: Inputs, [..., n, d].
         y: Outputs, [..., n]. Leading dimensions broadcast, and each entry is an independent member.
-        kernel: "gaussian", "matern12", "matern32", "matern52" or "matern72", each a product over the inputs; a family
-            from `torchshp.kernels`; or any stationary GPyTorch kernel, which is copied and sees the unit cube.
-        trend: "zero", "constant", "linear", "pure_quadratic", "quadratic", or a function from points [..., n, d] in
-            the user's units to terms [..., n, p].
+        kernel: "gaussian", "matern12", "matern32", "matern52", "matern72", "power_exponential", "cubic" or
+            "rational_quadratic", each a product over the inputs; a family from `torchshp.kernels`; or any stationary
+            GPyTorch kernel, which is copied and sees the unit cube.
+        trend: "zero", "constant", "linear", "pure_quadratic", "quadratic", "stepwise", or a function from points
+            [..., n, d] in the user's units to terms [..., n, p].
         isotropic: One lengthscale on the unit cube, and not one for each input. A GPyTorch kernel keeps its own form.
         nugget: The fraction of the variance that is uncorrelated between points. None estimates it; 0 interpolates.
+        warp: True learns a monotone map of each input. "hidden" learns one more input, a quadratic of the others, along
+            which a front can be sharp. "both" does both.
+        additive: Learn how nearly the response is a sum of functions of one input each.
+        estimator: "posterior", "reml", "ml", "cross_validation", "variogram", or an `Estimator`.
+        grad: [..., n, d], derivatives of y at the runs, with NaN for any that are missing.
+        noise: Measurement noise: variances in the units of y squared, which broadcast to [..., n], or "estimate".
         mask: [..., n], true where a run counts. Other runs may hold NaN.
         bounds: [2, d], the box to scale to the unit cube. The default is the range of each member's runs.
         seed: Of every random choice.
@@ -54,47 +62,61 @@ class GPModel(Process, gpytorch.models.ExactGP):
         trend: str | Basis = "constant",
         isotropic: bool = False,
         nugget: float | None = None,
-        warp: bool = False,
+        warp: bool | str = False,
         additive: bool = False,
-        hidden: bool = False,
+        estimator: str | Estimator = "posterior",
+        grad: ArrayLike | None = None,
+        noise: ArrayLike | str | None = None,
         mask: ArrayLike | None = None,
         bounds: ArrayLike | None = None,
         seed: int = 0,
     ) -> None:
-        runs, basis = Runs(x, y, mask, bounds), Trend(trend)
+        runs, basis, method = Runs(x, y, mask, bounds, grad, noise), Trend(trend), Estimator.of(estimator, latent=False)
         observed, shape = runs.observe(basis), runs.batch_shape
-        form = {"isotropic": bool(isotropic), "warp": bool(warp), "additive": bool(additive), "hidden": bool(hidden)}
-        if nugget == 0:
-            _require_interpolable(runs, observed)
+        isotropic = bool(isotropic) or method.method == "variogram"
+        form: dict[str, Any] = {"isotropic": isotropic, "warp": warp, "additive": bool(additive)}
+        _require_compatible(runs, observed, method, nugget)
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device.
             base = modules.correlation(kernel, runs.inputs, shape, sd=1.5, spread=1.5, **form)
             scale = gpytorch.kernels.ScaleKernel(base, batch_shape=shape, outputscale_constraint=log_scale())
-            likelihood = modules.NuggetLikelihood(modules.Nugget(nugget, scale))
-            super().__init__(runs.shaped(observed.x), runs.shaped(observed.columns[:, -1]), likelihood)
+            # The runs cannot tell a nugget from noise of unknown size, so the noise takes it all.
+            white = modules.Nugget(0 if nugget is None and isinstance(noise, str) else nugget, scale)
+            pattern = None if observed.noise is None else runs.shaped(observed.noise[:, : observed.x.shape[1]])
+            measurement = None if pattern is None else modules.Noise(runs.known_noise, pattern)
+            likelihood = modules.NuggetLikelihood(white, measurement, scale)
+            super().__init__(runs.shaped(observed.x), runs.shaped(observed.y), likelihood)
             scaling = map(runs.shaped, (observed.lower, observed.width))
             self.mean_module = modules.TrendMean(basis, observed.mixing.shape[-1], *scaling)
             self.covar_module, self.runs, self.drawn = scale, runs, modules.Drawn()
         self.to(runs.x.device, torch.float64)
         self._observed: Observations | None = observed
-        self._options = {"kernel": kernel, "trend": trend, "nugget": nugget, **form}
+        self._options = {"kernel": kernel, "trend": trend, "nugget": nugget, "estimator": method, **form}
         self._options["seed"] = data.require_count(seed, "seed", 0)
+        self._require_smooth()
 
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
         """The prior at points of the unit cube, for GPyTorch."""
         return prior_of_runs(self.mean_module(x), self.covar_module(x), x, self.train_inputs[0], self._active())
 
     def _active(self) -> Tensor:
-        return self.runs.shaped(self._observations().active)
+        return self.runs.shaped(self._observations().counted)
 
     def set_train_data(self, *arguments: Any, **options: Any) -> NoReturn:
         raise TypeError("A model's runs are fixed. Add runs with model.condition(x, y), or make a new model.")
 
     def _theta_modules(self) -> dict[str, gpytorch.Module]:
-        return {"kernel": self.covar_module.base_kernel, "nugget": self.likelihood.noise_covar}
+        own = {"kernel": self.covar_module.base_kernel, "nugget": self.likelihood.noise_covar}
+        return own if self.likelihood.measurement is None else own | {"noise": self.likelihood.measurement}
 
     def _structure(self) -> Structure:
         layout = Layout(self._theta_modules(), self.batch_shape)
-        return Structure(layout, self.mean_module.trend, self.covar_module.base_kernel)
+        return Structure(
+            layout,
+            self.mean_module.trend,
+            self.covar_module.base_kernel,
+            self._options["estimator"],
+            self.runs.known_noise,
+        )
 
     def _observations(self) -> Observations:
         if self._observed is None:
@@ -125,7 +147,10 @@ class GPModel(Process, gpytorch.models.ExactGP):
     def _name(self) -> str:
         kernel, trend = self._options["kernel"], self._options["trend"]
         words = ["GP", type(kernel).__name__ if isinstance(kernel, gpytorch.kernels.Kernel) else str(kernel)]
-        words += [word for word in ("isotropic", "warp", "additive", "hidden") if self._options[word]]
+        words += [word for word in ("isotropic", "additive") if self._options[word]]
+        words += {False: [], True: ["warped"], "hidden": ["hidden"], "both": ["warped", "hidden"]}[
+            self._options["warp"]
+        ]
         words += [] if trend == "constant" else [f"{trend if isinstance(trend, str) else 'own'} trend"]
         return " ".join(words)
 
@@ -142,11 +167,17 @@ def prior_of_runs(
     return gpytorch.distributions.MultivariateNormal(mean, covariance)
 
 
-def _require_interpolable(runs: Runs, observed: Observations) -> None:
-    conflicts = observations.repeats(observed.x, observed.columns[:, -1], observed.active > 0)[1]
+def _require_compatible(runs: Runs, observed: Observations, estimator: Estimator, nugget: float | None) -> None:
+    if estimator.least_squares and (runs.grad is not None or runs.noise is not None):
+        raise ValueError(f'The {estimator.method} estimator takes neither `grad` nor `noise`. Use "posterior".')
+    if estimator.interpolate and runs.noise is not None:
+        raise ValueError("A mean that interpolates would follow the noise. Leave out `noise` or `interpolate`.")
+    if runs.noise is not None or not (nugget == 0 or estimator.interpolate):
+        return
+    conflicts = observations.repeats(observed.x, observed.y, observed.counted > 0)[1]
     if conflicts.any():
         member, run = conflicts.nonzero()[0].tolist()
         raise ValueError(
             f"Run {run}{runs.name_member(member)} has another run's inputs and a different output, so no function "
-            "passes through both and nugget=0 cannot hold. Leave the nugget to be estimated, or mask one of them."
+            "passes through both. Leave the nugget to be estimated, without interpolation, or mask one of them."
         )

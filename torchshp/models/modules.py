@@ -31,14 +31,16 @@ def correlation(
     sd: float,
     spread: float,
     additive: bool = False,
-    warp: bool = False,
-    hidden: bool = False,
+    warp: bool | str = False,
 ) -> Correlation:
     """A kernel with its default priors, and with a built-in one's parameters at their centre."""
+    if warp not in (False, True, "hidden", "both"):
+        raise ValueError(f'Unknown warp {warp!r}. Use True to warp each input, "hidden", "both" or False.')
     kernel: Correlation
+    hidden = warp in ("hidden", "both")
     if isinstance(choice, gpytorch.kernels.Kernel):
         if additive or hidden:
-            raise ValueError("`additive` and `hidden` need a built-in kernel. Name one, or leave them out.")
+            raise ValueError("`additive` and a hidden coordinate need a built-in kernel. Name one, or leave them out.")
         kernel = StationaryKernel(choice, inputs, batch_shape, sd, spread)
     else:
         kernel = SeparableKernel(choice, ard_num_dims=None if isotropic else inputs, batch_shape=batch_shape).double()
@@ -47,7 +49,7 @@ def correlation(
     if additive:
         kernel.register_parameter("raw_share", parameter(*batch_shape, 1, inputs))
         priors.register_normal(kernel, "raw_share", 2, 0.0, 3.0, 1.5)
-    if warp:
+    if warp in (True, "both"):
         kernel.warp = MonotoneWarp(inputs, batch_shape)
     if hidden:
         kernel.hidden = HiddenCoordinate(inputs, batch_shape)
@@ -81,7 +83,40 @@ class Nugget(gpytorch.Module):
         return DiagLinearOperator(self.noise.expand(torch.broadcast_shapes(self.noise.shape, shape)))
 
 
+class Noise(gpytorch.Module):
+    """Measurement noise, through its ratio to σ². Where its variances are known, that ratio is all that sets σ²."""
+
+    def __init__(self, known: bool, pattern: Tensor) -> None:
+        super().__init__()
+        centre = 0.0 if known else -5.0
+        self.register_parameter("raw_ratio", parameter(*pattern.shape[:-1], 1, value=centre))
+        self.register_constraint("raw_ratio", log_scale())
+        priors.register_normal(self, "raw_ratio", 1, centre, 5.0)
+        self.register_buffer("pattern", pattern.clone(), persistent=False)
+
+    def forward(self, count: int) -> Tensor:
+        """Variances over σ² at the runs, or their mean for another number of points."""
+        pattern = self.pattern if count == self.pattern.shape[-1] else self.pattern.mean(-1, keepdim=True)
+        return self.raw_ratio_constraint.transform(self.raw_ratio) * pattern
+
+
 class NuggetLikelihood(gpytorch.likelihoods._GaussianLikelihoodBase):
+    """The nugget, and any measurement noise."""
+
+    def __init__(
+        self, noise_covar: gpytorch.Module, measurement: Noise | None, scale: gpytorch.kernels.ScaleKernel
+    ) -> None:
+        super().__init__(noise_covar)
+        self.measurement, self._scale = measurement, (scale,)
+
+    def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> DiagLinearOperator:
+        own = super()._shaped_noise_covar(base_shape, *params, **kwargs)
+        if self.measurement is None:
+            return own
+        return DiagLinearOperator(
+            own.diagonal() + self._scale[0].outputscale[..., None] * self.measurement(base_shape[-1])
+        )
+
     @property
     def noise(self) -> Tensor:
         return self.noise_covar.noise

@@ -6,9 +6,10 @@ from typing import Any
 import gpytorch
 import numpy as np
 
+from torchshp.inference.estimator import Estimator
 from torchshp.kernels import families
 
-_RECORDS: dict[str, type] = {kind.__name__: kind for kind in families.FAMILIES}
+_RECORDS: dict[str, type] = {kind.__name__: kind for kind in (*families.FAMILIES, Estimator)}
 _KERNELS = {"RBFKernel": (), "MaternKernel": ("nu",), "RQKernel": (), "PiecewisePolynomialKernel": ("q",)}
 
 

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.data import ArrayLike
-from torchshp.inference.block import Block
 from torchshp.inference.mixture import Mixture, pick
 from torchshp.inference.posterior import Posterior
 from torchshp.numerics import memory
@@ -72,7 +71,7 @@ class PointwisePrediction:
         stacked = y.expand(shape).reshape(extra.numel(), *self.mean.shape).movedim(0, -1)
         values = self._evaluate(
             lambda mixture, y: torch.stack([function(mixture, each) for each in y.unbind(-1)], -1),
-            self._folding.fold(stacked, 2).flatten(1, 2),
+            self._folding.fold(stacked, len(self._sizes)).flatten(1, -2),
         )
         return values.movedim(-1, 0).reshape(shape)
 
@@ -95,7 +94,7 @@ class Prediction(PointwisePrediction):
         """[..., m, m]."""
         size = self.mean.numel() * self.mean.shape[-1]
         memory.require(4 * size, self.mean.device, "The joint covariance", "Use fewer points, or `variance`.")
-        return self._folding.unfold(self._posterior.by_members(Block.covariance, self._points))
+        return self._folding.unfold(self._posterior.by_members(lambda block, x: block.covariance(x), self._points))
 
     def sample(self, count: int, *, seed: int = 0) -> Tensor:
         """[count, ..., m] joint samples, independent between members."""
@@ -104,8 +103,13 @@ class Prediction(PointwisePrediction):
         random, (members, sets, m, _) = Random(seed, _SAMPLE_STREAM, self.mean.device), self._points.shape
         choice = pick(posterior.weight, random.uniform(members, count))
         radius = StudentT(posterior.df.gather(1, choice)).radius(random.uniform(members, count))
-        normal = random.normal(members, count, sets, m), random.normal(members, count, sets, posterior.extra_normals)
-        samples = posterior.by_members(Block.sample, self._points, choice, radius, *normal)
+        normal = [
+            random.normal(members, count, sets, *shape)
+            for shape in ((posterior.normal_layers, m), (posterior.extra_normals,))
+        ]
+        samples = posterior.by_members(
+            lambda block, *given: block.sample(*given), self._points, choice, radius, *normal
+        )
         return self._folding.unfold(samples.transpose(1, 2)).movedim(-2, 0)
 
 

@@ -16,7 +16,7 @@ from torchshp.inference.structure import Structure
 from torchshp.models import options
 from torchshp.models.emulator import Emulator
 from torchshp.models.modules import Drawn
-from torchshp.models.report import FitReport, warn_of_failures
+from torchshp.models.report import FitReport, warn_of_collapse, warn_of_failures
 from torchshp.models.summary import Row
 from torchshp.numerics.batch import gather_groups
 from torchshp.numerics.quasi_newton import Search
@@ -68,6 +68,24 @@ class Process(Emulator):
     def nugget(self, value: ArrayLike) -> None:
         self._assign("nugget.raw_nugget", data.as_tensor(value, "nugget", self.x.device)[..., None])
 
+    @property
+    def noise(self) -> Tensor:
+        """The variance of the measurement noise at each run, [..., n], as given or as estimated, or else zero."""
+        if self.runs.noise is None or self.runs.known_noise:
+            return torch.zeros_like(self.y) if self.runs.noise is None else self.runs.noise
+        return (self._value("noise.raw_ratio") * self.runs.shaped(self._sigma().square())[..., None]).expand_as(self.y)
+
+    @torch.no_grad()
+    def _sigma(self) -> Tensor:
+        """σ̂, [B], at the latent's mode, in the units of y."""
+        structure, observed = self._structure(), self._observations()
+        return fitting.estimates(structure, observed, structure.layout.pack(), self._mode())[1].sqrt() * observed.scale
+
+    def _require_smooth(self) -> None:
+        if self.runs.grad is not None:
+            structure = self._structure()
+            structure.require_smooth(structure.layout.pack(), self._observations())
+
     def _value(self, name: str) -> Tensor:
         layout = self._structure().layout
         return self.runs.shaped(layout.constrained(layout.unpack(layout.pack().detach()), name))
@@ -101,7 +119,7 @@ class Process(Emulator):
         value = sampling.log_likelihood(density, self._mode(), self._options.get("num_draws", 1), self._options["seed"])
         # The mean and scale modules do not enter, which gives them a gradient of zero and not None.
         idle = sum(0 * p.sum() for name, p in self.named_parameters() if name.endswith(("coefficients", "outputscale")))
-        return self.runs.shaped(value + fitting.log_normaliser(observed)) + idle
+        return self.runs.shaped(value + fitting.log_normaliser(structure, observed)) + idle
 
     def log_prior(self) -> Tensor:
         """The sum of the log priors for each member, [...]."""
@@ -133,17 +151,23 @@ class Process(Emulator):
         """
         if data.require_count(starts, "starts") > MAX_STARTS or not 0 < tolerance < math.inf:
             raise ValueError(f"starts must be at most {MAX_STARTS} and tolerance positive; got {starts}, {tolerance}.")
+        if parameter_draws and self._options["estimator"].method not in ("posterior", "reml", "ml"):
+            raise ValueError('Draws of θ need the curvature of a likelihood. Use estimator="posterior", or no draws.')
         if parameter_draws is not None:
             self.drawn.parameter_draws.fill_(data.require_count(parameter_draws, "parameter_draws", 0))
         found = self._search(
             Effort(starts, tolerance, data.require_count(max_steps, "max_steps", 0), starts), warm_start
         )
         warn_of_failures(self.runs, found.status)
-        return FitReport.of(self.runs, *self._outcome(found, self._draw()))
+        report = FitReport.of(self.runs, *self._outcome(found, self._draw()))
+        if self._options["estimator"].full_rank:
+            warn_of_collapse(report, self._options["num_draws"])
+        return report
 
     def _key(self, structure: Structure, observed: Observations) -> Tensor:
         """What the draws depend on: θ, and the runs as one number for each member."""
-        contents = torch.cat([observed.x.flatten(1), observed.columns[:, -1], observed.active], -1).abs()
+        noise = [] if observed.noise is None else [observed.noise]
+        contents = torch.cat([observed.x.flatten(1), observed.columns[:, -1], observed.active, *noise], -1).abs()
         ramp = torch.arange(2, contents.shape[-1] + 2, dtype=contents.dtype, device=contents.device).log()
         return torch.cat([structure.layout.pack().detach(), (contents * ramp).sum(-1, keepdim=True)], -1)
 
@@ -181,7 +205,11 @@ class Process(Emulator):
 
     def _parts(self) -> list[Part]:
         structure, observed = self._structure(), self._observations()
-        return [Part(structure, observed, self.drawn.recall(self._key(structure, observed)) or self._draw())]
+        systems = self._systems(structure, observed)
+        return [Part(structure, observed, systems if observed.noise is None else systems.separate())]
+
+    def _systems(self, structure: Structure, observed: Observations) -> sampling.Systems:
+        return self.drawn.recall(self._key(structure, observed)) or self._draw()
 
     def _at_mode(self) -> Part:
         """The one draw that has θ and the latent at their modes."""
@@ -214,9 +242,11 @@ class Process(Emulator):
         if fitted:
             with torch.no_grad():
                 model._inherit_latent(self)
-                systems = self._parts()[0].systems
+                systems = self._systems(self._structure(), self._observations())
                 rows, member = gather_groups(systems.member, parent)
-                model._draw_latent(member, systems.theta[rows], systems.latent[rows].mean(1))
+                guess = systems.latent[rows].mean(1)
+                guess = torch.nn.functional.pad(guess, (0, model._mode().shape[1] - guess.shape[1]))
+                model._draw_latent(member, systems.theta[rows], guess)
         return model
 
     def _inherit_latent(self, parent: Self) -> None:
@@ -226,20 +256,21 @@ class Process(Emulator):
     def _summarise(self) -> list[Row]:
         structure, observed, flat = self._structure(), self._observations(), self.runs.flat
         theta, nugget = structure.layout.pack(), flat(self.nugget)
-        sigma = fitting.estimates(structure, observed, theta, self._mode())[1].sqrt() * observed.scale
         tau = 0 * nugget if structure.latent_kernel is None else structure.tau(structure.layout.unpack(theta))
         try:
             lengthscale = flat(self.lengthscale)
         except (ValueError, RuntimeError):  # The user's kernel has no single lengthscale for each input.
             lengthscale = torch.full_like(observed.width[:, 0], torch.nan)
-        return [Row(self._name(), torch.ones_like(tau), tau, nugget, sigma * nugget.sqrt(), lengthscale)]
+        return [Row(self._name(), torch.ones_like(tau), tau, nugget, self._sigma() * nugget.sqrt(), lengthscale)]
 
     def _describe(self, tensors: dict[str, Tensor], prefix: str) -> dict[str, Any]:
-        tensors.update({f"{prefix}runs.{name}": value for name, value in self.runs.arguments().items()})
+        given = self.runs.arguments()
+        chosen = self._options | {name: value for name, value in given.items() if isinstance(value, str)}
+        tensors.update({f"{prefix}runs.{name}": value for name, value in given.items() if isinstance(value, Tensor)})
         tensors.update({f"{prefix}state.{name}": value for name, value in self.state_dict().items()})
         return {
             "kind": self.kind,
-            "options": {name: options.encode(value) for name, value in self._options.items()},
+            "options": {name: options.encode(value) for name, value in chosen.items()},
             "input_names": self.runs.names,
             "has_own_bounds": self.runs.has_own_bounds,
             "frozen": [name for name, value in self.named_parameters() if not value.requires_grad],

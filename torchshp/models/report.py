@@ -64,3 +64,15 @@ def warn_of_failures(runs: Runs, status: Tensor) -> None:
             FitWarning,
             stacklevel=5,
         )
+
+
+def warn_of_collapse(report: FitReport, draws: int) -> None:
+    low = report.ess < max(5.0, 0.05 * draws)
+    if low.any():
+        warnings.warn(
+            f"The effective sample size is as low as {float(report.ess.min()):.1f} of {draws} draws, and is tiny in "
+            f"{int(low.sum())} of {low.numel()} members, so their results rest on a few draws. Use more draws, or the "
+            "default estimator, whose latent lives on the knots.",
+            FitWarning,
+            stacklevel=5,
+        )

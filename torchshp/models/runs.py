@@ -20,9 +20,17 @@ class Runs(torch.nn.Module):
     y: Tensor
     mask: Tensor
     bounds: Tensor
+    grad: Tensor | None
+    noise: Tensor | None  # NaN throughout where it is to be estimated
 
     def __init__(
-        self, x: ArrayLike, y: ArrayLike, mask: ArrayLike | None = None, bounds: ArrayLike | None = None
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        mask: ArrayLike | None = None,
+        bounds: ArrayLike | None = None,
+        grad: ArrayLike | None = None,
+        noise: ArrayLike | str | None = None,
     ) -> None:
         super().__init__()
         self.names, self.has_own_bounds = data.column_names(x), bounds is None
@@ -36,7 +44,14 @@ class Runs(torch.nn.Module):
             raise ValueError(f"bounds has shape {list(bounds.shape)}, with more members than the runs. Pass [2, d].")
         tensors = {"x": x, "y": y, "mask": mask, "bounds": bounds.expand(*self.batch_shape, 2, self.inputs)}
         for name, tensor in tensors.items():
-            self.register_buffer(name, tensor.clone(memory_format=torch.contiguous_format), persistent=False)
+            self._hold(name, tensor)
+        self._hold("grad", None if grad is None else data.as_gradients(grad, x, mask))
+        self._hold("noise", None if noise is None else data.as_noise(noise, mask))
+        self.known_noise = noise is not None and not isinstance(noise, str)
+
+    def _hold(self, name: str, tensor: Tensor | None) -> None:
+        own = None if tensor is None else tensor.clone(memory_format=torch.contiguous_format)
+        self.register_buffer(name, own, persistent=False)
 
     @property
     def members(self) -> int:
@@ -64,7 +79,9 @@ class Runs(torch.nn.Module):
         if self.x.dtype != torch.float64:
             raise TypeError(f"The model was cast to {self.x.dtype}. It works in float64 alone: call model.double().")
         with torch.no_grad():
-            observed = observations.observe(*map(self.flat, (self.x, self.y, self.mask, self.bounds)), trend)
+            x, y, mask, bounds = map(self.flat, (self.x, self.y, self.mask, self.bounds))
+            grad, noise = (None if t is None else self.flat(t) for t in (self.grad, self.noise))
+            observed = observations.observe(x, y, mask, bounds, trend, grad, noise)
         if not observed.columns.isfinite().all():
             raise ValueError("The trend is NaN or infinite at some run. Make it finite at every row of x.")
         if observed.df.min() < 1:
@@ -88,7 +105,8 @@ class Runs(torch.nn.Module):
 
     def arguments(self) -> dict[str, Any]:
         """What a model's constructor takes to hold these runs."""
-        return {"x": self.x, "y": self.y, "mask": self.mask, "bounds": self.bounds}
+        noise = self.noise if self.known_noise or self.noise is None else "estimate"
+        return {"x": self.x, "y": self.y, "mask": self.mask, "bounds": self.bounds, "grad": self.grad, "noise": noise}
 
     def subset(self, mask: ArrayLike | None) -> dict[str, Any]:
         """Constructor arguments for some of the runs. Their scaling owes nothing to the others."""
@@ -96,7 +114,9 @@ class Runs(torch.nn.Module):
         data.broadcast(the_model=self.batch_shape, mask=chosen.shape[:-1])
         return self.arguments() | {"mask": self.mask & chosen, "bounds": None if self.has_own_bounds else self.bounds}
 
-    def extended(self, x: ArrayLike, y: ArrayLike, mask: ArrayLike | None) -> dict[str, Any]:
+    def extended(
+        self, x: ArrayLike, y: ArrayLike, mask: ArrayLike | None, grad: ArrayLike | None, noise: ArrayLike | None
+    ) -> dict[str, Any]:
         """Constructor arguments for these runs and more, on the same scale."""
         x, y, mask = data.as_runs(data.arrange(x, self.inputs, self.x.device, self.names, "x"), y, mask)
         batch = data.broadcast(the_model=self.batch_shape, the_new_runs=y.shape[:-1])
@@ -105,6 +125,15 @@ class Runs(torch.nn.Module):
             return torch.cat([t.expand(*batch, *t.shape[-trailing:]) for t in (old, new)], -trailing)
 
         joined = {"x": join(self.x, x, 2), "y": join(self.y, y, 1), "mask": join(self.mask, mask, 1)}
+        if self.grad is not None or grad is not None:
+            old = torch.full_like(self.x, torch.nan) if self.grad is None else self.grad
+            joined["grad"] = join(
+                old, torch.full_like(x, torch.nan) if grad is None else data.as_gradients(grad, x, mask), 2
+            )
+        if self.known_noise != (noise is not None) or isinstance(noise, str):
+            raise ValueError("Give the new runs' `noise` variances if the model was given its own, and not otherwise.")
+        if self.known_noise and self.noise is not None:
+            joined["noise"] = join(self.noise, data.as_noise(noise, mask), 1)
         return self.arguments() | joined
 
     def inherit(self, parent: "Runs") -> Tensor:

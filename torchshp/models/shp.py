@@ -1,7 +1,7 @@
 """The stochastic heteroskedastic process."""
 
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import gpytorch
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from torchshp import data
 from torchshp.data import ArrayLike
 from torchshp.inference import fitting, laplace
+from torchshp.inference.estimator import Estimator
 from torchshp.inference.layout import Layout
 from torchshp.inference.observations import Observations, farthest_points
 from torchshp.inference.posterior import Part, Posterior
@@ -23,7 +24,6 @@ from torchshp.models.modules import KernelChoice
 from torchshp.models.prediction import Prediction
 from torchshp.models.process import Process
 from torchshp.models.runs import Runs
-from torchshp.numerics import progress
 from torchshp.numerics.quasi_newton import Search
 from torchshp.trends import Basis
 
@@ -38,11 +38,16 @@ class SHPModel(Process):
         trend: As for `GPModel`.
         isotropic: One lengthscale for Z on the unit cube, and not one for each input.
         nugget: As for `GPModel`. It scales with the volatility.
+        warp: As for `GPModel`. It acts on Z.
+        additive: As for `GPModel`.
+        estimator: "posterior", "importance", "published", or an `Estimator`.
         latent_kernel: The correlation of α, with the same choices as `kernel`.
         latent_isotropic: One lengthscale for α.
         num_knots: How many of the runs carry the latent.
         num_draws: How many draws of the latent stand for its distribution.
         max_tau: The bound on τ, which would otherwise run away where the response is flat.
+        grad: As for `GPModel`.
+        noise: As for `GPModel`. It does not scale with the volatility, which costs a factorisation for each draw.
         mask: [..., n], true where a run counts. Other runs may hold NaN.
         bounds: [2, d], the box to scale to the unit cube. The default is the range of each member's runs.
         seed: Of every random choice.
@@ -63,34 +68,37 @@ class SHPModel(Process):
         trend: str | Basis = "constant",
         isotropic: bool = False,
         nugget: float | None = None,
-        warp: bool = False,
+        warp: bool | str = False,
         additive: bool = False,
-        hidden: bool = False,
+        estimator: str | Estimator = "posterior",
         latent_kernel: KernelChoice = "gaussian",
         latent_isotropic: bool = True,
         num_knots: int = 16,
         num_draws: int = 64,
         max_tau: float = 6.0,
+        grad: ArrayLike | None = None,
+        noise: ArrayLike | str | None = None,
         mask: ArrayLike | None = None,
         bounds: ArrayLike | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__()
+        method = Estimator.of(estimator, latent=True)
+        form: dict[str, Any] = {
+            "kernel": kernel,
+            "trend": trend,
+            "isotropic": isotropic,
+            "warp": warp,
+            "additive": additive,
+        }
+        given: dict[str, Any] = {"grad": grad, "noise": noise, "mask": mask, "bounds": bounds}
         self.base = GPModel(
-            x,
-            y,
-            kernel=kernel,
-            trend=trend,
-            isotropic=isotropic,
-            nugget=nugget,
-            warp=warp,
-            additive=additive,
-            hidden=hidden,
-            mask=mask,
-            bounds=bounds,
-            seed=seed,
+            x, y, **form, **given, nugget=nugget, estimator=Estimator(interpolate=method.interpolate), seed=seed
         )
+        if noise is not None and (grad is not None or method.moment_variance):
+            raise ValueError("An SHPModel with `noise` takes neither `grad` nor moment_variance. Use a GPModel.")
         self._options = self.base._options | {
+            "estimator": method,
             "latent_kernel": latent_kernel,
             "latent_isotropic": bool(latent_isotropic),
             "num_knots": data.require_count(num_knots, "num_knots"),
@@ -104,6 +112,7 @@ class SHPModel(Process):
             )
             self.latent = modules.Latent(correlation, max_tau, *knots).to(self.x.device, torch.float64)
             self.drawn = modules.Drawn().to(self.x.device)
+        self._require_smooth()
 
     @property
     def runs(self) -> Runs:  # type: ignore[override]
@@ -136,7 +145,10 @@ class SHPModel(Process):
         """The empirical best linear unbiased predictor: kriging with the SHP's unconditional correlation."""
         folding, (points,) = self.runs.fold(x_new)
         with torch.inference_mode(False), torch.no_grad():
-            structure, observed = Unconditional(**vars(self._structure())), self.base._observations()
+            structure, observed = (
+                Unconditional(**vars(self._structure()) | {"estimator": Estimator(), "mode_knots": None}),
+                self.base._observations(),
+            )
             member = torch.arange(self.runs.members, device=self.x.device)
             systems = fitting.draw(structure, observed, member, structure.layout.pack(), self.base._mode(), 1, 0)
         return Prediction(Posterior([Part(structure, observed, systems)], len(member)), folding, points)
@@ -148,6 +160,8 @@ class SHPModel(Process):
         Args:
             latent: Whitened values at the knots, [..., J], which are N(0, I) a priori. The default is the mode.
         """
+        if self.runs.grad is not None:
+            raise ValueError("A plain ExactGP cannot hold the gradients. Make the model without `grad`.")
         structure, observed = self._structure(), self._observations()
         theta = structure.layout.pack()
         if latent is None:
@@ -165,14 +179,22 @@ class SHPModel(Process):
         return ConditionalGP(self.base, log_volatility, *fitting.estimates(structure, observed, theta, chosen))
 
     def _choose_knots(self) -> tuple[Tensor, Tensor]:
-        observed = self.base._observations()
-        index, distinct = farthest_points(observed.x, observed.active, self._options["num_knots"])
+        observed, count = self.base._observations(), self._options["num_knots"]
+        if self._options["estimator"].full_rank:  # The knots come first, so the leading entries of v are theirs.
+            count = max(count, observed.x.shape[1])
+        index, distinct = farthest_points(observed.x, observed.counted, count)
         knots = observed.x.take_along_dim(index[..., None], 1)
         return self.runs.shaped(knots), self.runs.shaped(distinct.to(knots.dtype))
 
     def _structure(self) -> Structure:
         layout = Layout(self.base._theta_modules() | {"latent": self.latent}, self.batch_shape)
-        return Structure(layout, self.base.mean_module.trend, self.base.covar_module.base_kernel, self.latent.kernel)
+        estimator, trend, kernel = (
+            self._options["estimator"],
+            self.base.mean_module.trend,
+            self.base.covar_module.base_kernel,
+        )
+        mode_knots = self._options["num_knots"] if estimator.full_rank else None
+        return Structure(layout, trend, kernel, estimator, self.runs.known_noise, self.latent.kernel, mode_knots)
 
     def _observations(self) -> Observations:
         knots, used = (self.runs.flat(t).clone() for t in (self.latent.knots, self.latent.knot_active))
@@ -182,21 +204,28 @@ class SHPModel(Process):
         return self.runs.flat(self.latent.mode)
 
     def _inherit_latent(self, parent: Self) -> None:
-        for name, own in self.latent.named_buffers(recurse=False):
-            own.copy_(parent.latent.get_buffer(name))
+        if not self._options["estimator"].full_rank:  # A latent of full rank has a knot at each new run too.
+            for name, own in self.latent.named_buffers(recurse=False):
+                own.copy_(parent.latent.get_buffer(name))
 
     def _search(self, effort: Effort, warm_start: bool) -> Search:
         self.latent.knots, self.latent.knot_active = self._choose_knots()
-        structure, observed = self._structure(), self._observations()
+        structure, observed, count = self._structure(), self._observations(), self._options["num_knots"]
+        # Laplace's approximation on the knots alone finds θ, or the start, for every estimator.
+        plain = replace(structure, estimator=replace(structure.estimator, method="posterior"), mode_knots=None)
+        knots, used = (self.runs.flat(t)[:, :count] for t in (self.latent.knots, self.latent.knot_active))
+        few = replace(observed, knots=knots, knot_active=used)
         if warm_start:
-            found = fitting.optimise(structure, observed, structure.layout.pack()[:, None], self._mode(), None, effort)
+            found = fitting.optimise(plain, few, plain.layout.pack()[:, None], self._mode()[:, :count], None, effort)
         else:
-            simpler = self.base._structure()
-            for stage in progress.track(range(2), "Fitting"):
-                if stage == 0:
-                    found = fitting.stationary(simpler, self.base._observations(), fitting.rough(effort))
-                else:
-                    found = fitting.extend(structure, observed, simpler, found, effort)
+            found = fitting.from_stationary(plain, few, self.base._structure(), self.base._observations(), effort)
+        found.memo = torch.nn.functional.pad(found.memo, (0, observed.num_knots - count))
+        if structure.estimator.method == "importance":
+            draws = self._options["num_draws"], self._options["seed"]
+            effort = replace(effort, draws=draws, tolerance=max(effort.tolerance, 0.01))
+            found = fitting.optimise(
+                structure, observed, found.point[:, None], found.memo, found.inverse_hessian, effort
+            )
         self._keep(found)
         self.latent.mode = self.runs.shaped(found.memo)
         return found
