@@ -47,12 +47,10 @@ def test_a_discrepancy_widens_the_interval_and_mends_predictions(model):
         return decay(t, *PLANTED) + 0.15 * (5 * t).sin()
 
     field, between = pd.DataFrame({"t": SETTINGS.numpy()}), (SETTINGS[1:] + SETTINGS[:-1]) / 2
-    plain, allowed = (
-        calibrate(
-            model, field, reality(SETTINGS) + NOISE, parameters=["rate", "size"], noise_std=0.02, discrepancy=flag
-        )
-        for flag in (False, True)
-    )
+    options = {"y_field": reality(SETTINGS) + NOISE, "parameters": ["rate", "size"], "noise_std": 0.02}
+    allowed = calibrate(model, field, discrepancy=True, **options)
+    with pytest.warns(UserWarning, match="No parameters fit"):
+        plain = calibrate(model, field, **options)
     assert holds(allowed.parameters, PLANTED[::-1]) and not holds(plain.parameters, PLANTED[::-1])
     errors = [(result.predict(between).value - reality(between)).abs().mean() for result in (plain, allowed)]
     assert errors[1] < 0.5 * errors[0]

@@ -18,7 +18,8 @@ def pair():
 
 
 def test_each_member_has_its_own_optimum_inside_or_on_the_boundary(pair):
-    least = optimize(pair)
+    with torch.inference_mode():
+        least = optimize(pair)
     assert least.x.flatten().tolist() == pytest.approx([0.6, 0.8, 0, 0], abs=0.005)
     assert least.value.value.abs().max() < 0.005 and least.regret.upper.max() < 0.005
     most = optimize(pair, [[-1, 0.5], [1, 0.5]], output=0, maximize=True)

@@ -6,8 +6,10 @@ emulator. A particle holds the normal scores of the parameters and then, for eac
 """
 
 import math
+import warnings
 
 import torch
+from scipy import stats
 from torch import Tensor
 
 from torchshp import data
@@ -78,6 +80,10 @@ class _Likelihood:
         mean, root = self._reality(draw, particles, self.field.x)
         value = -(self._whiten(mean, root).square().sum(-1) + linalg.log_determinant(root)) / 2
         return value.sum(-1) if self.field.inputs.joint else value
+
+    def misfit(self, draw: Draws, particles: Tensor) -> Tensor:
+        """[N, *model batch], a χ² variable with f degrees of freedom at the truth."""
+        return self._whiten(*self._reality(draw, particles, self.field.x)).square().sum(-1)
 
     def sample(self, draw: Draws, particles: Tensor, x: Tensor, random: Random) -> Tensor:
         """[N, *model batch, m], the real system at settings x, given the field data."""
@@ -160,4 +166,12 @@ def calibrate(
 
     random = Random(seed, _STREAM, field.inputs.device)
     start = random.normal(samplers, *field.inputs.bounds.shape[:-2], math.ceil(num_draws / samplers), likelihood.size)
-    return Calibration(likelihood, draws, sample_posterior(log_likelihood, start, random).movedim(-2, 1), level, seed)
+    particles = sample_posterior(log_likelihood, start, random).movedim(-2, 1)
+    misfit = float(torch.cat([likelihood.misfit(*pair) for pair in zip(draws, particles, strict=True)]).amin(0).max())
+    if misfit > stats.chi2.isf(1e-4, count := field.y.shape[-1]):
+        warnings.warn(
+            f"No parameters fit the field data: the best leave χ² = {misfit:.3g} for {count} measurements, so the "
+            "intervals are too narrow. Check the units and bounds, raise `noise_std`, or set `discrepancy=True`.",
+            stacklevel=3,
+        )
+    return Calibration(likelihood, draws, particles, level, seed)

@@ -47,6 +47,7 @@ class Optimum:
     regret: Estimate
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def optimize(
     model: Emulator,
@@ -154,7 +155,7 @@ def choose(score: Score, candidates: Tensor, bounds: Tensor, confidence: float, 
             f"No point was found that meets the constraints with confidence {confidence}, in {int((~feasible).sum())} "
             f"of {feasible.numel()} searches. `x` is the point that breaks them least: see `feasibility`. Loosen a "
             "limit, lower `confidence` or add runs.",
-            stacklevel=4,
+            stacklevel=5,
         )
     # Rivals at every scale around the choice, because how near the draws' optima lie is not known beforehand.
     random, count = Random(seed, _STREAM, ends.device), candidates.shape[-2] // 2

@@ -36,6 +36,7 @@ class RobustDesign(Optimum):
     variance: Estimate
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def robust_design(
     model: Emulator,

@@ -1,6 +1,7 @@
 """The point of the unit cube with the least expected loss among those that probably meet some constraints."""
 
 from collections.abc import Callable
+from functools import partial
 from statistics import NormalDist
 
 import torch
@@ -13,7 +14,9 @@ Score = Callable[[Tensor], Tensor]
 """From points [..., m, k] to draws [S, ..., m, 1 + c] of the loss and of c constraints, which hold if not positive."""
 
 _STARTS = 4
-_PENALTIES = (10.0, 100.0, 1e3, 1e3, 1e4)
+# The penalty and the tolerance of each round. Early rounds only estimate the multipliers, so they can be rough.
+_CONSTRAINED = ((10.0, 1e-4), (100.0, 1e-5), (1e3, 1e-6), (1e3, 1e-8), (1e4, 1e-8))
+_FREE = ((10.0, 1e-9), (100.0, 1e-9))
 _MARGIN = 1e-5  # The search aims this far inside a constraint, as a fraction of its spread.
 
 
@@ -37,7 +40,7 @@ def search(score: Score, candidates: Tensor, screened: Tensor, confidence: float
     angles = starts.clamp(1e-3, 1 - 1e-3).sqrt().asin().flatten(0, -2)
     multipliers = torch.zeros_like(first[..., 1:]).flatten(0, -2)
 
-    def objective(rows: Tensor, trial: Tensor, _: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def objective(penalty: float, rows: Tensor, trial: Tensor, _: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         with torch.enable_grad():
             point = angles.index_copy(0, rows, trial).requires_grad_()
             values = summarise(score(point.sin().square().view(starts.shape))).flatten(0, -2)
@@ -47,10 +50,16 @@ def search(score: Score, candidates: Tensor, screened: Tensor, confidence: float
         return total.detach()[rows], gradient[rows], values.detach()[rows]
 
     stride, steps = torch.full_like(angles[0], 0.2), 20 + 5 * angles.shape[-1]
-    for penalty in progress.track(_PENALTIES[: None if multipliers.shape[-1] else 2], "Searching"):
+    for penalty, tolerance in progress.track(_CONSTRAINED if multipliers.shape[-1] else _FREE, "Searching"):
         guess = (linalg.identity(angles) / penalty).repeat(len(angles), 1, 1)
         found = quasi_newton.minimize(
-            objective, angles, first.flatten(0, -2), guess, longest_step=stride, tolerance=1e-9, max_steps=steps
+            partial(objective, penalty),
+            angles,
+            first.flatten(0, -2),
+            guess,
+            longest_step=stride,
+            tolerance=tolerance,
+            max_steps=steps,
         )
         angles, multipliers = found.point, (multipliers + penalty * (found.memo[:, 1:] + _MARGIN)).clamp_min(0)
 
