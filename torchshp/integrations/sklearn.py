@@ -1,0 +1,75 @@
+"""The default emulator as a scikit-learn regressor."""
+
+import numbers
+from importlib.util import find_spec
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from torchshp.data import ArrayLike
+from torchshp.models.default import emulate
+from torchshp.models.prediction import Prediction
+
+if find_spec("sklearn") is None:
+    raise ImportError('This adapter needs scikit-learn. Run `pip install ".[sklearn]"` in the torchshp checkout.')
+
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+__all__ = ["SHPRegressor"]
+
+
+class SHPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """`torchshp.emulate` with the methods of scikit-learn's `GaussianProcessRegressor`.
+
+    Args:
+        bounds: [2, d], the box to scale to the unit cube. The default is the range of the runs.
+        random_state: The seed of the fit. As elsewhere in scikit-learn, None takes one from NumPy's global generator.
+
+    Attributes:
+        emulator_: The fitted model, with one member for each column of a two-dimensional y.
+    """
+
+    def __init__(self, *, bounds: ArrayLike | None = None, random_state: Any = 0) -> None:
+        self.bounds = bounds
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Fit to X, [n, d], and y, [n] or [n, outputs]."""
+        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, dtype=np.float64, ensure_min_samples=2)
+        self.emulator_ = emulate(X, y.T, bounds=self.bounds, seed=_seed(self.random_state))
+        return self
+
+    def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
+        """The mean, [m] or [m, outputs], alone or with its standard deviation or its covariance, [m, m, ...]."""
+        if return_std and return_cov:
+            raise ValueError("Ask for return_std or return_cov, not both. The covariance holds the variances.")
+        prediction = self._predict(X)
+        mean = self._outputs_last(prediction.mean)
+        if return_std or return_cov:
+            return mean, self._outputs_last(prediction.std if return_std else prediction.covariance())
+        return mean
+
+    def predict_interval(self, X: ArrayLike, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of the central interval, shaped like the mean. They are exact, where mean ± 1.96 std is not."""
+        lower, upper = self._predict(X).interval(level)
+        return self._outputs_last(lower), self._outputs_last(upper)
+
+    def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
+        """Joint samples, [m, n_samples] or [m, outputs, n_samples]."""
+        return self._outputs_last(self._predict(X).sample(n_samples, seed=_seed(random_state)).movedim(0, -1), -2)
+
+    def _predict(self, X: ArrayLike) -> Prediction:
+        check_is_fitted(self, "emulator_")
+        return self.emulator_.predict(validate_data(self, X, dtype=np.float64, reset=False))
+
+    def _outputs_last(self, values: torch.Tensor, position: int = -1) -> np.ndarray:
+        return (values.movedim(0, position) if self.emulator_.batch_shape else values).detach().cpu().numpy()
+
+
+def _seed(random_state: Any) -> int:
+    if isinstance(random_state, numbers.Integral):
+        return int(random_state)
+    return int(check_random_state(random_state).randint(2**31 - 1))
