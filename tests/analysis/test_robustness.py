@@ -38,7 +38,7 @@ def test_analytic_optima_in_both_directions(model, options, choice, value):
     assert result.controls == (1,)
     assert float(result.x) == pytest.approx(choice, abs=0.01)
     assert float(result.value.value) == pytest.approx(value, abs=0.003)
-    assert result.feasibility > 0.85
+    assert result.feasibility > 0.85 and result.variance.value < 1.001 * options.get("max_variance", 1)
 
     mirror = {"quantile": 0.1, "mean_limits": (-0.24, None)}
     options = {"environment": NOMINAL} | {name: mirror.get(name, given) for name, given in options.items()}

@@ -119,6 +119,8 @@ def robust_design(
         return {"V": variance, "G": sign * (sign * means).amax(-1)}.get(criterion, mean), mean, variance
 
     box, coarse = inputs.bounds[..., controls], settings(data.require_count(num_points, "num_points", 8))
+    fine = settings(_FINER * num_points)
+    coarse = _stretch(coarse, fine) if criterion in ("M", "V") else coarse
 
     def score(unit: Tensor) -> Tensor:
         objective, *others = run(box[..., :1, :].lerp(box[..., 1:, :], unit), coarse)
@@ -128,11 +130,18 @@ def robust_design(
 
     candidates = unit_points(32 * len(controls), len(controls), seed, inputs.device).expand(*box.shape[:-2], -1, -1)
     choice = choose(score, candidates, box, confidence, level, seed)
-    fine = resample(run(choice.x[..., None, :], settings(_FINER * num_points))[0], seed)
-    value, mean, variance = (Estimate.of(draws[..., 0], level) for draws in measure(fine))
+    at_choice = resample(run(choice.x[..., None, :], fine)[0], seed)
+    value, mean, variance = (Estimate.of(draws[..., 0], level) for draws in measure(at_choice))
     return RobustDesign(
         choice.x, value, choice.feasibility, choice.location, choice.regret, tuple(controls), mean, variance
     )
+
+
+def _stretch(coarse: Tensor, fine: Tensor) -> Tensor:
+    """`coarse` with the mean and spread of `fine`. A few points miss the tails, and so understate a variance."""
+    (narrow, centre), (wide, mean) = (torch.std_mean(x, -2, correction=0, keepdim=True) for x in (coarse, fine))
+    stretched = mean + (coarse - centre) * torch.where(narrow > 0, wide / narrow, 1)
+    return stretched.clamp(fine.amin(-2, keepdim=True), fine.amax(-2, keepdim=True))
 
 
 def _check_options(criterion: str, given: list[str], environment: Any) -> None:
