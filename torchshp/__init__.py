@@ -16,9 +16,11 @@ _HOMES = {
     "FitReport": "models.report",
     "FitWarning": "models.report",
     "GPModel": "models.gp",
+    "ParameterUncertainty": "models.uncertainty",
     "PointwisePrediction": "models.prediction",
     "Prediction": "models.prediction",
     "SHPModel": "models.shp",
+    "TwoFidelityModel": "models.fidelity",
     "Volatility": "models.draws",
     "emulate": "models.default",
     "load": "models.loading",
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
     from torchshp.models.draws import Draws as Draws
     from torchshp.models.draws import Volatility as Volatility
     from torchshp.models.emulator import Emulator as Emulator
+    from torchshp.models.fidelity import TwoFidelityModel as TwoFidelityModel
     from torchshp.models.gp import GPModel as GPModel
     from torchshp.models.loading import load as load
     from torchshp.models.prediction import PointwisePrediction as PointwisePrediction
@@ -44,6 +47,7 @@ if TYPE_CHECKING:
     from torchshp.models.report import FitReport as FitReport
     from torchshp.models.report import FitWarning as FitWarning
     from torchshp.models.shp import SHPModel as SHPModel
+    from torchshp.models.uncertainty import ParameterUncertainty as ParameterUncertainty
     from torchshp.numerics.memory import memory_budget as memory_budget
 
 

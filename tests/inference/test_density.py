@@ -14,8 +14,12 @@ def pieces(model):
 def test_derivatives_in_the_latent_agree_with_autograd(trend, uniform, response):
     x = uniform(14, 2)
     model = torchshp.SHPModel(x, response(x), trend=trend, num_knots=5, nugget=1e-3, mask=torch.arange(14) != 3)
+    assert_derivatives(model, uniform(1, 5) - 0.5)
+
+
+def assert_derivatives(model, latent):
     structure, data, theta = pieces(model)
-    density, latent = structure.density(theta, data), uniform(1, 5) - 0.5
+    density = structure.density(theta, data)
 
     def f(v):
         return density.regress(v[None, None]).value.sum()
@@ -27,9 +31,7 @@ def test_derivatives_in_the_latent_agree_with_autograd(trend, uniform, response)
 
 
 @pytest.mark.parametrize("kind", [torchshp.GPModel, torchshp.SHPModel])
-@pytest.mark.parametrize(
-    "options", [{}, {"kernel": "gaussian", "trend": "linear"}, {"warp": "both", "additive": True}]
-)
+@pytest.mark.parametrize("options", [{}, {"kernel": "gaussian", "trend": "linear"}, {"warp": "both", "additive": True}])
 def test_the_closed_form_gradient_agrees_with_autograd(kind, options, uniform, response):
     x = uniform(2, 20, 2)
     model = kind(x, response(x), mask=uniform(2, 20) > 0.15, **options)
@@ -38,3 +40,17 @@ def test_the_closed_form_gradient_agrees_with_autograd(kind, options, uniform, r
     theta = theta + 0.5 * (uniform(*theta.shape) - 0.5)
     fast, plain = (laplace.evaluate(structure, data, theta, model._mode(), fast=route) for route in (True, False))
     torch.testing.assert_close(fast, plain, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["gradients", "known noise", "estimated noise", "fixed variance"])
+def test_every_density_has_the_derivatives_that_autograd_finds(kind, uniform, response):
+    x = uniform(9, 2)
+    options = {
+        "gradients": {"grad": uniform(9, 2).masked_fill(uniform(9, 2) < 0.2, torch.nan)},
+        "known noise": {"noise": 0.1 * uniform(9)},
+        "estimated noise": {"noise": "estimate"},
+        "fixed variance": {"estimator": torchshp.Estimator(moment_variance=True)},
+    }
+    assert_derivatives(
+        torchshp.SHPModel(x, response(x), trend="linear", num_knots=5, nugget=1e-3, **options[kind]), uniform(1, 5)
+    )

@@ -207,3 +207,18 @@ def test_bad_input_names_its_remedy(single):
         single.posterior(X, posterior_transform=ScalarizedPosteriorTransform(torch.ones(2)))
     with pytest.raises(ValueError, match=r"must be \[\.\.\., 16, 1\]"):
         single.condition_on_observations(X, Y)
+
+
+@pytest.mark.parametrize("noise", [0.01, "estimate"])
+def test_observation_noise_adds_the_models_own(noise):
+    x, new = unit(30), unit(3, seed=1)
+    y = hill(x) + 0.1 * torch.randn(30, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    emulator = torchshp.GPModel(x, y, noise=noise)
+    emulator.fit()
+    model = as_botorch(emulator)
+    for noisy in (False, True):
+        variance = model.posterior(new, observation_noise=noisy).variance[:, 0]
+        torch.testing.assert_close(variance, emulator.predict(new, noisy=noisy).variance)
+    # A noisy observation leaves some doubt at its own point.
+    after = model.condition_on_observations(new, hill(new)[:, None]).posterior(new).variance
+    assert (after > 2e-4).all() and (after < model.posterior(new).variance).all()

@@ -109,3 +109,10 @@ def test_selection_finds_each_members_kernel():
 def test_selection_finds_the_trend():
     y = 30 * (X - 0.5).square().sum(-1) + 0.01 * Y
     assert select_model(X, y, kernels=["matern12"], trends=["constant", "quadratic"]).best["trend"] == "quadratic"
+
+
+def test_noisy_runs_are_judged_as_observations():
+    generator = torch.Generator().manual_seed(0)
+    x = torch.rand(80, 1, dtype=torch.float64, generator=generator)
+    y = x[:, 0] + 0.1 * torch.randn(80, dtype=torch.float64, generator=generator)
+    assert cross_validate(GPModel(x, y, noise="estimate"), 4).scores().coverage > 0.85

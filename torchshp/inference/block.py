@@ -104,17 +104,21 @@ class Block:
             result[where] = scale * self.inflation[where][..., None, None, None]
         return result
 
-    def covariance(self, x: Tensor) -> Tensor:
-        """The mixture's covariance, [b, E, m, m]: the mean of the draws' covariances plus that of their means."""
-        location = self.marginals(x)[0]
+    def _offsets_of_means(self, x: Tensor) -> Tensor:
+        """Each draw's mean less the mixture's, times the root of its weight."""
+        location, weight = self.marginals(x)[0], self.weight[..., None, None]
         location = location - location[:, :1]
-        weight = self.weight[..., None, None]
-        offset = (location - (weight * location).sum(1, keepdim=True)) * weight.sqrt()
-        total = torch.einsum("bdei,bdej->beij", offset, offset)
-        for entry in self._pieces(x, x):
-            weight = (self.weight * self.inflation)[entry.member[:, None], entry.slot]
-            total = total.index_add(0, entry.member, entry.predictor.covariance(x[entry.member], None, weight))
-        return (total + total.mT) / 2
+        return (location - (weight * location).sum(1, keepdim=True)) * weight.sqrt()
+
+    def covariance(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
+        """The mixture's covariance, [b, E, m, m′]: the mean of the draws' covariances plus that of their means."""
+        left = self._offsets_of_means(x1)
+        total = torch.einsum("bdei,bdej->beij", left, left if x2 is None else self._offsets_of_means(x2))
+        for entry in self._pieces(x1, x1 if x2 is None else x2):
+            member, weight = entry.member, (self.weight * self.inflation)[entry.member[:, None], entry.slot]
+            own = entry.predictor.covariance(x1[member], None if x2 is None else x2[member], weight)
+            total = total.index_add(0, member, own)
+        return (total + total.mT) / 2 if x2 is None else total
 
     def sample(self, x: Tensor, choice: Tensor, radius: Tensor, normal: Tensor, extra: Tensor) -> Tensor:
         """Joint samples [b, C, E, m] from the draws `choice`, [b, C], with Student-t radii of that shape."""

@@ -69,4 +69,6 @@ class DenseFactor(Factor):
         return self.inverse.square().sum(-2)
 
     def coupling(self, loading: Tensor) -> Tensor:
+        if self.matrix is None:
+            raise TypeError("A lean factor serves prediction alone.")
         return loading @ (self.precision * self.matrix) @ loading.mT

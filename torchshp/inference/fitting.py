@@ -14,6 +14,9 @@ from torchshp.numerics import memory, progress
 from torchshp.numerics.batch import rank_in_group
 from torchshp.numerics.quasi_newton import Search
 
+PILOT_RUNS = 250
+"""A model with Vecchia's factor starts from an exact fit to this many of its runs."""
+
 
 def pieces(structure: Structure, data: Observations, rows: int, copies: int = 1, draws: int = 1) -> list[slice]:
     """Slices of `rows`, each of which needs `copies` systems at once."""
@@ -21,7 +24,7 @@ def pieces(structure: Structure, data: Observations, rows: int, copies: int = 1,
     memory.require(
         floats,
         data.x.device,
-        f"An exact model of {n:,} runs and derivatives",
+        f"A model of {n:,} runs and derivatives",
         "Use fewer, or a number of `neighbours`.",
     )
     return memory.pieces(rows, memory.capacity(floats))
@@ -46,6 +49,16 @@ def stationary(structure: Structure, data: Observations, effort: Effort) -> Sear
     """Fit a structure without a latent from scratch."""
     starts = search.stationary_starts(structure.layout, search.first_guess(structure.layout, data), effort.starts)
     return optimise(structure, data, starts, starts.new_zeros(len(starts), 0), None, effort)
+
+
+def refine(
+    structure: Structure, data: Observations, start: Tensor, guess: Tensor, pilot: Search | None, effort: Effort
+) -> Search:
+    """Search once on many runs, from a pilot fit on a few. A gain that is small for each run is not worth a pass."""
+    n = data.x.shape[1]
+    inverse = None if pilot is None else pilot.inverse_hessian * min(1, PILOT_RUNS / n)
+    effort = replace(effort, tolerance=max(effort.tolerance, effort.tolerance**0.5 * (n - PILOT_RUNS) / 200))
+    return optimise(structure, data, start[:, None], guess, inverse, effort)
 
 
 def from_stationary(
@@ -85,22 +98,23 @@ def draw(
     return systems
 
 
-def curvature(structure: Structure, data: Observations, theta: Tensor, mode: Tensor) -> Tensor:
+def curvature(structure: Structure, data: Observations, theta: Tensor, mode: Tensor, step: float = 0.02) -> Tensor:
     """Minus the Hessian of each member's log posterior in the free entries of θ."""
     slices = pieces(structure, data, len(theta), structure.layout.size + 1)
-    return torch.cat([parameters.hessian(structure, data.take(rows), theta[rows], mode[rows]) for rows in slices])
+    return torch.cat([parameters.hessian(structure, data.take(rows), theta[rows], mode[rows], step) for rows in slices])
+
+
+def log_posterior(structure: Structure, data: Observations, member: Tensor, theta: Tensor, guess: Tensor) -> Tensor:
+    """The search's objective at each θ, [K, P]."""
+    slices = pieces(structure, data, len(theta))
+    return torch.cat([parameters.log_posterior(structure, data.take(member[s]), theta[s], guess[s])[0] for s in slices])
 
 
 def draw_parameters(
     structure: Structure, data: Observations, theta: Tensor, mode: Tensor, root: Tensor, counts: Tensor, seed: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Members [K], θ and latent modes of `counts`, [B], draws about `theta`. A count of 0 gives `theta` itself."""
-    peak = torch.cat(
-        [
-            parameters.log_posterior(structure, data.take(rows), theta[rows], mode[rows])[0]
-            for rows in pieces(structure, data, len(theta))
-        ]
-    )
+    peak = log_posterior(structure, data, torch.arange(len(theta), device=theta.device), theta, mode)
     member = torch.repeat_interleave(counts.clamp_min(1))
     lanes, drawn = rank_in_group(member).masked_fill(counts[member] == 0, -1), []
     for rows in pieces(structure, data, len(member)):
@@ -111,13 +125,16 @@ def draw_parameters(
     return member, torch.cat([pair[0] for pair in drawn]), torch.cat([pair[1] for pair in drawn])
 
 
-def estimates(structure: Structure, data: Observations, theta: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
-    """β̂ [B, p] and σ̂² [B] of the scaled output, given the latent [B, J]."""
+def estimates(
+    structure: Structure, data: Observations, theta: Tensor, latent: Tensor, member: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """β̂ [B, p] and σ̂² [B] of the scaled output, given the latent [B, J], or for each θ of the members `member`."""
     coefficients, variance = [], []
     for rows in pieces(structure, data, len(theta)):
-        fit = structure.density(theta[rows], data.take(rows)).regress(latent[rows, None])
+        part = data.take(rows if member is None else member[rows])
+        fit = structure.density(theta[rows], part).regress(latent[rows, None])
         last = fit.transform[:, 0, -1:]
-        coefficients.append((-last[..., :-1] / last[..., -1:] @ data.mixing[rows])[:, 0])
+        coefficients.append((-last[..., :-1] / last[..., -1:] @ part.mixing)[:, 0])
         variance.append(fit.squares[:, 0, -1] / fit.counts[:, 0, -1])
     return torch.cat(coefficients), torch.cat(variance)
 

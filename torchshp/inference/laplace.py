@@ -84,7 +84,7 @@ def evaluate(
 
 
 def _has_closed_form(data: Observations) -> bool:
-    return data.noise is None and not (data.has_gradients and data.num_knots)
+    return data.noise is None and data.neighbours is None and not (data.has_gradients and data.num_knots)
 
 
 def _closed_form(density: Density, mode: Tensor, data: Observations, runs: Tensor) -> tuple[Tensor, list[Tensor]]:

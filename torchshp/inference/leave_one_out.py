@@ -16,11 +16,11 @@ from torchshp.numerics.elementary import EPSILON, TINY
 def moments(predictor: Predictor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Locations, squared scales and marks of the runs in the fit, [K, S, n]. Other runs are predicted as usual."""
     data, estimator = predictor.data, predictor.structure.estimator
-    solved = predictor.factor.whiten_transposed(predictor.whitened) / predictor.sigma[..., None, None]
+    solved = predictor.basis_solved() / predictor.sigma[..., None, None]
     trend, pull = solved[:, :, : 0 if estimator.least_squares else -1], -solved[:, :, -1]
     error, spread, gain = (_runs if data.has_gradients else _values)(predictor, trend, pull)
     if not (predictor.structure.known_noise or estimator.moment_variance):
-        squares = (predictor.whitened[:, :, -1] / predictor.sigma[..., None]).square().sum(-1, keepdim=True)
+        squares = (predictor.residual_square() / predictor.sigma.square())[..., None]
         df, left = data.df[:, None, None], (1 - gain / squares.clamp_min(TINY)).clamp_min(1e-12)
         spread = spread * left * df / (df - data.active.shape[1] // x.shape[1]).clamp_min(1)
     volatility = predictor.volatility(x[:, None])[:, :, 0]

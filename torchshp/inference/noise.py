@@ -26,9 +26,9 @@ class NoisyDensity(Density):
     def given(self, latent: Tensor) -> Density:
         """The plain density that agrees with this one at `latent`, [K, J]."""
         noise = self.noise * exp((latent[:, None] @ self.loading)[:, 0].clamp_min(-150), -2)
-        factor = DenseFactor.of(linalg.add_diagonal(self.signal, noise), self.factor.nugget * 1e-3)
-        shared = {field.name: getattr(self, field.name) for field in fields(Density)}
-        return Density(**shared | {"factor": replace(factor, nugget=self.factor.nugget)})
+        factor = DenseFactor.of(linalg.add_diagonal(self.signal, noise), torch.full_like(self.factor.nugget, 1e-17))
+        plain = Density(**{field.name: getattr(self, field.name) for field in fields(Density)})
+        return replace(plain, factor=replace(factor, nugget=self.factor.nugget))
 
     def _each(self, latent: Tensor) -> tuple["NoisyDensity", Tensor]:
         """One system for each draw."""

@@ -1,15 +1,16 @@
 """The runs as the formulas want them: flat, scaled, and with an orthonormal trend."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchshp.kernels import derivatives
 from torchshp.numerics.batch import Rows
-from torchshp.numerics.elementary import EPSILON
+from torchshp.numerics.elementary import EPSILON, Random
 from torchshp.trends import Trend, select_forward
 
+_THINNING_STREAM = 7
 _SAME = 1e-10  # Scaled runs closer than this are one run.
 _LEAST_RESIDUAL = 1e-28  # Keeps log S finite where y lies exactly on the trend.
 
@@ -34,6 +35,8 @@ class Observations(Rows):
     reach: Tensor  # [B, 1, 1], of h
     complete: bool  # Every row counts.
     noise: Tensor | None = None  # [B, n]: variances of the scaled y if they are known, and otherwise ones
+    metric: Tensor | None = None  # [B, 1, d]: how much each input counts in finding neighbours
+    neighbours: Tensor | None = None  # [B, n, q], for Vecchia's factor
     knots: Tensor | None = None  # [B, J, d]
     knot_active: Tensor | None = None  # [B, J]
 
@@ -66,6 +69,15 @@ class Observations(Rows):
         coefficients = y @ terms.mT / self.active.sum(-1)[:, None, None]
         return coefficients, y - coefficients @ terms
 
+    def thinned(self, count: int, seed: int) -> "Observations":
+        """At most `count` runs of each member, chosen at random, for the exact factor."""
+        rank = (self.active.cumsum(-1).long() - 1).clamp_min(0)  # Masked runs do not change the choice.
+        luck = Random(seed, _THINNING_STREAM, self.x.device).uniform(self.x.shape[1])[rank] + 2 * (1 - self.active)
+        kept = luck.argsort(-1)[:, :count].sort(-1).values
+        x, active = self.x.take_along_dim(kept[..., None], 1), self.active.gather(1, kept)
+        df, columns = self.df + active.sum(-1) - self.active.sum(-1), self.columns.take_along_dim(kept[:, None], 2)
+        return replace(self, x=x, active=active, columns=columns, df=df.clamp_min(1), neighbours=None)
+
     def to_unit(self, x: Tensor) -> Tensor:
         """Points [B, m, d] on the cube's scale, pulled in where they are so far out that squares would overflow."""
         return ((x - self.lower) / self.width).clamp(-1e30, 1e30)
@@ -80,7 +92,7 @@ def span(x: Tensor, mask: Tensor) -> Tensor:
 def observe(
     x: Tensor, y: Tensor, mask: Tensor, bounds: Tensor, trend: Trend, grad: Tensor | None, noise: Tensor | None
 ) -> Observations:
-    """Scale runs [B, n, d] and [B, n], with their gradients (NaN where missing) and noise variances (NaN if unknown)."""
+    """Scale runs [B, n, d] and [B, n], with gradients (NaN where missing) and noise variances (NaN if unknown)."""
     lower, upper = bounds[:, :1], bounds[:, 1:]
     constant = upper - lower <= 4 * EPSILON * lower.abs()
     width = torch.where(constant, lower.abs().masked_fill(lower == 0, 1), upper - lower)

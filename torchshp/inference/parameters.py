@@ -13,18 +13,17 @@ from torchshp.numerics.elementary import Random
 
 LEAST_CURVATURE = 0.5
 """Flat directions are given this curvature, or their draws would land where the posterior is negligible."""
-_DIFFERENCE = 0.02
 _PARAMETER_STREAM = 3
 
 
-def hessian(structure: Structure, data: Observations, theta: Tensor, mode: Tensor) -> Tensor:
+def hessian(structure: Structure, data: Observations, theta: Tensor, mode: Tensor, step: float) -> Tensor:
     """Minus the Hessian [B, F, F] of the log posterior in the F free entries of θ, from differences of its gradient."""
     free = indices(structure.layout.free)
-    shifts = torch.cat([theta.new_zeros(1, theta.shape[1]), _DIFFERENCE * linalg.identity(theta)[free]])
+    shifts = torch.cat([theta.new_zeros(1, theta.shape[1]), step * linalg.identity(theta)[free]])
     owner = torch.arange(len(theta), device=theta.device).repeat_interleave(len(shifts))
     points, rows = (theta[:, None] + shifts).flatten(0, 1), torch.arange(len(owner), device=theta.device)
     gradient = Objective(structure, data, owner)(rows, points, mode[owner])[1][:, free].unflatten(0, (len(theta), -1))
-    rough = (gradient[:, 1:] - gradient[:, :1]) / _DIFFERENCE
+    rough = (gradient[:, 1:] - gradient[:, :1]) / step
     return (rough + rough.mT) / 2
 
 

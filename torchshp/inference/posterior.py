@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchshp.inference.block import Block, Placed
+from torchshp.inference.local import LocalPredictor
 from torchshp.inference.mixture import LEAST_DF, Mixture
 from torchshp.inference.observations import Observations
 from torchshp.inference.predictor import Predictor
@@ -38,7 +39,8 @@ class Part:
     def predictor(self, rows: slice, noisy: bool) -> Predictor:
         systems = self.systems.take(rows)
         widening = torch.ones_like(systems.nugget) if self.widening is None else self.widening[systems.member]
-        return Predictor.of(self.structure, self.data.take(systems.member), systems, widening, noisy)
+        kind = Predictor if self.data.neighbours is None else LocalPredictor
+        return kind.of(self.structure, self.data.take(systems.member), systems, widening, noisy)
 
     def floats(self) -> int:
         return self.structure.floats(self.data, self.systems.latent.shape[1])
@@ -132,7 +134,10 @@ class Posterior:
             # `cost` is how many times the memory of a differentiable prediction the function needs.
             floats = block.floats_per_point(x.requires_grad or cost > 0) * max(cost, 1)
             # Long rows of points make the products efficient, and few members keep them in the cache.
-            length = min(memory.capacity(floats), max(512, memory.capacity(floats, cache=_CACHE, device=x.device)))
+            length = min(
+                memory.capacity(floats),
+                max(512 if floats < _CACHE / 16 else 8, memory.capacity(floats, cache=_CACHE, device=x.device)),
+            )
             size = memory.capacity(floats * min(length, x.shape[1]), cache=_CACHE, device=x.device)
             for local in memory.pieces(members.stop - members.start, size):
                 piece, rows = block.take(local), slice(members.start + local.start, members.start + local.stop)

@@ -14,6 +14,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchshp.inference.density import Regression
 from torchshp.inference.factor import DenseFactor, Factor
 from torchshp.inference.observations import Observations
 from torchshp.inference.sampling import Systems
@@ -57,9 +58,9 @@ class Predictor(Rows):
     knot_weights: Tensor  # [K, S, J]
     ceiling: Tensor  # [K, S, 1], of h
     sigma: Tensor  # [K, S], times the widening
-    # Rows of U in whitened coordinates and as combinations of the trend's terms, scaled so that the difference of
+    # Rows of U, in the form that is kriged, and as combinations of the trend's terms, scaled so that the difference of
     # the two at a new point gives the trend's errors and, in the last row, the location.
-    whitened: Tensor  # [K, S, c, n]
+    basis: Tensor  # [K, S, c, n]
     coefficients: Tensor  # [K, S, c, p]
     noise: Tensor | None  # [K, S], the squared scale of the noise in a new observation
     misfit: Tensor | None  # [K, S, n], what the nugget leaves of y at the runs, where that is added back
@@ -71,33 +72,45 @@ class Predictor(Rows):
         values, scale = structure.layout.unpack(systems.theta), data.scale[:, None]
         density = structure.density(systems.theta, data, systems.nugget).given(systems.latent[:, 0])
         fit, factor, h = density.regress(systems.latent), density.factor, systems.latent @ density.loading
-        squares, whitened, coefficients = fit.squares[..., -1], fit.whitened, fit.transform[..., :-1]
+        squares, basis, coefficients = fit.squares[..., -1], cls._to_krige(fit), fit.transform[..., :-1]
         if structure.estimator.least_squares:
             ordinary, residual = data.least_squares()
             residual = factor.whiten(residual)
             squares = residual.square().sum(-1) + data.ridge[:, -1:]
-            whitened[:, :, -1], coefficients[:, :, -1] = (t * squares.rsqrt()[..., None] for t in (residual, -ordinary))
+            basis[:, :, -1], coefficients[:, :, -1] = (t * squares.rsqrt()[..., None] for t in (residual, -ordinary))
         variance = squares / data.df[:, None] if density.variance is None else density.variance[:, None]
         if structure.estimator.moment_variance:
             variance = structure.moment_variance(systems.theta, data)[:, None]
         sigma = (variance.sqrt() * scale).expand_as(squares)
         rescale = (sigma * widening[:, None])[..., None].repeat(1, 1, fit.squares.shape[-1])
         rescale[..., -1] = -squares.sqrt() * scale
-        whitened, coefficients = whitened * rescale[..., None], coefficients @ data.mixing[:, None] * rescale[..., None]
+        basis, coefficients = basis * rescale[..., None], coefficients @ data.mixing[:, None] * rescale[..., None]
         noise = misfit = None
         if noisy and data.noise is not None:
             typical = data.noise.sum(-1) / data.counted.sum(-1)
             noise = sigma.square() * structure.layout.constrained(values, "noise.raw_ratio") * typical[:, None]
         if structure.estimator.interpolate:
-            misfit = -factor.nugget[:, None, None] * exp(h) * factor.whiten_transposed(whitened[:, :, -1])
+            misfit = -factor.nugget[:, None, None] * exp(h) * factor.whiten_transposed(basis[:, :, -1])
         to_weights = structure.knot_basis(values, data, fast=True)[0]
         latent = to_weights, systems.latent @ to_weights, volatility_ceiling(h, data.active[:, None])
         sigma = sigma * widening[:, None]
-        return cls(structure, data, systems.theta, factor.lean(), *latent, sigma, whitened, coefficients, noise, misfit)
+        return cls(structure, data, systems.theta, factor.lean(), *latent, sigma, basis, coefficients, noise, misfit)
+
+    @staticmethod
+    def _to_krige(fit: Regression) -> Tensor:
+        return fit.whitened
+
+    def basis_solved(self) -> Tensor:
+        """Q times the rows of the basis."""
+        return self.factor.whiten_transposed(self.basis)
+
+    def residual_square(self) -> Tensor:
+        """S, [K, S], in the units of y squared."""
+        return self.basis[:, :, -1].square().sum(-1)
 
     def floats_per_point(self, differentiable: bool) -> int:
         """Roughly the memory that one system needs for one new point."""
-        (draws, columns, n), inputs = self.whitened.shape[1:], self.data.x.shape[-1]
+        (draws, columns, n), inputs = self.basis.shape[1:], self.data.x.shape[-1]
         plain = (
             differentiable
             or self.data.has_gradients
@@ -137,14 +150,14 @@ class Predictor(Rows):
         else:
             between = self.structure.correlation(values, self.data.x, unit, fast=not unit.requires_grad)
         whitened = self.whiten(between)
-        return self.whitened.flatten(1, 2) @ whitened, whitened.square().sum(1), (whitened,)
+        return self.basis.flatten(1, 2) @ whitened, whitened.square().sum(1), (whitened,)
 
     def _explained(self, first: Terms, second: Terms) -> Tensor:
         """[K, E, m, m′], the part of Z's correlation between two sets of points that the runs account for."""
         return first.link[0].permute(0, 2, 3, 1) @ second.link[0].transpose(1, 2)
 
     def terms(self, x: Tensor) -> Terms:
-        flat, values, rows = x.flatten(1, 2), self.structure.layout.unpack(self.theta), self.whitened.shape[1:3]
+        flat, values, rows = x.flatten(1, 2), self.structure.layout.unpack(self.theta), self.basis.shape[1:3]
         unit = self.data.to_unit(flat)
         (kriged, explained, link), (h, unknown) = self._krige(values, unit), self._log_volatility(values, unit)
         e, kriged = exp(h if unknown is None else h + unknown / 2), kriged.unflatten(1, rows)

@@ -31,7 +31,7 @@ class Effort:
 
 @dataclass(frozen=True)
 class Objective:
-    """Minus the log posterior of θ, or the estimator's other criterion, for systems that belong to the members `owner`."""
+    """Minus the log posterior of θ, or the estimator's other criterion, for systems of the members `owner`."""
 
     structure: Structure
     data: Observations

@@ -11,6 +11,7 @@ from torchshp.numerics.elementary import exp
 def marginals(predictor: Predictor, x: Tensor) -> tuple[Tensor, Tensor]:
     """Locations and squared scales, [K, S, m, d], of the gradient at points [K, m, d], in the user's units."""
     structure, data = predictor.structure, predictor.data
+    predictor.whiten(data.active[..., None])  # Refuses any factor but the exact one.
     structure.require_smooth(predictor.theta, data)
     values, unit, blocks = structure.layout.unpack(predictor.theta), data.to_unit(x), (1 + x.shape[2], x.shape[1])
     between = derivatives.between(structure.smooth, values, data.x, unit, data.has_gradients, True)
@@ -23,7 +24,7 @@ def marginals(predictor: Predictor, x: Tensor) -> tuple[Tensor, Tensor]:
     ceiling = predictor.ceiling[..., None]
     e, rise = exp(torch.minimum(h[:, :, :1], ceiling)), h[:, :, 1:] * (h[:, :, :1] < ceiling)
 
-    kriged = torch.einsum("kscn,knjm->kscjm", predictor.whitened, whitened)
+    kriged = torch.einsum("kscn,knjm->kscjm", predictor.basis, whitened)
     kriged = (kriged[..., 1:, :] + rise[:, :, None] * kriged[..., :1, :]) * e[:, :, None]
     terms = derivatives.of_terms(lambda u: structure.trend(data.lower + u * data.width, u), unit).unflatten(1, blocks)
     left = torch.einsum("kscp,kjmp->kscjm", predictor.coefficients, terms[:, 1:]) - kriged

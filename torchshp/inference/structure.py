@@ -12,6 +12,7 @@ from torchshp.inference.factor import DenseFactor
 from torchshp.inference.layout import Layout
 from torchshp.inference.noise import NoisyDensity
 from torchshp.inference.observations import Observations
+from torchshp.inference.vecchia import VecchiaFactor
 from torchshp.kernels import derivatives
 from torchshp.kernels.base import Correlation, Values, within
 from torchshp.kernels.separable import SeparableKernel
@@ -28,7 +29,7 @@ _KNOT_JITTER = 1e-6
 class Matrices(NamedTuple):
     """All that the density takes from θ."""
 
-    correlation: Tensor  # [K, n, n], without the nugget
+    correlation: Tensor  # [K, n, n], without the nugget. Vecchia's factor never forms it, and has θ here.
     nugget: Tensor  # [K]
     loading: Tensor  # [K, J, n]
     slope: Tensor | None = None  # [K, J, n], with gradients
@@ -56,6 +57,17 @@ class Structure:
             raise TypeError("A stationary process has no latent.")
         return self.latent_kernel.evaluate(within(values, "latent.kernel"), x1, x2, fast=fast)
 
+    def gram(self, theta: Tensor, x: Tensor) -> Tensor:
+        """The correlation of Z among points, by the fast route."""
+        return self.correlation(self.layout.unpack(theta), x, fast=True)
+
+    def relevance(self, theta: Tensor, data: Observations) -> Tensor:
+        """[B, 1, d]: how fast the correlation falls along each input. It is 1/lengthscale for any kernel and warp."""
+        points, values = data.x[:, :64, None], self.layout.unpack(theta[:, None])
+        fall = 1 - self.smooth(values, points, points + 0.05 * (0.5 - points).sign() * linalg.identity(points))[:, :, 0]
+        rate = fall.nan_to_num(1.0).clamp_min(EPSILON).mean(1, keepdim=True).sqrt()
+        return rate / rate.amax(-1, keepdim=True)
+
     def smooth(self, values: Values, x1: Tensor, x2: Tensor) -> Tensor:
         """The correlation of Z, with derivatives of every order."""
         return self.correlation(values, x1, x2, fast=False)
@@ -69,8 +81,12 @@ class Structure:
         for kernel, correlate in ((self.kernel, self.smooth), (self.latent_kernel, self.smooth_latent)):
             if kernel is None:
                 continue
-            variances = derivatives.paired(correlate, values, point, point, True, True).diagonal(dim1=-2, dim2=-1)
-            if not (kernel.family.is_smooth if isinstance(kernel, SeparableKernel) else (variances > 0).all()):
+            try:
+                joint = derivatives.paired(correlate, values, point, point, True, True)
+                smooth = bool((joint.diagonal(dim1=-2, dim2=-1) > 0).all())
+            except NotImplementedError:  # Distances by `cdist` have no second derivative.
+                smooth = False
+            if not (kernel.family.is_smooth if isinstance(kernel, SeparableKernel) else smooth):
                 raise ValueError(
                     "Gradients need a kernel that is twice differentiable at zero, as autograd sees it. Use "
                     '"gaussian", "matern32", "matern52" or "matern72".'
@@ -100,6 +116,8 @@ class Structure:
         values = self.layout.unpack(theta)
         (to_weights, loading), slope = self.knot_basis(values, data, fast=fast), None
         ratio = None if data.noise is None else self.layout.constrained(values, "noise.raw_ratio")[..., 0]
+        if data.neighbours is not None:
+            return Matrices(theta, self.nugget(values), loading)
         if not data.has_gradients:
             return Matrices(self.correlation(values, data.x, fast=fast), self.nugget(values), loading, None, ratio)
         if data.knots is not None:
@@ -115,10 +133,14 @@ class Structure:
         if floor is None:  # Without a prior to hold the lengthscales back, the search's floor would bias them.
             floor = SEARCH_FLOOR if self.estimator.method not in ("ml", "reml") else 10 * least_nugget(data)
         correlation, nugget = matrices.correlation, matrices.nugget + floor
+        shared = self._description(matrices, data)
+        if data.neighbours is not None:
+            return Density(
+                VecchiaFactor.of(self.gram, correlation, data.x, data.neighbours, nugget, matrices.loading), **shared
+            )
         if not data.complete:
             correlation = correlation * (data.active[:, :, None] * data.active[:, None])
             correlation.diagonal(dim1=-2, dim2=-1).add_((1 - data.active) * (1 - nugget[:, None]))
-        shared = self._description(matrices, data)
         if data.noise is None or matrices.noise_ratio is None:
             return Density(DenseFactor.of(correlation, nugget), **shared)
         noise = matrices.noise_ratio[:, None] * data.noise
@@ -158,12 +180,14 @@ class Structure:
         (columns, n), inputs, knots = data.columns.shape[1:], data.x.shape[2], data.num_knots
         square = 60 if data.has_gradients else (2 if self.kernel.has_fast_route else 8) * inputs + 12
         square += 12 * max(draws, 3) * (data.noise is not None and knots > 0)
-        return n * n * square + n * knots * (inputs + 4 * columns) + 12 * draws * columns * (n + columns)
+        matrix = n * n * square if data.neighbours is None else 6 * n * data.neighbours.shape[-1]
+        return matrix + n * knots * (inputs + 4 * columns) + 12 * draws * columns * (n + columns)
 
 
 def least_nugget(data: Observations) -> Tensor:
     """About the smallest nugget with which a correlation matrix of that size can be factorised."""
-    return EPSILON * data.active.sum(-1)
+    size = data.active.sum(-1)
+    return EPSILON * (size if data.neighbours is None else size.clamp_max(8 * data.neighbours.shape[-1]))
 
 
 class Unconditional(Structure):

@@ -93,8 +93,9 @@ class _Gram(torch.autograd.Function):
         count, inputs, n = u.shape
         twice = torch.cat([u, u, u[..., :1]], -1)
         first, second = twice[:, :, None, : n + 1], twice.unfold(-1, n + 1, 1)[:, :, 1 : n // 2 + 1]
-        pairs, ctx.pieces = u.new_empty(count, n // 2, n + 1), []
-        for rows in memory.pieces(count, memory.capacity(inputs * n * n // 2, cache=_CACHE, device=u.device)):
+        pairs, saved = u.new_empty(count, n // 2, n + 1), []
+        ctx.pieces = memory.pieces(count, memory.capacity(inputs * n * n // 2, cache=_CACHE, device=u.device))
+        for rows in ctx.pieces:
             front, exponent, decay = family.terms_and_decay(first[rows] - second[rows])
             if share is None:
                 pairs[rows], inverse = _product(front, exponent), None
@@ -103,8 +104,8 @@ class _Gram(torch.autograd.Function):
                 blend = _blend(own, share[rows])
                 pairs[rows], inverse = blend.prod(1), blend.reciprocal_()
                 decay.mul_(own).mul_(inverse)
-            ctx.pieces.append((rows, decay, inverse))
-        ctx.save_for_backward(pairs, share)
+            saved += [decay, inverse]
+        ctx.save_for_backward(pairs, share, *saved)
         result = pairs.flatten(1).gather(1, _ring(n, u.device)[0].expand(count, -1))
         result[:, :: n + 1] = 1
         return result.view(count, n, n)
@@ -112,12 +113,13 @@ class _Gram(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, cotangent: Tensor) -> tuple[None, Tensor, Tensor | None]:
-        (pairs, share), (count, n, _) = ctx.saved_tensors, cotangent.shape
+        (pairs, share, *saved), (count, n, _) = ctx.saved_tensors, cotangent.shape
+        pieces = list(zip(ctx.pieces, saved[::2], saved[1::2], strict=True))
         flat, (_, upper, lower, counts) = cotangent.reshape(count, -1), _ring(n, cotangent.device)
         weight = flat.gather(1, upper.expand(count, -1)).add_(flat.gather(1, lower.expand(count, -1)))
         weight = weight.mul_(counts).view_as(pairs).mul_(pairs)[:, None]
         sums, half = [], n // 2
-        for rows, decay, _ in ctx.pieces:
+        for rows, decay, _ in pieces:
             pull = decay * weight[rows]
             # Cut into rows of n in place of n + 1, each column of the ring holds one second point.
             skewed = pull.flatten(2)
@@ -127,5 +129,5 @@ class _Gram(torch.autograd.Function):
         if share is None:
             return None, torch.cat(sums), None
         # d log(blend)/dw = (1 − 1/blend)/w
-        lost = torch.cat([weight[rows].flatten(2) @ inverse.flatten(2).mT for rows, _, inverse in ctx.pieces])
+        lost = torch.cat([weight[rows].flatten(2) @ inverse.flatten(2).mT for rows, _, inverse in pieces])
         return None, torch.cat(sums) * share, (weight.sum((-2, -1))[..., None] - lost.mT) / share

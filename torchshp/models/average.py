@@ -75,7 +75,7 @@ class AverageModel(Emulator):
         searches, roots, scores = [], [], []
         for model in progress.track(models, "Fitting"):
             searches.append(found := model._search(_EFFORT, warm_start))
-            root, log_volume = model._covariance_root()
+            root, log_volume = model._covariance_root(found)
             part = model._at_mode()
             roots.append(root)
             scores.append(weighting.score(part, weighting.log_evidence(part, -found.value, log_volume)))
@@ -84,6 +84,8 @@ class AverageModel(Emulator):
         for i in progress.track(range(len(models)), "Drawing"):
             models[i].drawn.parameter_draws.fill_(total)
             pairs = (weights[:, i] * total / 2 - 1e-6).ceil().long()
+            if models[i]._base._neighbours is not None:  # So many runs leave θ little room, and each draw is dear.
+                pairs.zero_()
             outcomes.append(models[i]._outcome(searches[i], models[i]._draw(2 * pairs, roots[i])))
         heaviest = weights.argmax(-1, keepdim=True)
         outcome = [torch.stack(field, -1).gather(-1, heaviest)[:, 0] for field in zip(*outcomes, strict=True)]

@@ -15,6 +15,7 @@ def emulate(
     *,
     grad: ArrayLike | None = None,
     noise: ArrayLike | str | None = None,
+    neighbours: int | str | None = "auto",
     mask: ArrayLike | None = None,
     bounds: ArrayLike | None = None,
     seed: int = 0,
@@ -28,11 +29,13 @@ def emulate(
         y: Outputs, [..., n]. Leading dimensions broadcast, and each entry is an independent member.
         grad: [..., n, d], derivatives of y at the runs, with NaN for any that are missing.
         noise: Measurement noise: variances in the units of y squared, which broadcast to [..., n], or "estimate".
+        neighbours: How many runs each conditions on in Vecchia's approximation. None is exact, and "auto" chooses.
         mask: [..., n], true where a run counts. Other runs may hold NaN.
         bounds: [2, d], the box to scale to the unit cube. The default is the range of each member's runs.
         seed: Of every random choice.
     """
     shared = {"x": x, "y": y, "grad": grad, "noise": noise, "mask": mask, "bounds": bounds, "seed": seed}
+    shared["neighbours"] = neighbours
     model = AverageModel(_structures(shared), widen=True)
     model.fit()
     return model
@@ -41,7 +44,7 @@ def emulate(
 def _structures(shared: dict[str, Any]) -> list[Process]:
     volatile = GPModel if shared["grad"] is not None and shared["noise"] is not None else SHPModel
     plain = volatile(**shared)
-    inputs, fewest = plain.x.shape[-1], int(plain._observations().df.min())
+    inputs, fewest = plain.x.shape[-1], int(plain._observations(linked=False).df.min())
     several = inputs > 1
     return [
         # Smooth, and then rougher, with a lengthscale that varies along each input.

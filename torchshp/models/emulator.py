@@ -107,7 +107,7 @@ class Emulator(gpytorch.Module):
         return Volatility(*folding.unfold(flat.unflatten(1, points.shape[1:3])).unbind(-1))
 
     def draws(self, count: int | None = None, *, noisy: bool = False, seed: int = 0) -> Draws:
-        """All the model's weighted draws, or `count` equally weighted ones resampled from them. See `predict` for `noisy`."""
+        """All the weighted draws, or `count` equally weighted ones from among them. `noisy` is as in `predict`."""
         posterior = self._posterior().with_noise() if noisy else self._posterior()
         if count is not None:
             count, device = data.require_count(count, "count"), self.x.device
@@ -163,6 +163,9 @@ class Emulator(gpytorch.Module):
         tensors: dict[str, Tensor] = {}
         storage.write(path, self._describe(tensors, "") | {"metadata": self.metadata}, tensors)
 
+    def _make_posterior(self) -> Posterior:
+        return Posterior(self._parts(), self.runs.members)
+
     def _parts(self) -> list[Part]:
         """The draws at the present parameters."""
         raise NotImplementedError
@@ -183,7 +186,7 @@ class Emulator(gpytorch.Module):
         key = torch.cat([value.detach().flatten() for value in self.parameters()])
         if self._cached is None or not torch.equal(key, self._cached[0]):
             with torch.inference_mode(False), torch.no_grad():
-                self._cached = key, Posterior(self._parts(), self.runs.members)
+                self._cached = key, self._make_posterior()
         return self._cached[1]
 
     def _forget(self) -> None:

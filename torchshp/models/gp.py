@@ -1,5 +1,7 @@
 """Universal kriging."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import gpytorch
@@ -12,6 +14,7 @@ from torchshp.data import ArrayLike
 from torchshp.inference import fitting, observations
 from torchshp.inference.estimator import Estimator
 from torchshp.inference.layout import Layout
+from torchshp.inference.neighbours import earlier
 from torchshp.inference.observations import Observations
 from torchshp.inference.search import Effort
 from torchshp.inference.structure import Structure
@@ -20,8 +23,11 @@ from torchshp.models import modules
 from torchshp.models.modules import KernelChoice
 from torchshp.models.process import Process
 from torchshp.models.runs import Runs
+from torchshp.models.uncertainty import ParameterUncertainty
 from torchshp.numerics.quasi_newton import Search
 from torchshp.trends import Basis, Trend
+
+_MOST_EXACT_RUNS, _NEIGHBOURS = 500, 30
 
 
 class GPModel(Process, gpytorch.models.ExactGP):
@@ -43,6 +49,8 @@ class GPModel(Process, gpytorch.models.ExactGP):
             which a front can be sharp. "both" does both.
         additive: Learn how nearly the response is a sum of functions of one input each.
         estimator: "posterior", "reml", "ml", "cross_validation", "variogram", or an `Estimator`.
+        neighbours: How many runs each conditions on in Vecchia's approximation. None is the exact model. "auto" is
+            exact up to 500 runs, or for any feature that needs it, and takes 30 above.
         grad: [..., n, d], derivatives of y at the runs, with NaN for any that are missing.
         noise: Measurement noise: variances in the units of y squared, which broadcast to [..., n], or "estimate".
         mask: [..., n], true where a run counts. Other runs may hold NaN.
@@ -65,6 +73,7 @@ class GPModel(Process, gpytorch.models.ExactGP):
         warp: bool | str = False,
         additive: bool = False,
         estimator: str | Estimator = "posterior",
+        neighbours: int | str | None = "auto",
         grad: ArrayLike | None = None,
         noise: ArrayLike | str | None = None,
         mask: ArrayLike | None = None,
@@ -76,6 +85,7 @@ class GPModel(Process, gpytorch.models.ExactGP):
         isotropic = bool(isotropic) or method.method == "variogram"
         form: dict[str, Any] = {"isotropic": isotropic, "warp": warp, "additive": bool(additive)}
         _require_compatible(runs, observed, method, nugget)
+        count = _choose_neighbours(neighbours, runs, method)
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device.
             base = modules.correlation(kernel, runs.inputs, shape, sd=1.5, spread=1.5, **form)
             scale = gpytorch.kernels.ScaleKernel(base, batch_shape=shape, outputscale_constraint=log_scale())
@@ -88,18 +98,32 @@ class GPModel(Process, gpytorch.models.ExactGP):
             scaling = map(runs.shaped, (observed.lower, observed.width))
             self.mean_module = modules.TrendMean(basis, observed.mixing.shape[-1], *scaling)
             self.covar_module, self.runs, self.drawn = scale, runs, modules.Drawn()
+        self.register_buffer("metric", torch.ones_like(runs.bounds[..., :1, :]))
         self.to(runs.x.device, torch.float64)
         self._observed: Observations | None = observed
-        self._options = {"kernel": kernel, "trend": trend, "nugget": nugget, "estimator": method, **form}
-        self._options["seed"] = data.require_count(seed, "seed", 0)
+        self._options = {
+            "kernel": kernel,
+            "trend": trend,
+            "nugget": nugget,
+            "estimator": method,
+            "seed": data.require_count(seed, "seed", 0),
+            "neighbours": neighbours,
+            **form,
+        }
+        self._neighbours = count
         self._require_smooth()
+
+    @torch.inference_mode(False)
+    def parameter_uncertainty(self) -> ParameterUncertainty:
+        """Standard errors, confidence regions and the shape of the objective, at the fitted parameters."""
+        return ParameterUncertainty(self)
 
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
         """The prior at points of the unit cube, for GPyTorch."""
         return prior_of_runs(self.mean_module(x), self.covar_module(x), x, self.train_inputs[0], self._active())
 
     def _active(self) -> Tensor:
-        return self.runs.shaped(self._observations().counted)
+        return self.runs.shaped(self._observations(linked=False).counted)
 
     def set_train_data(self, *arguments: Any, **options: Any) -> NoReturn:
         raise TypeError("A model's runs are fixed. Add runs with model.condition(x, y), or make a new model.")
@@ -118,10 +142,15 @@ class GPModel(Process, gpytorch.models.ExactGP):
             self.runs.known_noise,
         )
 
-    def _observations(self) -> Observations:
+    def _observations(self, *, linked: bool = True) -> Observations:
         if self._observed is None:
             with torch.inference_mode(False):
                 self._observed = self.runs.observe(self.mean_module.trend)
+        if linked and self._neighbours is not None and self._observed.neighbours is None:
+            with torch.inference_mode(False):
+                metric = self.runs.flat(self.metric).clone()
+                sets = earlier(self._observed.x * metric, self._observed.active, self._neighbours)
+            self._observed = replace(self._observed, metric=metric, neighbours=sets)
         return self._observed
 
     def _forget(self) -> None:
@@ -130,14 +159,15 @@ class GPModel(Process, gpytorch.models.ExactGP):
     def _mode(self) -> Tensor:
         return self.y.new_zeros(self.runs.members, 0)
 
-    def _search(self, effort: Effort, warm_start: bool) -> Search:
-        structure, observed = self._structure(), self._observations()
+    @property
+    def _base(self) -> "GPModel":
+        return self
+
+    def _find(self, effort: Effort, warm_start: bool, view: Callable[[Observations], Observations]) -> Search:
+        structure, observed = self._structure(), view(self._observations(linked=False))
         if warm_start:
-            found = fitting.optimise(structure, observed, structure.layout.pack()[:, None], self._mode(), None, effort)
-        else:
-            found = fitting.stationary(structure, observed, effort)
-        self._keep(found)
-        return found
+            return fitting.optimise(structure, observed, structure.layout.pack()[:, None], self._mode(), None, effort)
+        return fitting.stationary(structure, observed, effort)
 
     def _write_estimates(self, coefficients: Tensor, variance: Tensor) -> None:
         self.mean_module.coefficients.copy_(self.runs.shaped(coefficients).nan_to_num(0.0))
@@ -152,7 +182,7 @@ class GPModel(Process, gpytorch.models.ExactGP):
             self._options["warp"]
         ]
         words += [] if trend == "constant" else [f"{trend if isinstance(trend, str) else 'own'} trend"]
-        return " ".join(words)
+        return " ".join(words) + ("" if self._neighbours is None else f", Vecchia ({self._neighbours} neighbours)")
 
 
 def prior_of_runs(
@@ -165,6 +195,19 @@ def prior_of_runs(
         mean = mean * counts
         covariance = to_dense(covariance) * counts[..., None] * counts[..., None, :] + torch.diag_embed(1 - counts)
     return gpytorch.distributions.MultivariateNormal(mean, covariance)
+
+
+def _choose_neighbours(neighbours: int | str | None, runs: Runs, estimator: Estimator) -> int | None:
+    needs_exact = runs.grad is not None or runs.noise is not None or estimator.least_squares or estimator.interpolate
+    if neighbours == "auto":
+        neighbours = None if needs_exact or runs.mask.sum(-1).max() <= _MOST_EXACT_RUNS else _NEIGHBOURS
+    if neighbours is None:
+        return None
+    if needs_exact:
+        raise ValueError(
+            "`grad`, `noise`, interpolation and least-squares estimators need the exact factor. Use neighbours=None."
+        )
+    return min(data.require_count(neighbours, "neighbours"), runs.x.shape[-2] - 1)
 
 
 def _require_compatible(runs: Runs, observed: Observations, estimator: Estimator, nugget: float | None) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchshp.models import options, storage
 from torchshp.models.average import AverageModel
 from torchshp.models.emulator import Emulator
+from torchshp.models.fidelity import SCALES, TwoFidelityModel
 from torchshp.models.gp import GPModel
 from torchshp.models.process import Process
 from torchshp.models.shp import SHPModel
@@ -41,7 +42,7 @@ def load(
     return model.to(device)
 
 
-def _under(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+def _under(tensors: dict[str, Tensor], prefix: str) -> dict[str, Any]:
     return {name.removeprefix(prefix): tensor for name, tensor in tensors.items() if name.startswith(prefix)}
 
 
@@ -51,6 +52,12 @@ def _restore(description: dict[str, Any], tensors: dict[str, Tensor], supplied: 
         average = AverageModel([part for part in parts if isinstance(part, Process)], widen=description["widen"])
         average.weights = tensors["weights"]
         return average
+    if description["kind"] == TwoFidelityModel.kind:
+        models, scale = description["models"], {"trend": SCALES[description["options"]["scale"]]}
+        cheap = _restore(models["cheap"], _under(tensors, "cheap."), supplied)
+        linked = TwoFidelityModel(cheap, **_under(tensors, "runs."), **description["options"])
+        linked.add_module("discrepancy", _restore(models["discrepancy"], _under(tensors, "discrepancy."), scale))
+        return linked
     chosen = {name: options.decode(name, value, supplied) for name, value in description["options"].items()}
     model = _PROCESSES[description["kind"]](**_under(tensors, "runs."), **chosen)
     model.runs.names = description["input_names"] and tuple(description["input_names"])

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import fields
-from typing import Any
+from typing import Any, TypeAlias
 
 import gpytorch
 import torch
@@ -19,7 +19,7 @@ from torchshp.kernels.warps import HiddenCoordinate, MonotoneWarp
 from torchshp.numerics.elementary import TINY
 from torchshp.trends import Trend
 
-KernelChoice = str | families.Family | gpytorch.kernels.Kernel
+KernelChoice: TypeAlias = str | families.Family | gpytorch.kernels.Kernel
 
 
 def correlation(
@@ -156,6 +156,8 @@ class Latent(gpytorch.Module):
 
 class Drawn(torch.nn.Module):
     """The last draws, with the θ and runs that they were made for. The buffers take any shape on loading."""
+
+    parameter_draws: Tensor
 
     def __init__(self) -> None:
         super().__init__()

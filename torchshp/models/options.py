@@ -20,7 +20,7 @@ def encode(value: Any) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
     name = getattr(value, "__name__", type(value).__name__)
-    if _RECORDS.get(name) is type(value):
+    if dataclasses.is_dataclass(value) and _RECORDS.get(name) is type(value):
         return {"record": name, "fields": {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}}
     if name in _KERNELS and type(value) is getattr(gpytorch.kernels, name) and _is_plain(value):
         return {"kernel": name, "fields": {field: getattr(value, field) for field in ("ard_num_dims", *_KERNELS[name])}}

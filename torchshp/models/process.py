@@ -1,46 +1,45 @@
 """What the GP and the SHP share: one structure, its parameters, and the draws made from them."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchshp import data
-from torchshp.data import ArrayLike
 from torchshp.inference import fitting, parameters, sampling
 from torchshp.inference.observations import Observations
 from torchshp.inference.posterior import Part
 from torchshp.inference.search import MAX_STARTS, Effort
 from torchshp.inference.structure import Structure
 from torchshp.models import options
-from torchshp.models.emulator import Emulator
 from torchshp.models.modules import Drawn
+from torchshp.models.parameterised import Parameterised
 from torchshp.models.report import FitReport, warn_of_collapse, warn_of_failures
 from torchshp.models.summary import Row
+from torchshp.numerics import progress
 from torchshp.numerics.batch import gather_groups
 from torchshp.numerics.quasi_newton import Search
 
 
-class Process(Emulator):
+class Process(Parameterised):
     """A model with one structure."""
 
     kind: str
     drawn: Drawn
     _options: dict[str, Any]
 
-    def _structure(self) -> Structure:
+    @property
+    def _base(self) -> Any:
+        """The `GPModel` that holds the runs and Z."""
         raise NotImplementedError
 
-    def _observations(self) -> Observations:
-        raise NotImplementedError
+    def _prepare(self) -> None:
+        """Whatever a search needs chosen first."""
 
-    def _mode(self) -> Tensor:
-        """[B, J], where the search for the latent's mode starts."""
-        raise NotImplementedError
-
-    def _search(self, effort: Effort, warm_start: bool) -> Search:
-        """Find θ and keep it."""
+    def _find(self, effort: Effort, warm_start: bool, view: Callable[[Observations], Observations]) -> Search:
+        """Search with the exact factor, on the `view` of the runs."""
         raise NotImplementedError
 
     def _write_estimates(self, coefficients: Tensor, variance: Tensor) -> None:
@@ -50,63 +49,10 @@ class Process(Emulator):
     def _name(self) -> str:
         raise NotImplementedError
 
-    @property
-    def lengthscale(self) -> Tensor:
-        """Z's lengthscales in the units of x, [..., d]. It can be assigned."""
-        return self._lengthscale("kernel")
-
-    @lengthscale.setter
-    def lengthscale(self, value: ArrayLike) -> None:
-        self._assign_lengthscale("kernel", value)
-
-    @property
-    def nugget(self) -> Tensor:
-        """The fraction of Z's variance that is uncorrelated between points, [...]. It can be assigned."""
-        return self._value("nugget.raw_nugget")[..., 0]
-
-    @nugget.setter
-    def nugget(self, value: ArrayLike) -> None:
-        self._assign("nugget.raw_nugget", data.as_tensor(value, "nugget", self.x.device)[..., None])
-
-    @property
-    def noise(self) -> Tensor:
-        """The variance of the measurement noise at each run, [..., n], as given or as estimated, or else zero."""
-        if self.runs.noise is None or self.runs.known_noise:
-            return torch.zeros_like(self.y) if self.runs.noise is None else self.runs.noise
-        return (self._value("noise.raw_ratio") * self.runs.shaped(self._sigma().square())[..., None]).expand_as(self.y)
-
-    @torch.no_grad()
-    def _sigma(self) -> Tensor:
-        """σ̂, [B], at the latent's mode, in the units of y."""
-        structure, observed = self._structure(), self._observations()
-        return fitting.estimates(structure, observed, structure.layout.pack(), self._mode())[1].sqrt() * observed.scale
-
     def _require_smooth(self) -> None:
         if self.runs.grad is not None:
             structure = self._structure()
             structure.require_smooth(structure.layout.pack(), self._observations())
-
-    def _value(self, name: str) -> Tensor:
-        layout = self._structure().layout
-        return self.runs.shaped(layout.constrained(layout.unpack(layout.pack().detach()), name))
-
-    def _assign(self, name: str, value: Tensor) -> None:
-        self._structure().layout.set_constrained(name, value)
-
-    def _lengthscale_name(self, owner: str) -> str:
-        names = [n for n in self._structure().layout.slices if n.startswith(owner) and n.endswith("raw_lengthscale")]
-        if len(names) != 1:
-            raise ValueError(f"The kernel has {len(names)} sets of lengthscales. Read them from `named_parameters`.")
-        return names[0]
-
-    def _lengthscale(self, owner: str) -> Tensor:
-        return (self._value(self._lengthscale_name(owner)) * self.runs.shaped(self._observations().width))[..., 0, :]
-
-    def _assign_lengthscale(self, owner: str, value: ArrayLike) -> None:
-        name, width = self._lengthscale_name(owner), self.runs.shaped(self._observations().width)
-        unit = torch.atleast_1d(data.as_tensor(value, "lengthscale", self.x.device))[..., None, :] / width
-        shared = self._value(name).shape[-1] == 1  # Isotropy holds on the unit cube.
-        self._assign(name, unit.log().mean(-1, keepdim=True).exp() if shared else unit)
 
     def log_marginal_likelihood(self) -> Tensor:
         """The log likelihood of θ for each member, [...], differentiable in the parameters.
@@ -164,6 +110,25 @@ class Process(Emulator):
             warn_of_collapse(report, self._options["num_draws"])
         return report
 
+    def _search(self, effort: Effort, warm_start: bool) -> Search:
+        """Find θ and keep it."""
+        self._prepare()
+        if self._base._neighbours is None:
+            self._keep(found := self._find(effort, warm_start, lambda observed: observed))
+            return found
+        structure, pilot, seed = self._structure(), None, self._options["seed"]
+        start, guess = structure.layout.pack(), self._mode()
+        for stage in progress.track(range(2), "Fitting"):
+            if stage == 0 and not warm_start:
+                pilot = self._find(effort, False, lambda observed: observed.thinned(fitting.PILOT_RUNS, seed))
+                start, guess = pilot.point, pilot.memo
+            elif stage == 1:
+                self._base.metric = self.runs.shaped(structure.relevance(start, self._observations(linked=False)))
+                self._base._forget()
+                found = fitting.refine(structure, self._observations(), start, guess, pilot, effort)
+        self._keep(found)
+        return found
+
     def _key(self, structure: Structure, observed: Observations) -> Tensor:
         """What the draws depend on: θ, and the runs as one number for each member."""
         noise = [] if observed.noise is None else [observed.noise]
@@ -171,9 +136,12 @@ class Process(Emulator):
         ramp = torch.arange(2, contents.shape[-1] + 2, dtype=contents.dtype, device=contents.device).log()
         return torch.cat([structure.layout.pack().detach(), (contents * ramp).sum(-1, keepdim=True)], -1)
 
-    def _covariance_root(self) -> tuple[Tensor, Tensor]:
-        """A root of θ's posterior covariance, and its log determinant."""
+    def _covariance_root(self, found: Search | None = None) -> tuple[Tensor, Tensor]:
+        """A root of θ's posterior covariance, and its log determinant. With many runs, `found`'s estimate will do."""
         structure = self._structure()
+        if found is not None and self._base._neighbours is not None:
+            free = structure.layout.free
+            return parameters.covariance_root(torch.linalg.inv_ex(found.inverse_hessian[:, free][:, :, free])[0])
         curvature = fitting.curvature(structure, self._observations(), structure.layout.pack(), self._mode())
         return parameters.covariance_root(curvature)
 
@@ -241,6 +209,7 @@ class Process(Emulator):
         model.drawn.parameter_draws = self.drawn.parameter_draws.clone()
         if fitted:
             with torch.no_grad():
+                model._base.metric.copy_(self._base.metric)
                 model._inherit_latent(self)
                 systems = self._systems(self._structure(), self._observations())
                 rows, member = gather_groups(systems.member, parent)
@@ -266,6 +235,7 @@ class Process(Emulator):
     def _describe(self, tensors: dict[str, Tensor], prefix: str) -> dict[str, Any]:
         given = self.runs.arguments()
         chosen = self._options | {name: value for name, value in given.items() if isinstance(value, str)}
+        chosen["neighbours"] = self._base._neighbours
         tensors.update({f"{prefix}runs.{name}": value for name, value in given.items() if isinstance(value, Tensor)})
         tensors.update({f"{prefix}state.{name}": value for name, value in self.state_dict().items()})
         return {

@@ -69,6 +69,10 @@ class Runs(torch.nn.Module):
         """From [B, *tail] to [..., *tail]."""
         return tensor.reshape((*self.batch_shape, *tensor.shape[1:]))
 
+    def members_of(self, shape: torch.Size) -> Tensor:
+        """The member that each entry of a larger batch stands for, flat."""
+        return self.shaped(torch.arange(self.members, device=self.x.device)).expand(shape).contiguous().view(-1)
+
     def member_index(self, member: int) -> list[int]:
         return [int(i) for i in torch.unravel_index(torch.tensor(member, device="cpu"), self.batch_shape or (1,))]
 
@@ -139,9 +143,4 @@ class Runs(torch.nn.Module):
     def inherit(self, parent: "Runs") -> Tensor:
         """Take the names of a model that these runs derive from, and return each member's place in its batch."""
         self.names, self.has_own_bounds = parent.names, parent.has_own_bounds
-        return (
-            parent.shaped(torch.arange(parent.members, device=self.x.device))
-            .expand(self.batch_shape)
-            .contiguous()
-            .view(-1)
-        )
+        return parent.members_of(self.batch_shape)

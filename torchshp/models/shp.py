@@ -1,5 +1,7 @@
 """The stochastic heteroskedastic process."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -43,9 +45,10 @@ class SHPModel(Process):
         estimator: "posterior", "importance", "published", or an `Estimator`.
         latent_kernel: The correlation of α, with the same choices as `kernel`.
         latent_isotropic: One lengthscale for α.
-        num_knots: How many of the runs carry the latent.
+        num_knots: How many of the runs carry the latent. The default is √n, held between 16 and 40.
         num_draws: How many draws of the latent stand for its distribution.
         max_tau: The bound on τ, which would otherwise run away where the response is flat.
+        neighbours: As for `GPModel`.
         grad: As for `GPModel`.
         noise: As for `GPModel`. It does not scale with the volatility, which costs a factorisation for each draw.
         mask: [..., n], true where a run counts. Other runs may hold NaN.
@@ -73,9 +76,10 @@ class SHPModel(Process):
         estimator: str | Estimator = "posterior",
         latent_kernel: KernelChoice = "gaussian",
         latent_isotropic: bool = True,
-        num_knots: int = 16,
+        num_knots: int | None = None,
         num_draws: int = 64,
         max_tau: float = 6.0,
+        neighbours: int | str | None = "auto",
         grad: ArrayLike | None = None,
         noise: ArrayLike | str | None = None,
         mask: ArrayLike | None = None,
@@ -92,6 +96,11 @@ class SHPModel(Process):
             "additive": additive,
         }
         given: dict[str, Any] = {"grad": grad, "noise": noise, "mask": mask, "bounds": bounds}
+        if method != Estimator(interpolate=method.interpolate):
+            if neighbours not in ("auto", None):
+                raise ValueError("The published estimator's options need the exact factor. Use neighbours=None.")
+            neighbours = None
+        given["neighbours"] = neighbours
         self.base = GPModel(
             x, y, **form, **given, nugget=nugget, estimator=Estimator(interpolate=method.interpolate), seed=seed
         )
@@ -101,7 +110,7 @@ class SHPModel(Process):
             "estimator": method,
             "latent_kernel": latent_kernel,
             "latent_isotropic": bool(latent_isotropic),
-            "num_knots": data.require_count(num_knots, "num_knots"),
+            "num_knots": data.require_count(self._default_knots() if num_knots is None else num_knots, "num_knots"),
             "num_draws": data.require_count(num_draws, "num_draws", 2),
             "max_tau": max_tau,
         }
@@ -145,10 +154,8 @@ class SHPModel(Process):
         """The empirical best linear unbiased predictor: kriging with the SHP's unconditional correlation."""
         folding, (points,) = self.runs.fold(x_new)
         with torch.inference_mode(False), torch.no_grad():
-            structure, observed = (
-                Unconditional(**vars(self._structure()) | {"estimator": Estimator(), "mode_knots": None}),
-                self.base._observations(),
-            )
+            structure = replace(Unconditional(**vars(self._structure())), estimator=Estimator(), mode_knots=None)
+            observed = self.base._observations()
             member = torch.arange(self.runs.members, device=self.x.device)
             systems = fitting.draw(structure, observed, member, structure.layout.pack(), self.base._mode(), 1, 0)
         return Prediction(Posterior([Part(structure, observed, systems)], len(member)), folding, points)
@@ -178,8 +185,11 @@ class SHPModel(Process):
         log_volatility = LogVolatility(self.latent.kernel, self.latent.knots, *parts)
         return ConditionalGP(self.base, log_volatility, *fitting.estimates(structure, observed, theta, chosen))
 
+    def _default_knots(self) -> int:
+        return min(max(16, round(math.sqrt(int(self.mask.sum(-1).max())))), 40)
+
     def _choose_knots(self) -> tuple[Tensor, Tensor]:
-        observed, count = self.base._observations(), self._options["num_knots"]
+        observed, count = self.base._observations(linked=False), self._options["num_knots"]
         if self._options["estimator"].full_rank:  # The knots come first, so the leading entries of v are theirs.
             count = max(count, observed.x.shape[1])
         index, distinct = farthest_points(observed.x, observed.counted, count)
@@ -196,9 +206,9 @@ class SHPModel(Process):
         mode_knots = self._options["num_knots"] if estimator.full_rank else None
         return Structure(layout, trend, kernel, estimator, self.runs.known_noise, self.latent.kernel, mode_knots)
 
-    def _observations(self) -> Observations:
+    def _observations(self, *, linked: bool = True) -> Observations:
         knots, used = (self.runs.flat(t).clone() for t in (self.latent.knots, self.latent.knot_active))
-        return replace(self.base._observations(), knots=knots, knot_active=used)
+        return replace(self.base._observations(linked=linked), knots=knots, knot_active=used)
 
     def _mode(self) -> Tensor:
         return self.runs.flat(self.latent.mode)
@@ -208,9 +218,23 @@ class SHPModel(Process):
             for name, own in self.latent.named_buffers(recurse=False):
                 own.copy_(parent.latent.get_buffer(name))
 
-    def _search(self, effort: Effort, warm_start: bool) -> Search:
+    @property
+    def _base(self) -> GPModel:
+        return self.base
+
+    def _prepare(self) -> None:
         self.latent.knots, self.latent.knot_active = self._choose_knots()
-        structure, observed, count = self._structure(), self._observations(), self._options["num_knots"]
+
+    def _keep(self, found: Search) -> None:
+        super()._keep(found)
+        self.latent.mode = self.runs.shaped(found.memo)
+
+    def _find(self, effort: Effort, warm_start: bool, view: Callable[[Observations], Observations]) -> Search:
+        structure, observed, count = (
+            self._structure(),
+            view(self._observations(linked=False)),
+            self._options["num_knots"],
+        )
         # Laplace's approximation on the knots alone finds θ, or the start, for every estimator.
         plain = replace(structure, estimator=replace(structure.estimator, method="posterior"), mode_knots=None)
         knots, used = (self.runs.flat(t)[:, :count] for t in (self.latent.knots, self.latent.knot_active))
@@ -218,7 +242,9 @@ class SHPModel(Process):
         if warm_start:
             found = fitting.optimise(plain, few, plain.layout.pack()[:, None], self._mode()[:, :count], None, effort)
         else:
-            found = fitting.from_stationary(plain, few, self.base._structure(), self.base._observations(), effort)
+            found = fitting.from_stationary(
+                plain, few, self.base._structure(), replace(observed, knots=None, knot_active=None), effort
+            )
         found.memo = torch.nn.functional.pad(found.memo, (0, observed.num_knots - count))
         if structure.estimator.method == "importance":
             draws = self._options["num_draws"], self._options["seed"]
@@ -226,8 +252,6 @@ class SHPModel(Process):
             found = fitting.optimise(
                 structure, observed, found.point[:, None], found.memo, found.inverse_hessian, effort
             )
-        self._keep(found)
-        self.latent.mode = self.runs.shaped(found.memo)
         return found
 
     def _write_estimates(self, coefficients: Tensor, variance: Tensor) -> None:

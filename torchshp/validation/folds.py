@@ -68,7 +68,7 @@ class HeldOutPrediction(PointwisePrediction):
         self._slot, self._counts = fold * longest + rank, [model.batch_shape[0] for model in models]
         x = torch.where(first.x[0].isfinite(), first.x[0], first.bounds[0, ..., :1, :])
         points = x[None].take_along_dim(self._runs[..., None], -2).split(self._counts)
-        self._parts = [model.predict(own) for model, own in zip(models, points, strict=True)]
+        self._parts = [model.predict(own, noisy=True) for model, own in zip(models, points, strict=True)]
         self.mean = self._join([part.mean for part in self._parts])
         self.variance = self._join([part.variance for part in self._parts])
 

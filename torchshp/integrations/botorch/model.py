@@ -63,12 +63,15 @@ class BoTorchModel(Model, FantasizeMixin):
     ) -> Posterior:
         """The mixture of Student-t distributions at X, [..., q, d], differentiable in X.
 
-        The nugget is part of a simulator's output, so `observation_noise=True` adds nothing. A tensor adds variances.
+        `observation_noise=True` adds the model's measurement noise, if it has any: the nugget is part of a simulator's
+        output, and is always there. A tensor adds those variances.
         """
         x, outputs = self._points(X), self._chosen(output_indices)
         readout, offset, noise = self._selection(outputs), 0.0, None
         if isinstance(observation_noise, Tensor):
             noise = self._variances(observation_noise, x, outputs)
+        elif observation_noise:
+            noise = self._measurement_noise()
         if isinstance(posterior_transform, ScalarizedPosteriorTransform):  # It refuses any posterior but a Gaussian.
             weights, offset = posterior_transform.get_buffer("weights"), posterior_transform.offset
             if len(weights) != len(outputs):
@@ -106,11 +109,11 @@ class BoTorchModel(Model, FantasizeMixin):
             return self
         y = y @ self._selection(self._outputs).T  # Outputs that were dropped get zeros, and are never read.
         plain = max(x.ndim, y.ndim) <= len(self.batch_shape) + 2 and not (x.requires_grad or y.requires_grad)
-        if plain and noise is None and not isinstance(self._mixture, Conditioned):
+        if plain and noise is None and not (isinstance(self._mixture, Conditioned) or self._emulator.runs.known_noise):
             runs = (x[..., None, :, :], y.mT) if self._emulator.batch_shape else (x, y[:, 0])
             return type(self)(self._emulator.condition(*runs), **self._options).subset_output(self._outputs)
         model = copy.copy(self)
-        noise = None if noise is None else self._variances(noise, x, self._outputs)
+        noise = self._measurement_noise() if noise is None else self._variances(noise, x, self._outputs)
         model._mixture = Conditioned(self._mixture, x, y, noise)
         return model
 
@@ -134,6 +137,15 @@ class BoTorchModel(Model, FantasizeMixin):
         """[M, m], the matrix that picks `outputs` from all the model's."""
         weights = self._mixture.weights
         return torch.eye(weights.shape[-2], dtype=weights.dtype, device=weights.device)[:, outputs]
+
+    def _measurement_noise(self) -> Tensor | None:
+        """[..., 1, M], the variance that a new observation has besides the function's, which is the same everywhere."""
+        model = self._emulator
+        if model.runs.noise is None:
+            return None
+        centre = model.bounds.mean(-2, keepdim=True)
+        added = model.predict(centre, noisy=True).variance - model.predict(centre).variance
+        return torch.atleast_2d(added.clamp_min(0)).mT
 
     def _variances(self, noise: Tensor, x: Tensor, outputs: list[int]) -> Tensor:
         """Noise variances of `outputs`, as [..., q, M]."""

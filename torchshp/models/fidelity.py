@@ -1,0 +1,148 @@
+"""An emulator of an expensive code that leans on a cheap one."""
+
+import copy
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchshp import data
+from torchshp.data import ArrayLike
+from torchshp.inference import fidelity, observations
+from torchshp.inference.posterior import Posterior
+from torchshp.models.emulator import Emulator
+from torchshp.models.gp import GPModel
+from torchshp.models.process import Process
+from torchshp.models.report import FitReport
+from torchshp.models.runs import Runs
+from torchshp.models.shp import SHPModel
+from torchshp.models.summary import Row
+
+SCALES = {"constant": fidelity.constant_scale, "linear": fidelity.linear_scale}
+
+
+class TwoFidelityModel(Emulator):
+    """y(x) = ρ(x) × cheap(x) + δ(x), with the uncertainty of all three (Wang et al., equations 27 and 28).
+
+    The expensive runs need not be among the cheap ones.
+
+    Args:
+        cheap: Any model of the cheap code. It is held, not copied, and `fit` fits it.
+        x: The expensive runs' inputs, [..., n, d].
+        y: Their outputs, [..., n].
+        scale: ρ: "linear" in the inputs, which takes d + 3 expensive runs or more, or "constant", which takes 3.
+        discrepancy: δ: "gp" or "shp".
+        kernel: δ's kernel, by name.
+        mask: [..., n], true where a run counts.
+        seed: Of every random choice.
+
+    Attributes:
+        cheap: The cheap code's model.
+    """
+
+    kind = "TwoFidelityModel"
+    discrepancy: Process
+
+    @torch.inference_mode(False)
+    def __init__(
+        self,
+        cheap: Emulator,
+        x: ArrayLike,
+        y: ArrayLike,
+        *,
+        scale: str = "linear",
+        discrepancy: str = "gp",
+        kernel: str = "matern52",
+        mask: ArrayLike | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if not isinstance(cheap, Emulator) or isinstance(cheap, TwoFidelityModel):
+            raise TypeError("cheap must be a GPModel, an SHPModel or an average of the cheap code's runs.")
+        if scale not in SCALES or discrepancy not in ("gp", "shp") or not isinstance(kernel, str):
+            raise ValueError('Use scale="linear" or "constant", discrepancy="gp" or "shp", and the name of a kernel.')
+        x, y, mask = data.as_runs(data.arrange(x, cheap.runs.inputs, cheap.x.device, cheap.input_names, "x"), y, mask)
+        batch = data.broadcast(the_cheap_model=cheap.batch_shape, the_runs=y.shape[:-1])
+        self.cheap, self.runs = cheap, Runs(x, y.expand(*batch, -1), mask, cheap.bounds)
+        self.runs.names = cheap.input_names
+        if (fewest := int(self.mask.sum(-1).min())) < (needed := 3 + (scale == "linear") * self.runs.inputs):
+            raise ValueError(
+                f'scale="{scale}" needs {needed} expensive runs, and there are {fewest}. "constant" needs 3.'
+            )
+        self._options: dict[str, Any] = {"scale": scale, "discrepancy": discrepancy, "kernel": kernel, "seed": seed}
+        kind = GPModel if discrepancy == "gp" else SHPModel
+        self.discrepancy = kind(**self._discrepancy_runs(cheap), kernel=kernel, trend=SCALES[scale], seed=seed)
+
+    @torch.inference_mode(False)
+    def fit(self, *, warm_start: bool = False, parameter_draws: int = 16) -> FitReport:
+        """Fit the cheap model and then the discrepancy, whose report this returns.
+
+        Args:
+            warm_start: Search from the present parameters, as after `condition`, and not from scratch.
+            parameter_draws: Draws of the discrepancy's θ, of which a few expensive runs say little.
+        """
+        self.cheap.fit(warm_start=warm_start)
+        self._cached = None
+        self._relink(fitted=warm_start)
+        return self.discrepancy.fit(warm_start=warm_start, parameter_draws=parameter_draws)
+
+    def _filled(self) -> Tensor:
+        return torch.where(self.mask[..., None], self.x, self.bounds[..., :1, :])
+
+    def _scaling(self) -> tuple[Tensor, Tensor]:
+        """The centre and width, [..., d + 1], of the inputs and the cheap output."""
+        outputs = observations.span(self.cheap.y[..., None], self.cheap.mask).expand(*self.batch_shape, 2, 1)
+        lower, upper = torch.cat([self.bounds, outputs], -1).unbind(-2)
+        return (lower + upper) / 2, (upper - lower).masked_fill(upper == lower, 1)
+
+    def _discrepancy_runs(self, cheap: Emulator) -> dict[str, Any]:
+        x, (centre, width) = self._filled(), self._scaling()
+        points = (torch.cat([x, cheap.predict(x).mean[..., None]], -1) - centre[..., None, :]) / width[..., None, :]
+        upper = x.new_tensor([0.5] * self.runs.inputs + [fidelity.UNSEEN_RANGE])
+        return {"x": points, "y": self.y, "mask": self.mask, "bounds": torch.stack([-upper, upper])}
+
+    def _relink(self, *, fitted: bool) -> Emulator:
+        """Bring δ's runs up to date with the cheap model, and return that model as it enters predictions.
+
+        Whatever error the cheap model makes at an expensive run is part of δ there. So that it is not counted twice,
+        the cheap model takes its own mean at those points as known.
+        """
+        x, cheap, width = self._filled(), self.cheap, self._scaling()[1][..., None, :-1]
+        distance = torch.cdist(x / width, (cheap.x / width).nan_to_num(), p=torch.inf)
+        new = self.mask & ~((distance < 1e-9) & cheap.mask[..., None, :]).any(-1)
+        if new.any() or cheap.batch_shape != self.batch_shape:
+            cheap = cheap.condition(x, cheap.predict(x).mean, mask=new, noise=0.0 if cheap.runs.known_noise else None)
+        runs = self._discrepancy_runs(cheap)
+        if not torch.allclose(runs["x"], self.discrepancy.x, rtol=0, atol=1e-12):
+            self.discrepancy = self.discrepancy._derive(runs, fitted=fitted)
+        return cheap
+
+    def _make_posterior(self) -> Posterior:
+        cheap = self._relink(fitted=True)
+        return fidelity.LinkedPosterior(
+            self.discrepancy._posterior(), cheap._posterior(), *map(self.runs.flat, self._scaling())
+        )
+
+    def _derive(self, runs: dict[str, Any], *, fitted: bool) -> Self:
+        if runs["grad"] is not None:
+            raise ValueError("A two-fidelity model takes no gradients of the expensive code. Leave out `grad`.")
+        cheap = copy.deepcopy(self.cheap) if fitted else self.cheap.subset()
+        model = type(self)(cheap, runs["x"], runs["y"], mask=runs["mask"], **self._options)
+        if fitted:
+            model.discrepancy = self.discrepancy._derive(model._discrepancy_runs(cheap), fitted=True)
+        return model
+
+    def _summarise(self) -> list[Row]:
+        parent, width = self.cheap.runs.members_of(self.batch_shape), self._scaling()[1]
+        rows = [Row(f"cheap: {name}", *(t[parent] for t in numbers)) for name, *numbers in self.cheap._summarise()]
+        (own,) = self.discrepancy._summarise()
+        lengthscale = (own.lengthscale * self.runs.flat(width))[:, :-1]
+        return [
+            *rows,
+            own._replace(name=f"discrepancy: {own.name}".removesuffix(" own trend"), lengthscale=lengthscale),
+        ]
+
+    def _describe(self, tensors: dict[str, Tensor], prefix: str) -> dict[str, Any]:
+        tensors.update({f"{prefix}runs.{name}": getattr(self, name) for name in ("x", "y", "mask")})
+        models = {name: getattr(self, name)._describe(tensors, f"{prefix}{name}.") for name in ("cheap", "discrepancy")}
+        return {"kind": self.kind, "options": self._options, "models": models}
