@@ -1,6 +1,6 @@
 """How near `torchshp.analysis` comes to known answers, and how often its 95% intervals hold them.
 
-python benchmarks/analysis.py
+python -m benchmarks.analysis
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Bayesian optimisation with `torchshp.emulate` and with BoTorch's `SingleTaskGP`, in one and the same loop.
 
-    python benchmarks/optimisation/run.py results/optimisation
+    python -m benchmarks.optimisation results/optimisation
 
 Every step is saved, so an interrupted run goes on from where it stopped. Seeds advance together, which lets
 `emulate` fit them as one batch.
@@ -21,11 +21,11 @@ from botorch.models.model import Model
 from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from objectives import OBJECTIVES, Objective
 from scipy import stats
 from torch import Tensor
 
 import torchshp
+from benchmarks.optimisation.objectives import OBJECTIVES, Objective
 from torchshp.files import write_atomically
 from torchshp.integrations.botorch import as_botorch
 

@@ -72,15 +72,16 @@ def evaluate(
             mode = find_mode(density, guess, max_steps=_SEARCH_NEWTON_STEPS)
             objective = value(density, mode, runs)
             return objective.detach(), torch.autograd.grad(objective.sum(), theta)[0], _with_h(density, mode)
-    with torch.no_grad():
+    with torch.inference_mode():  # Small operations are quicker here than under `no_grad`.
         density = structure.assemble(matrices, data)
         mode = find_mode(density, guess, max_steps=_SEARCH_NEWTON_STEPS)
         objective, cotangents = _closed_form(density, mode, data, runs)
+        mode = _with_h(density, mode)
     outputs, weights = zip(
         *((m, c) for m, c in zip(matrices[:3], cotangents, strict=True) if m.requires_grad), strict=True
     )
     (gradient,) = torch.autograd.grad(outputs, theta, weights)
-    return objective, gradient, _with_h(density, mode)
+    return objective.clone(), gradient, mode.clone()
 
 
 def _has_closed_form(data: Observations) -> bool:

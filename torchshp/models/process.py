@@ -29,6 +29,7 @@ class Process(Parameterised):
     kind: str
     drawn: Drawn
     _options: dict[str, Any]
+    _tolerance = 1e-3
 
     @property
     def _base(self) -> Any:
@@ -82,7 +83,7 @@ class Process(Parameterised):
         warm_start: bool = False,
         parameter_draws: int | None = None,
         starts: int = 2,
-        tolerance: float = 1e-3,
+        tolerance: float | None = None,
         max_steps: int = 200,
     ) -> FitReport:
         """Find each member's θ of highest posterior density by BFGS, and draw the latent there.
@@ -92,9 +93,11 @@ class Process(Parameterised):
             parameter_draws: Carry θ's uncertainty into predictions by this many draws of it. 0 plugs in the estimate.
                 The default is the number last asked for, which at first is 0.
             starts: How many starts, from 1 to 5.
-            tolerance: A search ends when it expects to gain less than this in log density.
+            tolerance: A search ends when it expects to gain less than this in log density. The default is 0.001,
+                or 0.01 for an SHP, whose objective is itself an approximation.
             max_steps: The most evaluations for each start.
         """
+        tolerance = self._tolerance if tolerance is None else tolerance
         if data.require_count(starts, "starts") > MAX_STARTS or not 0 < tolerance < math.inf:
             raise ValueError(f"starts must be at most {MAX_STARTS} and tolerance positive; got {starts}, {tolerance}.")
         if parameter_draws and self._options["estimator"].method not in ("posterior", "reml", "ml"):

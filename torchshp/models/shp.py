@@ -60,6 +60,7 @@ class SHPModel(Process):
     """
 
     kind = "SHPModel"
+    _tolerance = 1e-2
 
     @torch.inference_mode(False)
     def __init__(

@@ -81,14 +81,15 @@ def orthonormalise(vectors: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor, Tens
     eye = torch.eye(count, dtype=vectors.dtype, device=vectors.device)
     rest = torch.cat([vectors, eye.expand(*vectors.shape[:-1], count)], -1)
     rows, squares = [], []
-    for k in range(count):
-        head, rest = rest[..., :1, :], rest[..., 1:, :]
-        square = head[..., :size].square().sum(-1) + ridge[..., k : k + 1]
-        head = head * square.rsqrt()[..., None]
+    for k, own_ridge in enumerate(ridge[..., None].split(1, -2)):
+        # One product gives the leading row's squared norm and its overlap with each later row.
+        given = rest.narrow(-1, 0, size)
+        square, overlap = (given * given.narrow(-2, 0, 1)).sum(-1, keepdim=True).split([1, count - k - 1], -2)
+        (head, rest), square = rest.split([1, count - k - 1], -2), square + own_ridge
         if k + 1 < count:
-            overlap = (rest[..., :size] * head[..., :size]).sum(-1, keepdim=True)
-            rest = torch.addcmul(rest, overlap, head, value=-1)
+            rest = torch.addcmul(rest, overlap / square, head, value=-1)
         rows.append(head)
         squares.append(square)
-    result = torch.cat(rows, -2)
-    return result[..., :size], result[..., size:], torch.cat(squares, -1)
+    norms = torch.cat(squares, -2)
+    unit, transform = (torch.cat(rows, -2) * norms.rsqrt()).split([size, count], -1)
+    return unit, transform, norms.squeeze(-1)

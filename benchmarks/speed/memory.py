@@ -1,0 +1,40 @@
+"""Time and peak memory of large batches and of many predictions.
+
+python -m benchmarks.speed.memory
+"""
+
+import time
+
+import torch
+
+from benchmarks.isolation import isolated
+from benchmarks.measures import print_header, print_row
+from torchshp import SHPModel, design, emulate, problems
+
+
+def many_members(count: int) -> float:
+    """Seconds to fit SHPs of 20 runs, and for each to predict 1,000 points."""
+    problem = problems.currin
+    x, points = design.latin_hypercube(20, problem.bounds, batch_shape=count), design.sobol(1000, problem.bounds)
+    start, model = time.perf_counter(), SHPModel(x, problem(x))
+    model.fit()
+    model.predict(points)
+    return time.perf_counter() - start
+
+
+def many_points(count: int) -> float:
+    """Seconds for the means and variances of `emulate` on 70 runs."""
+    problem, generator = problems.sir_infected, torch.Generator().manual_seed(0)
+    x = design.latin_hypercube(70, problem.bounds)
+    model, points = emulate(x, problem(x)), problem.from_unit(torch.rand(count, 7, generator=generator))
+    start = time.perf_counter()
+    model.predict(points)
+    return time.perf_counter() - start
+
+
+if __name__ == "__main__":
+    print_header("Work", "Seconds", "Peak GB")
+    for members in (1_000, 10_000):
+        print_row([f"{members:,} SHPModels at (20, 2), with 1,000 predictions each", *isolated(many_members, members)])
+    for size in (100_000, 1_000_000):
+        print_row([f"{size:,} predictions from emulate at (70, 7)", *isolated(many_points, size)])
