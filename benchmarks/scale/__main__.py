@@ -19,8 +19,8 @@ from benchmarks.accuracy.cases import of_problem
 from benchmarks.isolation import isolated
 from benchmarks.measures import print_header, print_row, scores
 from benchmarks.scale import large_peers
-from torchshp import emulate, problems, validation
 from benchmarks.speed.timings import batched
+from torchshp import emulate, problems, validation
 
 
 def _hot_spot(x: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ def main() -> None:
     print_header("Function", "n", "Model", "RMSE", "CRPS", "Coverage", "Seconds", "Peak GB")
     for name in ("GPModel", "SHPModel"):
         for problem in PROBLEMS if "exact" in arguments.parts else ():
-            for runs, neighbours in ((500, None), (500, 30), (1_000, None), (1_000, 30)):
+            for runs, neighbours in ((1_000, None), (1_000, 300), (2_000, None), (2_000, 300)):
                 row(problem, runs, name, neighbours=neighbours)
         for runs in (1_000, 10_000, 50_000) if "growth" in arguments.parts else ():
             row("borehole", runs, name)

@@ -25,7 +25,15 @@ RATIOS = (
     ("emulate", "dgpsi"),
     ("emulate, unbatched", "BoTorch"),
 )
-_LINEAR_ALGEBRA = ("mm", "bmm", "bmm_", "linalg_cholesky_ex", "solve_triangular", "cholesky_solve_helper", "linalg_eigh")
+_LINEAR_ALGEBRA = (
+    "mm",
+    "bmm",
+    "bmm_",
+    "linalg_cholesky_ex",
+    "solve_triangular",
+    "cholesky_solve_helper",
+    "linalg_eigh",
+)
 
 Timed = dict[str, tuple[float, np.ndarray]]
 """By name: the seconds for each member, and each member's RMSE."""

@@ -15,7 +15,7 @@ from torchshp.numerics.batch import rank_in_group
 from torchshp.numerics.quasi_newton import Search
 
 PILOT_RUNS = 250
-"""A model with Vecchia's factor starts from an exact fit to this many of its runs."""
+"""A model of many runs starts from an exact fit to this many of them."""
 
 
 def pieces(structure: Structure, data: Observations, rows: int, copies: int = 1, draws: int = 1) -> list[slice]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchshp.inference.neighbours import Neighbours
 from torchshp.kernels import derivatives
 from torchshp.numerics.batch import Rows
 from torchshp.numerics.elementary import EPSILON, Random
@@ -35,8 +36,7 @@ class Observations(Rows):
     reach: Tensor  # [B, 1, 1], of h
     complete: bool  # Every row counts.
     noise: Tensor | None = None  # [B, n]: variances of the scaled y if they are known, and otherwise ones
-    metric: Tensor | None = None  # [B, 1, d]: how much each input counts in finding neighbours
-    neighbours: Tensor | None = None  # [B, n, q], for Vecchia's factor
+    neighbours: Neighbours | None = None  # for Vecchia's factor
     knots: Tensor | None = None  # [B, J, d]
     knot_active: Tensor | None = None  # [B, J]
 

@@ -152,10 +152,6 @@ class Predictor(Rows):
         whitened = self.whiten(between)
         return self.basis.flatten(1, 2) @ whitened, whitened.square().sum(1), (whitened,)
 
-    def _explained(self, first: Terms, second: Terms) -> Tensor:
-        """[K, E, m, m′], the part of Z's correlation between two sets of points that the runs account for."""
-        return first.link[0].permute(0, 2, 3, 1) @ second.link[0].transpose(1, 2)
-
     def terms(self, x: Tensor) -> Terms:
         flat, values, rows = x.flatten(1, 2), self.structure.layout.unpack(self.theta), self.basis.shape[1:3]
         unit = self.data.to_unit(flat)
@@ -202,7 +198,7 @@ class Predictor(Rows):
             prior = self.structure.correlation(
                 self.structure.layout.unpack(self.theta[:, None]), left, right, fast=False
             )
-        error = prior - self._explained(first, second)
+        error = prior - first.link[0].permute(0, 2, 3, 1) @ second.link[0].transpose(1, 2)
         return error.diagonal_scatter(first.error, dim1=-2, dim2=-1) if first is second else error
 
     def covariance(self, x1: Tensor, x2: Tensor | None, weight: Tensor | None = None) -> Tensor:

@@ -180,14 +180,17 @@ class Structure:
         (columns, n), inputs, knots = data.columns.shape[1:], data.x.shape[2], data.num_knots
         square = 60 if data.has_gradients else (2 if self.kernel.has_fast_route else 8) * inputs + 12
         square += 12 * max(draws, 3) * (data.noise is not None and knots > 0)
-        matrix = n * n * square if data.neighbours is None else 6 * n * data.neighbours.shape[-1]
+        matrix = n * n * square
+        if data.neighbours is not None:
+            (cells, width), q = data.neighbours.cells.shape[1:], data.neighbours.blocks.shape[-1]
+            matrix = 3 * n * q + cells * width**2 + q * q * square
         return matrix + n * knots * (inputs + 4 * columns) + 12 * draws * columns * (n + columns)
 
 
 def least_nugget(data: Observations) -> Tensor:
     """About the smallest nugget with which a correlation matrix of that size can be factorised."""
     size = data.active.sum(-1)
-    return EPSILON * (size if data.neighbours is None else size.clamp_max(8 * data.neighbours.shape[-1]))
+    return EPSILON * (size if data.neighbours is None else size.clamp_max(data.neighbours.cells.shape[-1]))
 
 
 class Unconditional(Structure):

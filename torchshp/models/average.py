@@ -84,7 +84,7 @@ class AverageModel(Emulator):
         for i in progress.track(range(len(models)), "Drawing"):
             models[i].drawn.parameter_draws.fill_(total)
             pairs = (weights[:, i] * total / 2 - 1e-6).ceil().long()
-            if models[i]._base._neighbours is not None:  # So many runs leave θ little room, and each draw is dear.
+            if models[i]._has_many_runs:  # So many runs leave θ little room, and each draw is dear.
                 pairs.zero_()
             outcomes.append(models[i]._outcome(searches[i], models[i]._draw(2 * pairs, roots[i])))
         heaviest = weights.argmax(-1, keepdim=True)

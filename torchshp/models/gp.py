@@ -14,7 +14,7 @@ from torchshp.data import ArrayLike
 from torchshp.inference import fitting, observations
 from torchshp.inference.estimator import Estimator
 from torchshp.inference.layout import Layout
-from torchshp.inference.neighbours import earlier
+from torchshp.inference.neighbours import Neighbours
 from torchshp.inference.observations import Observations
 from torchshp.inference.search import Effort
 from torchshp.inference.structure import Structure
@@ -27,7 +27,7 @@ from torchshp.models.uncertainty import ParameterUncertainty
 from torchshp.numerics.quasi_newton import Search
 from torchshp.trends import Basis, Trend
 
-_MOST_EXACT_RUNS, _NEIGHBOURS = 500, 30
+_MOST_EXACT_RUNS, _NEIGHBOURS = 1000, 300
 
 
 class GPModel(Process, gpytorch.models.ExactGP):
@@ -50,7 +50,7 @@ class GPModel(Process, gpytorch.models.ExactGP):
         additive: Learn how nearly the response is a sum of functions of one input each.
         estimator: "posterior", "reml", "ml", "cross_validation", "variogram", or an `Estimator`.
         neighbours: How many runs each conditions on in Vecchia's approximation. None is the exact model. "auto" is
-            exact up to 500 runs, or for any feature that needs it, and takes 30 above.
+            exact up to 1,000 runs, or for any feature that needs it, and takes 300 above.
         grad: [..., n, d], derivatives of y at the runs, with NaN for any that are missing.
         noise: Measurement noise: variances in the units of y squared, which broadcast to [..., n], or "estimate".
         mask: [..., n], true where a run counts. Other runs may hold NaN.
@@ -149,8 +149,8 @@ class GPModel(Process, gpytorch.models.ExactGP):
         if linked and self._neighbours is not None and self._observed.neighbours is None:
             with torch.inference_mode(False):
                 metric = self.runs.flat(self.metric).clone()
-                sets = earlier(self._observed.x * metric, self._observed.active, self._neighbours)
-            self._observed = replace(self._observed, metric=metric, neighbours=sets)
+                found = Neighbours.of(self._observed.x, self._observed.active, metric, self._neighbours)
+            self._observed = replace(self._observed, neighbours=found)
         return self._observed
 
     def _forget(self) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.inference import fitting, parameters, sampling
+from torchshp.inference.estimator import Estimator
 from torchshp.inference.observations import Observations
 from torchshp.inference.posterior import Part
 from torchshp.inference.search import MAX_STARTS, Effort
@@ -113,10 +114,16 @@ class Process(Parameterised):
             warn_of_collapse(report, self._options["num_draws"])
         return report
 
+    @property
+    def _has_many_runs(self) -> bool:
+        """Whether a step is so dear that the search starts from a pilot fit."""
+        plain = self.runs.grad is None and self.runs.noise is None and self._options["estimator"] == Estimator()
+        return self._base._neighbours is not None or (plain and int(self.mask.sum(-1).max()) > 2 * fitting.PILOT_RUNS)
+
     def _search(self, effort: Effort, warm_start: bool) -> Search:
         """Find θ and keep it."""
         self._prepare()
-        if self._base._neighbours is None:
+        if not self._has_many_runs:
             self._keep(found := self._find(effort, warm_start, lambda observed: observed))
             return found
         structure, pilot, seed = self._structure(), None, self._options["seed"]
@@ -142,7 +149,7 @@ class Process(Parameterised):
     def _covariance_root(self, found: Search | None = None) -> tuple[Tensor, Tensor]:
         """A root of θ's posterior covariance, and its log determinant. With many runs, `found`'s estimate will do."""
         structure = self._structure()
-        if found is not None and self._base._neighbours is not None:
+        if found is not None and self._has_many_runs:
             free = structure.layout.free
             return parameters.covariance_root(torch.linalg.inv_ex(found.inverse_hessian[:, free][:, :, free])[0])
         curvature = fitting.curvature(structure, self._observations(), structure.layout.pack(), self._mode())
