@@ -6,7 +6,7 @@ import pandas as pd
 from common import parser, show, timed
 
 from torchshp import GPModel, design, studies, validation
-from torchshp.problems import asymptotes, currin, curved
+from torchshp.problems import asymptotes, currin, curved, ridges
 
 GAUSSIAN = partial(GPModel, kernel="gaussian")
 MAXIMIN = {"maximin": design.maximin_latin_hypercube}
@@ -17,6 +17,20 @@ def beside(table: pd.DataFrame, keys: list[str], published: list[float]) -> pd.D
     """Our median RMSE and mean coverage, with the published RMSEs, which are given in the table's order."""
     ours = table.groupby(keys, sort=False).agg({"rmse": "median", "coverage": "mean"})
     return ours.assign(published=published)
+
+
+def estimators(replicates: int, seed: int) -> pd.DataFrame:
+    """Tables 1.2 and 1.3. The report's Bayesian estimator is the restricted likelihood."""
+    models = {
+        f"{kernel}, {estimator}": partial(GPModel, kernel=kernel, estimator=estimator, trend="linear", nugget=0)
+        for kernel in ("gaussian", "rational_quadratic", "matern72")
+        for estimator in ("reml", "cross_validation")
+    }
+    table = studies.run_study(
+        [currin, ridges], models, 30, designs=MAXIMIN, replicates=replicates, scores=SCORES, seed=seed
+    )
+    published = [0.410, 0.247, 0.110, 0.138, 0.141, 0.174, 0.064, 0.056, 0.043, 0.036, 0.051, 0.045]
+    return beside(table, ["problem", "model"], published)
 
 
 def designs(replicates: int, seed: int) -> pd.DataFrame:
@@ -46,5 +60,5 @@ def trends(replicates: int, seed: int) -> pd.DataFrame:
 if __name__ == "__main__":
     arguments = parser(__doc__, replicates=20).parse_args()
     with timed():
-        for title, comparison in (("Design", designs), ("Trend", trends)):
+        for title, comparison in (("Estimator and kernel", estimators), ("Design", designs), ("Trend", trends)):
             show(title, comparison(arguments.replicates, arguments.seed))
