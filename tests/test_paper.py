@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from torchshp import design
+from torchshp.problems import damped_cosine
 
 
 @pytest.fixture
@@ -52,3 +53,29 @@ def test_the_heat_exchanger_script_reads_a_folder(script, tmp_path, monkeypatch)
         pd.DataFrame(torch.cat([x, y], -1).numpy(), columns=list("abcdy")).to_csv(tmp_path / name, index=False)
     errors = heat.errors(tmp_path, seed=0)["test RMSE"]
     assert len(errors) == 4 and (errors < 0.05).all()
+
+
+def test_gradients_reach_the_talks_errors_on_the_damped_cosine(script):
+    gradients = script("gradients")
+    for runs in (10, 15):
+        assert gradients.errors(damped_cosine, runs, seed=0)[3] <= gradients.PUBLISHED[damped_cosine][runs][3]
+
+
+def test_parameter_draws_mend_the_coverage_in_nagys_study(script):
+    found = script("nagy_coverage").coverage(4, replicates=40, seed=0)
+    assert found["ML, plug-in"] < found["parameter draws"] and 0.9 < found["parameter draws"] < 0.99
+
+
+def test_two_fidelities_beat_the_expensive_runs_alone(script):
+    errors = script("two_fidelities").table(replicates=1, seed=0)["median RMSE"].unstack()
+    assert (errors["two fidelities, GPs"] < errors["emulate, expensive runs alone"]).all()
+
+
+def test_the_published_sampler_has_the_least_effective_sample(script):
+    sizes = script("estimators").table(replicates=1, seed=0).filter(like="ESS").iloc[:, 0].unstack()
+    assert (sizes["published"] < sizes["posterior"]).all()
+
+
+def test_every_estimator_of_the_mucm_comparison_fits(script):
+    table = script("mucm").estimators(replicates=1, seed=0)
+    assert len(table) == 12 and (table["rmse"] < 10 * table["published"]).all()

@@ -5,7 +5,7 @@ from botorch.acquisition import qUpperConfidenceBound
 from scipy.spatial.distance import cdist
 
 import torchshp
-from torchshp.inference import laplace, neighbours, vecchia
+from torchshp.inference import laplace, neighbours, pilot, vecchia
 from torchshp.integrations.botorch import as_botorch
 
 
@@ -112,3 +112,13 @@ def test_what_needs_the_exact_factor_refuses(uniform):
             torchshp.SHPModel(x, x[:, 0], neighbours=4, **options)
     with pytest.raises(ValueError, match="neighbours=None"):
         torchshp.GPModel(x, x[:, 0], neighbours=4).predict_gradient(x)
+
+
+def test_a_pilot_fit_leads_to_the_optimum_of_a_search_on_all_the_runs(uniform, response, monkeypatch):
+    x, heights = uniform(130, 2), []
+    for runs in (250, 20):
+        monkeypatch.setattr(pilot, "RUNS", runs)
+        model = torchshp.GPModel(x, response(x))
+        model.fit()
+        heights.append(model.log_marginal_likelihood() + model.log_prior())
+    assert 0 < (heights[0] - heights[1]).abs() < 0.5

@@ -14,9 +14,6 @@ from torchshp.numerics import memory, progress
 from torchshp.numerics.batch import rank_in_group
 from torchshp.numerics.quasi_newton import Search
 
-PILOT_RUNS = 250
-"""A model of many runs starts from an exact fit to this many of them."""
-
 
 def pieces(structure: Structure, data: Observations, rows: int, copies: int = 1, draws: int = 1) -> list[slice]:
     """Slices of `rows`, each of which needs `copies` systems at once."""
@@ -49,16 +46,6 @@ def stationary(structure: Structure, data: Observations, effort: Effort) -> Sear
     """Fit a structure without a latent from scratch."""
     starts = search.stationary_starts(structure.layout, search.first_guess(structure.layout, data), effort.starts)
     return optimise(structure, data, starts, starts.new_zeros(len(starts), 0), None, effort)
-
-
-def refine(
-    structure: Structure, data: Observations, start: Tensor, guess: Tensor, pilot: Search | None, effort: Effort
-) -> Search:
-    """Search once on many runs, from a pilot fit on a few. A gain that is small for each run is not worth a pass."""
-    n = data.x.shape[1]
-    inverse = None if pilot is None else pilot.inverse_hessian * min(1, PILOT_RUNS / n)
-    effort = replace(effort, tolerance=max(effort.tolerance, effort.tolerance**0.5 * (n - PILOT_RUNS) / 200))
-    return optimise(structure, data, start[:, None], guess, inverse, effort)
 
 
 def from_stationary(

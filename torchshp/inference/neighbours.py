@@ -1,7 +1,7 @@
 """The geometry of Vecchia's approximation: the order of the runs, and whom each conditions on.
 
 A smooth response needs hundreds of neighbours, which no run could afford alone. So runs that lie close together, and
-close in the order, form a block that shares its neighbours and one factorisation (Guinness, 2018, calls it grouping).
+close in the order, form a block that shares its neighbours and one factorisation.
 Predictions share theirs by cells in the same way. The index n stands for no run.
 """
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchshp import data
-from torchshp.inference import fitting, parameters, sampling
+from torchshp.inference import fitting, parameters, pilot, sampling
 from torchshp.inference.estimator import Estimator
 from torchshp.inference.observations import Observations
 from torchshp.inference.posterior import Part
@@ -118,7 +118,7 @@ class Process(Parameterised):
     def _has_many_runs(self) -> bool:
         """Whether a step is so dear that the search starts from a pilot fit."""
         plain = self.runs.grad is None and self.runs.noise is None and self._options["estimator"] == Estimator()
-        return self._base._neighbours is not None or (plain and int(self.mask.sum(-1).max()) > 2 * fitting.PILOT_RUNS)
+        return self._base._neighbours is not None or (plain and int(self.mask.sum(-1).max()) > 2 * pilot.RUNS)
 
     def _search(self, effort: Effort, warm_start: bool) -> Search:
         """Find θ and keep it."""
@@ -126,17 +126,16 @@ class Process(Parameterised):
         if not self._has_many_runs:
             self._keep(found := self._find(effort, warm_start, lambda observed: observed))
             return found
-        structure, pilot, seed = self._structure(), None, self._options["seed"]
-        start, guess = structure.layout.pack(), self._mode()
+        structure, loose, seed = self._structure(), self._observations(linked=False), self._options["seed"]
+        start = pilot.Start(structure.layout.pack(), self._mode())
         for stage in progress.track(range(2), "Fitting"):
             if stage == 0 and not warm_start:
-                pilot = self._find(effort, False, lambda observed: observed.thinned(fitting.PILOT_RUNS, seed))
-                start, guess = pilot.point, pilot.memo
+                first = self._find(effort, False, lambda observed: observed.thinned(pilot.RUNS, seed))
+                start = pilot.lead(structure, loose, first, effort, seed)
             elif stage == 1:
-                self._base.metric = self.runs.shaped(structure.relevance(start, self._observations(linked=False)))
+                self._base.metric = self.runs.shaped(structure.relevance(start.theta, loose))
                 self._base._forget()
-                found = fitting.refine(structure, self._observations(), start, guess, pilot, effort)
-        self._keep(found)
+                self._keep(found := pilot.refine(structure, self._observations(), start, effort))
         return found
 
     def _key(self, structure: Structure, observed: Observations) -> Tensor:

@@ -1,0 +1,30 @@
+"""The benchmarks' own arithmetic, and that they run. Nothing here is timed."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+from scipy import integrate, stats
+
+from benchmarks import measures
+from benchmarks.accuracy import __main__ as accuracy
+
+
+def test_the_normal_crps_is_its_integral():
+    y, below = np.array([1.0, -1.0]), stats.norm(0.3, 2).cdf
+    expected = [
+        integrate.quad(lambda t: below(t) ** 2, -40, v)[0] + integrate.quad(lambda t: (1 - below(t)) ** 2, v, 40)[0]
+        for v in y
+    ]
+    np.testing.assert_allclose(measures.scores(y, np.full(2, 0.3), np.full(2, 4.0))["crps"], np.mean(expected))
+
+
+def test_the_accuracy_benchmark_reads_a_folder_and_draws(tmp_path, monkeypatch, capsys):
+    x = np.random.default_rng(0).random((30, 2))
+    pd.DataFrame({"a": x[:, 0], "b": x[:, 1], "y": np.exp(x.sum(-1))}).to_csv(tmp_path / "own.csv", index=False)
+    options = ["--tables", str(tmp_path), "--cases", "own", "--peers", "BoTorch", "--replicates", "2"]
+    monkeypatch.setattr(sys, "argv", ["accuracy", str(tmp_path / "results"), *options])
+    accuracy.main()
+    (row,) = (line.split(" | ") for line in capsys.readouterr().out.splitlines() if line.startswith("| own"))
+    assert row[1] == "20 × 2" and float(row[2]) < 0.05
+    assert (tmp_path / "results" / "accuracy.png").read_bytes().startswith(b"\x89PNG")
