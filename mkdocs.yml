@@ -9,13 +9,29 @@ theme:
 
 nav:
   - index.md
+  - Fitting:
+      - models.md
+      - training.md
+      - batches.md
+      - data.md
+      - estimators.md
+      - large-designs.md
   - Using an emulator:
       - command-line.md
       - validation.md
       - adaptive-design.md
+      - analysis.md
       - plots.md
+      - botorch.md
+      - scikit-learn.md
       - studies.md
       - many-machines.md
+  - Background:
+      - method.md
+      - benchmarks.md
+      - paper.md
+      - file-format.md
+      - architecture.md
   - Reference:
       - reference/torchshp.md
       - reference/validation.md
