@@ -17,10 +17,9 @@ A memo is whatever the objective wants back from its row's last accepted point, 
 """
 
 _MAX_REJECTIONS = 6
-_GRACE, _OPTIMISM = (
-    4,
-    2.0,
-)  # After that many steps a start is credited with that multiple of its recent and expected gains.
+_GRACE = 4  # steps before a start can be judged hopeless
+_OPTIMISM = 2.0  # It is then credited with this multiple of its recent and expected gains.
+_SAME_BASIN = 0.3  # in longest steps
 _NOISE_LIMIT = 0.5  # A search that rounding noise stops has converged if it expects no more decrease than this.
 
 
@@ -69,7 +68,8 @@ def minimize(
     the one that its quadratic model still expects are under `tolerance`. No step moves a coordinate further than
     `longest_step`, [P], and a coordinate whose row and column of `inverse_hessian` are zero never moves.
 
-    Each run of `rivals` rows is several starts on one problem. A start that cannot catch the best of them is abandoned.
+    Each run of `rivals` rows is several starts on one problem. A start is abandoned if it cannot catch the best of
+    them, or is only following it.
     """
     rows = torch.arange(len(start), device=start.device)
     value, gradient, memo = objective(rows, start, memo)
@@ -83,9 +83,11 @@ def minimize(
         slope = (direction * state.gradient).sum(-1)
         state.status = _judge(state, -slope / 2, decrease, rejections, tolerance, max_steps)
         if rivals > 1:
-            result.value[rows] = state.value
-            best = result.value.view(-1, rivals).amin(-1)[rows // rivals]
+            result.value[rows], result.point[rows] = state.value, state.point
+            leader = rows - rows % rivals + result.value.view(-1, rivals).argmin(-1)[rows // rivals]
+            best, gap = result.value[leader], ((state.point - result.point[leader]).abs() / longest_step).amax(-1)
             behind = (state.value + _OPTIMISM * (slope - decrease) > best) & (state.steps >= _GRACE)
+            behind |= (gap < _SAME_BASIN) & (state.value > best + tolerance)
             state.status = state.status.masked_fill(behind & (state.status == Status.RUNNING), Status.ABANDONED)
         keep = indices(state.status == Status.RUNNING)
         if len(keep) < len(rows):
