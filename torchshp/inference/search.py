@@ -18,6 +18,7 @@ _STATIONARY_STARTS = ((-0.3, 6.0), (-2.0, 0.0), (0.8, 0.0), (-1.0, 12.0), (-3.0,
 _LATENT_STARTS = ((0.0, 0.0), (1.4, -0.7), (1.4, 0.5), (0.0, -1.4), (-1.4, 0.0))
 MAX_STARTS = len(_STATIONARY_STARTS)
 _LONGEST_STEP = 1.2  # in prior standard deviations
+_BASIN = 0.3  # Near starts of a stationary fit can still part for different nuggets, so only an SHP's are merged.
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,7 @@ def search(
         tolerance=effort.tolerance,
         max_steps=effort.max_steps,
         rivals=count,
+        basin=_BASIN if data.num_knots else 0.0,
     )
     # Starts that reach one optimum tie; the earlier wins, so that rounding cannot change the choice.
     values = ends.value.masked_fill(ends.status == Status.ABANDONED, torch.inf).view(members, count)

@@ -19,7 +19,6 @@ A memo is whatever the objective wants back from its row's last accepted point, 
 _MAX_REJECTIONS = 6
 _GRACE = 4  # steps before a start can be judged hopeless
 _OPTIMISM = 2.0  # It is then credited with this multiple of its recent and expected gains.
-_SAME_BASIN = 0.3  # in longest steps
 _NOISE_LIMIT = 0.5  # A search that rounding noise stops has converged if it expects no more decrease than this.
 
 
@@ -60,6 +59,7 @@ def minimize(
     tolerance: float,
     max_steps: int,
     rivals: int = 1,
+    basin: float = 0.0,
 ) -> Search:
     """Minimise from each row of `start`, [K, P].
 
@@ -69,7 +69,7 @@ def minimize(
     `longest_step`, [P], and a coordinate whose row and column of `inverse_hessian` are zero never moves.
 
     Each run of `rivals` rows is several starts on one problem. A start is abandoned if it cannot catch the best of
-    them, or is only following it.
+    them, or follows it within `basin` longest steps.
     """
     rows = torch.arange(len(start), device=start.device)
     value, gradient, memo = objective(rows, start, memo)
@@ -87,7 +87,7 @@ def minimize(
             leader = rows - rows % rivals + result.value.view(-1, rivals).argmin(-1)[rows // rivals]
             best, gap = result.value[leader], ((state.point - result.point[leader]).abs() / longest_step).amax(-1)
             behind = (state.value + _OPTIMISM * (slope - decrease) > best) & (state.steps >= _GRACE)
-            behind |= (gap < _SAME_BASIN) & (state.value > best + tolerance)
+            behind |= (gap < basin) & (state.value > best + tolerance)
             state.status = state.status.masked_fill(behind & (state.status == Status.RUNNING), Status.ABANDONED)
         keep = indices(state.status == Status.RUNNING)
         if len(keep) < len(rows):
