@@ -170,7 +170,7 @@ def test_wald_intervals_cover_and_an_idle_input_is_flat(uniform):
         (kernels.Cubic(), lambda s: np.where(s < 0.5, 1 - 6 * s**2 + 6 * s**3, 2 * np.maximum(1 - s, 0) ** 3)),
         (kernels.Matern(1.0), lambda s: 2**0.5 * s * special.k1(2**0.5 * s)),
     ],
-    ids=str,
+    ids=lambda value: str(value).split(" at ")[0],
 )
 def test_other_correlations_have_their_formula_and_gradient_and_are_saved(family, formula, tmp_path):
     delta = torch.tensor([-1.3, -0.2, 0.4, 0.8], dtype=torch.float64, requires_grad=True)
