@@ -42,14 +42,14 @@ def variogram(structure: Structure, data: Observations, theta: Tensor) -> Tensor
 
 
 def evaluate(
-    structure: Structure, data: Observations, theta: Tensor, guess: Tensor, draws: tuple[int, int] | None
+    structure: Structure, data: Observations, theta: Tensor, guess: Tensor, draws: tuple[int, int] | None, steps: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The structure's objective without the prior, its gradient and the mode.
 
     With `draws`, a count and a seed, it is the importance-sampled likelihood.
     """
     if draws is None and not structure.estimator.least_squares:
-        return laplace.evaluate(structure, data, theta, guess)
+        return laplace.evaluate(structure, data, theta, guess, steps)
     with torch.enable_grad():
         theta = theta.detach().requires_grad_()
         if draws is not None:

@@ -14,9 +14,8 @@ from torchshp.numerics import linalg, newton
 
 MODE_TOLERANCE = 1e-2
 """Of the Newton decrement. One more step follows, which about squares it."""
-
-
-_SEARCH_NEWTON_STEPS = 4
+QUICK_NEWTON_STEPS = 4
+"""Enough for a rough search. An unfinished mode makes the objective erratic, so a close search takes more."""
 
 
 @torch.no_grad()
@@ -60,7 +59,13 @@ def _information_factor(density: Density, runs: Tensor) -> Tensor:
 
 
 def evaluate(
-    structure: Structure, data: Observations, theta: Tensor, guess: Tensor, *, fast: bool = True
+    structure: Structure,
+    data: Observations,
+    theta: Tensor,
+    guess: Tensor,
+    steps: int = QUICK_NEWTON_STEPS,
+    *,
+    fast: bool = True,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The objective [K], its gradient [K, P] and the mode with its h. Without `fast`, autograd does all the work."""
     runs = data.active.sum(-1)
@@ -69,12 +74,12 @@ def evaluate(
         matrices = structure.matrices(theta, data, fast=fast)
         if not (fast and _has_closed_form(data)):
             density = structure.assemble(matrices, data)
-            mode = find_mode(density, guess, max_steps=_SEARCH_NEWTON_STEPS)
+            mode = find_mode(density, guess, max_steps=steps)
             objective = value(density, mode, runs)
             return objective.detach(), torch.autograd.grad(objective.sum(), theta)[0], _with_h(density, mode)
     with torch.inference_mode():  # Small operations are quicker here than under `no_grad`.
         density = structure.assemble(matrices, data)
-        mode = find_mode(density, guess, max_steps=_SEARCH_NEWTON_STEPS)
+        mode = find_mode(density, guess, max_steps=steps)
         objective, cotangents = _closed_form(density, mode, data, runs)
         mode = _with_h(density, mode)
     outputs, weights = zip(

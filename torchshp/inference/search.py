@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchshp.inference import criteria
+from torchshp.inference import criteria, laplace
 from torchshp.inference.layout import Layout
 from torchshp.inference.observations import Observations
 from torchshp.inference.structure import Structure
@@ -28,6 +28,7 @@ class Effort:
     max_steps: int = 200
     latent_starts: int = 2
     draws: tuple[int, int] | None = None  # as for `Objective`
+    newton_steps: int = 8
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,11 @@ class Objective:
     data: Observations
     owner: Tensor
     draws: tuple[int, int] | None = None  # The count and seed that make it the importance-sampled likelihood.
+    newton_steps: int = laplace.QUICK_NEWTON_STEPS
 
     def __call__(self, rows: Tensor, theta: Tensor, guess: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         data = self.data.take(self.owner[rows])
-        value, gradient, mode = criteria.evaluate(self.structure, data, theta, guess, self.draws)
+        value, gradient, mode = criteria.evaluate(self.structure, data, theta, guess, self.draws, self.newton_steps)
         if self.structure.estimator.method == "posterior":
             prior, prior_gradient = self.structure.layout.log_prior(theta)
             value, gradient = value + prior, gradient + prior_gradient
@@ -91,7 +93,7 @@ def search(
     first = torch.arange(members, device=starts.device)
     owner = first.repeat_interleave(count)
     ends = quasi_newton.minimize(
-        Objective(structure, data, owner, effort.draws),
+        Objective(structure, data, owner, effort.draws, effort.newton_steps),
         starts.flatten(0, 1),
         torch.nn.functional.pad(guess[owner], (0, data.active.shape[1] if data.num_knots else 0)),
         inverse_hessian[owner],

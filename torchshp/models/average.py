@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchshp import data
-from torchshp.inference import weighting
+from torchshp.inference import laplace, weighting
 from torchshp.inference.estimator import Estimator
 from torchshp.inference.posterior import Part
 from torchshp.inference.search import Effort
@@ -20,7 +20,7 @@ from torchshp.models.summary import Row
 from torchshp.numerics import progress
 
 # The structures stand in for one another's starts, and draws of θ make its last digits irrelevant.
-_EFFORT = Effort(starts=1, latent_starts=1, tolerance=0.03, max_steps=80)
+_EFFORT = Effort(starts=1, latent_starts=1, tolerance=0.03, max_steps=80, newton_steps=laplace.QUICK_NEWTON_STEPS)
 
 
 class AverageModel(Emulator):

@@ -1,5 +1,6 @@
 """Test simulators with their bounds, batched and differentiable."""
 
+from torchshp.problems.epidemic import sir, sir_infected, sir_resistant, sir_susceptible
 from torchshp.problems.functions import (
     asymptotes,
     borehole,
@@ -14,7 +15,6 @@ from torchshp.problems.functions import (
     xiong,
 )
 from torchshp.problems.problem import Problem
-from torchshp.problems.sir import sir, sir_infected, sir_resistant, sir_susceptible
 
 PROBLEMS: dict[str, Problem] = {
     problem.name: problem
