@@ -28,7 +28,7 @@ def timed_study(workers: int, replicates: int) -> tuple[float, pd.DataFrame]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=160, help="in batches of 10 (default: 160)")
+    parser.add_argument("--replicates", type=int, default=40, help="in batches of 10 (default: 40)")
     replicates = parser.parse_args().replicates
     os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"  # The workers inherit these.
     print(f"Before the start, the {os.cpu_count()} processors are {psutil.cpu_percent(2):.0f}% busy.")
