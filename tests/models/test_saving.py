@@ -11,6 +11,7 @@ import safetensors.torch
 import torch
 
 import torchshp
+from torchshp.models import storage
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 
@@ -89,8 +90,9 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
 
 
-@pytest.mark.parametrize("record", sorted(FIXTURES.glob("format-*/expected.json")), ids=lambda path: path.parent.name)
-def test_files_of_every_format_version_predict_as_they_did(record):
+@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
+def test_files_of_every_format_version_predict_as_they_did(version):
+    record = FIXTURES / f"format-{version}" / "expected.json"
     expected = json.loads(record.read_text())
     for name, values in expected["models"].items():
         prediction = torchshp.load(record.with_name(name)).predict(expected["x"])

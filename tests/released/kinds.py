@@ -1,0 +1,45 @@
+"""One small, unfitted model of each kind, built with the released interface alone."""
+
+import gpytorch
+import pandas as pd
+import torch
+
+import torchshp
+from torchshp import GPModel, SHPModel
+from torchshp.problems import currin
+
+# The points of an additive recurrence depend on no generator.
+X = (torch.arange(1, 41, dtype=torch.float64)[:, None] * torch.tensor([0.75, 0.5698], dtype=torch.float64) + 0.013) % 1
+X[:, 0] = (X[:, 0] + 0.0049 * torch.arange(40)) % 1
+FEW = X[:14]
+Y = currin(FEW)
+NEW = [[0.2, 0.3], [0.75, 0.9], [0.5, 0.05]]
+SMALL = {"num_knots": 5, "num_draws": 8}
+
+
+def _batch():
+    mask = torch.arange(14) < torch.tensor([[14], [11]])
+    return GPModel(pd.DataFrame(FEW.numpy(), columns=["a", "b"]), torch.stack([Y, Y.sqrt()]), mask=mask, trend="linear")
+
+
+def _average():
+    models = [SHPModel(FEW, Y, warp=True, additive=True, **SMALL), GPModel(FEW, Y, warp="hidden")]
+    return torchshp.AverageModel(models, widen=True)
+
+
+def _two_fidelities():
+    cheap = GPModel(X[14:34], 0.8 * currin(X[14:34]) + X[14:34, 0], bounds=currin.bounds)
+    return torchshp.TwoFidelityModel(cheap, FEW[:8], Y[:8])
+
+
+KINDS = {
+    "gp": _batch,
+    "shp": lambda: SHPModel(FEW, Y, **SMALL),
+    "published": lambda: SHPModel(FEW, Y, estimator=torchshp.Estimator("importance", moment_variance=True), **SMALL),
+    "own-kernel": lambda: GPModel(FEW, Y, kernel=gpytorch.kernels.RQKernel(ard_num_dims=2)),
+    "gradients": lambda: SHPModel(FEW[:7], Y[:7], grad=currin.gradient(FEW[:7]), **SMALL),
+    "noise": lambda: SHPModel(FEW, Y, noise=0.01, **SMALL),
+    "vecchia": lambda: SHPModel(X, currin(X), neighbours=9, **SMALL),
+    "average": _average,
+    "two-fidelities": _two_fidelities,
+}

@@ -1,0 +1,84 @@
+"""Programs, pickles and state dicts of each release go on working. The fixtures are never made again."""
+
+import json
+import pickle
+import runpy
+from pathlib import Path
+
+import matplotlib
+import pytest
+import torch
+from matplotlib import pyplot
+
+from tests.released import interface
+from tests.released.kinds import KINDS, NEW
+from tests.test_docs import run_command, write_tables
+
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
+MANUAL = runpy.run_path(str(FIXTURES / "manual.py"))["PAGES"]
+
+
+def recorded(name):
+    return json.loads((FIXTURES / name).read_text())
+
+
+def assert_predicts(model, expected):
+    prediction = model.predict(NEW)
+    found = torch.stack([prediction.mean, prediction.std])
+    torch.testing.assert_close(found, torch.tensor(expected, dtype=torch.float64), rtol=1e-4, atol=1e-7)
+
+
+def accepts_the_same_calls(old, new):
+    """Old parameters keep their place, kind and default, and new ones are optional."""
+    positional = [entry for entry in old if entry[1].startswith("POSITIONAL")]
+    added = [entry for entry in new if entry not in old]
+    optional = all(default is not None or kind.startswith("VAR") for _, kind, default in added)
+    return new[: len(positional)] == positional and all(entry in new for entry in old) and optional
+
+
+def test_every_released_name_takes_the_same_calls():
+    old, new = recorded("names.json"), interface.python_names()
+    assert sorted(set(old) - set(new)) == []
+    assert [name for name in old if old[name] and not accepts_the_same_calls(old[name], new[name] or [])] == []
+
+
+def test_every_released_flag_takes_the_same_choices():
+    new = interface.command_flags()
+    for command, flags in recorded("flags.json").items():
+        for flag, choices in flags.items():
+            assert set(choices) <= set(new[command][flag])
+
+
+@pytest.mark.parametrize("page", MANUAL)
+def test_the_released_manual_runs(page, tmp_path, monkeypatch):
+    def command(words):
+        assert run_command(words) == 0, words
+
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+    write_tables()
+    MANUAL[page](command)
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_released_pickle_opens_whole(kind):
+    expected = recorded("pickled.json")[kind]
+    model = pickle.loads((FIXTURES / f"{kind}.pickle").read_bytes())
+    assert model.metadata == {"kind": kind}
+    assert_predicts(model, expected["moments"])
+    assert_predicts(pickle.loads(pickle.dumps(model)), expected["moments"])
+    assert_predicts(
+        model.condition([[0.4, 0.6]], [6.5], noise=0.01 if kind == "noise" else None), expected["conditioned"]
+    )
+    assert model.fit(warm_start=True).converged.all()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_released_state_dict_loads_strictly(kind):
+    expected = recorded("pickled.json")[kind]
+    model = KINDS[kind]()
+    model.load_state_dict(torch.load(FIXTURES / f"{kind}.state.pt"))
+    assert_predicts(model, expected["moments"])
+    assert [name for name, _ in model.named_parameters()] == expected["parameters"]
+    assert set(expected["state"]) <= set(model.state_dict())
