@@ -43,3 +43,14 @@ KINDS = {
     "average": _average,
     "two-fidelities": _two_fidelities,
 }
+
+# What users keep besides models: how each is made from a fitted model, and a tensor that it must give again.
+RESULTS = {
+    "prediction": ("average", lambda model: model.predict(NEW), lambda kept: kept.quantile(0.3)),
+    "linked-prediction": ("two-fidelities", lambda model: model.predict(NEW), lambda kept: kept.covariance()),
+    "local-prediction": ("vecchia", lambda model: model.predict(NEW), lambda kept: kept.quantile(0.3)),
+    "noisy-prediction": ("noise", lambda model: model.predict(NEW, noisy=True), lambda kept: kept.quantile(0.3)),
+    "eblup": ("shp", lambda model: model.eblup(NEW), lambda kept: kept.quantile(0.3)),
+    "draws": ("gradients", lambda model: model.draws(3), lambda kept: kept.moments(NEW)[1]),
+    "uncertainty": ("own-kernel", lambda model: model.parameter_uncertainty(), lambda kept: kept.bayes_variance),
+}

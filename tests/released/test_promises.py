@@ -11,7 +11,7 @@ import torch
 from matplotlib import pyplot
 
 from tests.released import interface
-from tests.released.kinds import KINDS, NEW
+from tests.released.kinds import KINDS, NEW, RESULTS
 from tests.test_docs import run_command, write_tables
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
@@ -82,3 +82,11 @@ def test_a_released_state_dict_loads_strictly(kind):
     assert_predicts(model, expected["moments"])
     assert [name for name, _ in model.named_parameters()] == expected["parameters"]
     assert set(expected["state"]) <= set(model.state_dict())
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_a_released_pickle_of_a_result_opens_whole(name):
+    read = RESULTS[name][2]
+    found = read(pickle.loads((FIXTURES / f"{name}.pickle").read_bytes()))
+    expected = torch.tensor(recorded("results.json")[name], dtype=torch.float64)
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-7)
