@@ -7,8 +7,8 @@ import torchshp
 
 ROOT = Path(torchshp.__file__).parent
 LAYERS = [
-    {"numerics", "files"},
-    {"kernels", "trends", "data", "problems", "workers"},
+    {"numerics", "files", "alerts"},
+    {"kernels", "trends", "data", "space", "problems", "workers"},
     {"inference"},
     {"models"},
     {"validation", "design", "analysis", "studies"},

@@ -8,6 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchshp.space import labels
+from torchshp.space.labels import Names
+
 ArrayLike = Any
 """A tensor, an array, a data frame or nested lists."""
 
@@ -57,12 +60,6 @@ def require_probability(value: Any, name: str) -> float:
     return float(value)
 
 
-def column_names(x: ArrayLike) -> tuple[str, ...] | None:
-    """The names of a data frame's columns, if they are distinct text."""
-    names = tuple(getattr(x, "columns", ()))
-    return names if names and all(isinstance(n, str) for n in names) and len(set(names)) == len(names) else None
-
-
 def broadcast(**shapes: Sequence[int]) -> torch.Size:
     """The broadcast of named leading dimensions."""
     try:
@@ -74,10 +71,17 @@ def broadcast(**shapes: Sequence[int]) -> torch.Size:
         ) from None
 
 
-def as_runs(x: ArrayLike, y: ArrayLike, mask: ArrayLike | None = None) -> tuple[Tensor, Tensor, Tensor]:
-    """Detached x [..., n, d], y [..., n] and mask [..., n], broadcast to one batch, finite wherever a run counts."""
-    x = as_tensor(x, "x").detach()
-    y = as_tensor(y, "y", x.device).detach()
+def as_runs(
+    x: ArrayLike, y: ArrayLike, mask: ArrayLike | None = None, index: Any = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Detached x [..., n, d], y [..., n] and mask [..., n], broadcast to one batch, finite wherever a run counts.
+
+    `index` labels the runs, if x was a data frame and is one no longer.
+    """
+    index = labels.run_index(x) if index is None else index
+    x = as_tensor(labels.as_frame(x), "x").detach()
+    y = as_tensor(labels.runs_last(y, index, "y"), "y", x.device).detach()
+    mask = labels.runs_last(mask, index, "mask")
     shapes = f"x has shape {list(x.shape)} and y has shape {list(y.shape)}"
     if x.ndim == 0 or y.ndim == 0 or x.numel() == 0 or y.numel() == 0:
         raise ValueError(f"{shapes}. Pass at least one input and one member: x as [..., n, d] and y as [..., n].")
@@ -124,8 +128,10 @@ def _expand(tensor: Tensor, shape: torch.Size, name: str) -> Tensor:
         raise ValueError(f"{name} has shape {list(tensor.shape)}, and must broadcast to {list(shape)}.") from None
 
 
-def as_gradients(grad: ArrayLike, x: Tensor, mask: Tensor) -> Tensor:
+def as_gradients(grad: ArrayLike, x: Tensor, mask: Tensor, names: Names | None, index: Any) -> Tensor:
     """Gradients in the shape of x, [..., n, d], with NaN for a missing entry."""
+    grad = labels.reorder(grad, names, "grad")
+    labels.check_order(labels.run_index(grad), index, "grad")
     grad = as_tensor(grad, "grad", x.device)
     grad = grad[:, None] if grad.ndim == 1 and x.shape[-1] == 1 else grad
     if grad.shape[-2:] != x.shape[-2:]:
@@ -135,12 +141,13 @@ def as_gradients(grad: ArrayLike, x: Tensor, mask: Tensor) -> Tensor:
     return grad
 
 
-def as_noise(noise: ArrayLike | str, mask: Tensor) -> Tensor:
+def as_noise(noise: ArrayLike | str, mask: Tensor, index: Any) -> Tensor:
     """Noise variances in the shape of the mask, [..., n], or NaN throughout for "estimate"."""
     if isinstance(noise, str | bool):
         if noise != "estimate":
             raise ValueError(f'noise must be "estimate", or variances in the units of y squared; got {noise!r}.')
         return torch.full_like(mask, torch.nan, dtype=torch.float64)
+    noise = labels.runs_last(noise, index, "noise")
     noise = _expand(as_tensor(noise, "noise", mask.device), mask.shape, "noise")
     require_finite(noise, "noise", 'Give a variance for every run, or noise="estimate".', mask)
     if (wrong := (noise < 0) & mask).any():
@@ -149,20 +156,15 @@ def as_noise(noise: ArrayLike | str, mask: Tensor) -> Tensor:
 
 
 def as_points(
-    x: ArrayLike, inputs: int, device: torch.device, names: tuple[str, ...] | None = None, name: str = "x_new"
+    x: ArrayLike, inputs: int, device: torch.device, names: Names | None = None, name: str = "x_new"
 ) -> Tensor:
     """Finite points [..., m, d]. A data frame's columns are matched to `names` in any order."""
     return _finite_points(arrange(x, inputs, device, names, name), name)
 
 
-def arrange(x: ArrayLike, inputs: int, device: torch.device, names: tuple[str, ...] | None, name: str) -> Tensor:
+def arrange(x: ArrayLike, inputs: int, device: torch.device, names: Names | None, name: str) -> Tensor:
     """Points [..., m, d] with their columns in the model's order."""
-    given = column_names(x)
-    if names and given:
-        if missing := [column for column in names if column not in given]:
-            raise ValueError(f"{name} lacks the columns {missing}. The model's inputs are {list(names)}.")
-        x = x[list(names)]
-    points = as_tensor(x, name, device)
+    points = as_tensor(labels.select(x, names, name), name, device)
     if points.ndim <= 1 and inputs == 1:
         points = points.reshape(-1, 1)
     if points.ndim < 2 or points.shape[-1] != inputs:
@@ -176,9 +178,11 @@ def _finite_points(points: Tensor, name: str) -> Tensor:
     return points
 
 
-def as_bounds(bounds: ArrayLike, inputs: int | None = None, device: torch.device | None = None) -> Tensor:
-    """Finite bounds [..., 2, d]: the lower row, then the upper."""
-    bounds = as_tensor(bounds, "bounds", device).detach()
+def as_bounds(
+    bounds: ArrayLike, inputs: int | None = None, device: torch.device | None = None, names: Names | None = None
+) -> Tensor:
+    """Finite bounds [..., 2, d]: the lower row, then the upper. Labelled ones are put in the order of `names`."""
+    bounds = as_tensor(labels.bounds_table(bounds, names), "bounds", device).detach()
     if bounds.ndim < 2 or bounds.shape[-2] != 2 or bounds.shape[-1] != (inputs or max(1, bounds.shape[-1])):
         raise ValueError(
             f"bounds has shape {list(bounds.shape)}, and must be [2, {inputs or 'd'}]: a row of lower bounds, then a "

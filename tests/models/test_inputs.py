@@ -115,7 +115,7 @@ Y = smooth(POINTS)
         ({"x": np.stack([POINTS] * 3), "y": np.stack([Y] * 2)}, "do not broadcast"),
         ({"x": [["a", "b"]] * 14}, "real numbers"),
         ({"x": POINTS[:5], "y": Y[:5], "trend": "quadratic"}, "6 terms.*at least 7"),
-        ({"mask": np.arange(14) < [[9], [1]]}, r"Too few runs in member \[1\]"),
+        ({"mask": np.arange(14) < [[0], [1]]}, "Too few runs: no more than 1 of 14"),
         ({"mask": np.arange(14)}, "True where a run counts"),
         ({"kernel": "rbf"}, "Unknown kernel 'rbf'.*gaussian"),
         ({"kernel": gpytorch.kernels.LinearKernel()}, "not a stationary"),

@@ -98,3 +98,12 @@ def test_files_of_every_format_version_predict_as_they_did(version):
         prediction = torchshp.load(record.with_name(name)).predict(expected["x"])
         found = torch.stack([prediction.mean, prediction.std])
         torch.testing.assert_close(found, torch.tensor(values, dtype=torch.float64), rtol=1e-4, atol=1e-7)
+
+
+def test_a_model_loaded_in_inference_mode_can_be_trained(saved):
+    with torch.inference_mode():
+        model = torchshp.load(saved)
+        model.predict(model.x)
+    assert model.fit().converged
+    model.log_marginal_likelihood().backward()
+    assert all(value.grad.isfinite().all() for value in model.parameters())

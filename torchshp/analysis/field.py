@@ -10,6 +10,7 @@ from torchshp import data
 from torchshp.analysis.inputs import Input, Inputs, per_member, positions
 from torchshp.data import ArrayLike
 from torchshp.models.emulator import Emulator
+from torchshp.space import labels
 
 Parameters = Sequence[Input] | Mapping[Any, Any]
 """The unknown inputs by position or name: a list, or a dictionary that gives each a scipy.stats prior or None."""
@@ -39,6 +40,8 @@ class Field:
         if not self.parameters:
             raise ValueError("parameters is empty. Name the unknown inputs, by position or name.")
         self.known = [column for column in range(self.inputs.size) if column not in self.parameters]
+        self._index = labels.run_index(x)
+        y = labels.runs_last(y, self._index, "y_field")
         y = torch.atleast_1d(data.as_tensor(y, "y_field", self.inputs.device))
         if x is None and not self.known:
             self.x = y.new_zeros(1 if joint and y.shape == model.batch_shape else y.shape[-1], 0)
@@ -69,7 +72,7 @@ class Field:
 
     def deviation(self, value: ArrayLike, name: str) -> Tensor:
         """Standard deviations, in the shape of y."""
-        deviation = per_member(value, name, self.y.shape, self.inputs.device)
+        deviation = per_member(labels.runs_last(value, self._index, name), name, self.y.shape, self.inputs.device)
         if deviation.min() < 0:
             raise ValueError(f"{name} is a standard deviation, and cannot be negative; got {float(deviation.min())}.")
         return deviation

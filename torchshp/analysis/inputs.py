@@ -71,9 +71,7 @@ class Inputs:
         entries = list(bounds.values()) if isinstance(bounds, Mapping) else bounds
         if isinstance(entries, list | tuple) and any(map(_quantile_function, entries)):
             raise TypeError(f"bounds holds distributions, and must be [2, {self.size}]. Pass them as `{name}=`.")
-        if bounds is not None and model.input_names and data.column_names(bounds):
-            bounds = data.arrange(bounds, self.size, self.device, model.input_names, "bounds")
-        box = model.bounds if bounds is None else data.as_bounds(bounds, self.size, self.device)
+        box = model.bounds if bounds is None else data.as_bounds(bounds, self.size, self.device, model.input_names)
         if data.broadcast(the_model=model.batch_shape, bounds=box.shape[:-2]) != model.batch_shape:
             raise ValueError(f"bounds has shape {list(box.shape)}, with more members than the model. Pass [2, d].")
         if joint and not model.batch_shape:

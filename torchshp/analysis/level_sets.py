@@ -12,6 +12,7 @@ from torchshp.analysis.functions import NUM_ANCHORS, FunctionDraws
 from torchshp.analysis.inputs import Distributions, Inputs, per_member, unit_points
 from torchshp.analysis.propagation import resample
 from torchshp.data import ArrayLike
+from torchshp.design.pool import Pool
 from torchshp.models.emulator import Emulator
 from torchshp.numerics.elementary import TINY, Random
 
@@ -20,6 +21,7 @@ _BISECTIONS = 24
 _DOUBTFUL_POINTS = 192
 _NODES = 8
 _STREAM = 65
+_NEAREST = 1e-4  # A point this near a run, as a share of the bounds, has nothing new to tell.
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class LevelSet:
         reached: [...], whether it does anywhere. Where it does not, `x` holds the points that come closest.
         volume: [...], the probability, over the inputs, that the output is above the threshold.
         misclassified: [...], the probability, over the inputs, that the predicted mean is on the wrong side.
-        next_run: [..., 1, d], the run that is expected to leave the least doubt about which side points are on.
+        next_run: [..., 1, d], the new run that is expected to leave the least doubt about which side points are on.
     """
 
     x: Tensor
@@ -94,6 +96,7 @@ def _next_run(model: Emulator, points: Tensor, margin: Tensor, contour: Tensor, 
     from 0 to asin ρ². The sum over the points is estimated from a priority sample of the doubtful ones.
     """
     log_doubt = torch.special.log_ndtr(margin) + torch.special.log_ndtr(-margin)
+    log_doubt = log_doubt.masked_fill(_has_been_run(model, points), -math.inf)
     priority = log_doubt - Random(seed, _STREAM, points.device).uniform(points.shape[-2]).log()
     priority, chosen = priority.topk(_DOUBTFUL_POINTS + 1)
     log_weight = (priority[..., -1:] - log_doubt.gather(-1, chosen[..., :-1])).clamp_min(0)
@@ -108,4 +111,11 @@ def _next_run(model: Emulator, points: Tensor, margin: Tensor, contour: Tensor, 
     for node in range(_NODES):
         log_height = -margin.square()[..., None, :] / (1 + (end * (node + 0.5) / _NODES).sin())
         log_gain = log_gain.logaddexp((log_weight[..., None, :] + end.log() + log_height).logsumexp(-1))
+    log_gain = log_gain.nan_to_num(-1e300, neginf=-1e300).masked_fill(_has_been_run(model, candidates), -math.inf)
     return candidates.take_along_dim(log_gain.argmax(-1)[..., None, None], -2)
+
+
+def _has_been_run(model: Emulator, points: Tensor) -> Tensor:
+    pool = Pool(points, model.bounds)
+    pool.occupy(model.x, model.mask)
+    return pool.distance < _NEAREST

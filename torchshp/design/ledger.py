@@ -15,6 +15,7 @@ from torchshp import data
 from torchshp.data import ArrayLike
 from torchshp.design.samplers import maximin_latin_hypercube
 from torchshp.files import write_atomically
+from torchshp.space import labels
 
 _TENSORS = ("bounds", "x", "y", "finished")
 
@@ -67,7 +68,7 @@ def first_runs(bounds: Tensor, initial: ArrayLike, outputs: ArrayLike, shape: to
         initial = maximin_latin_hypercube(size, bounds, batch_shape=shape, seed=seed)
     x = data.as_points(initial, inputs, bounds.device, name="initial")
     y = torch.full_like(x[..., 0], torch.nan) if outputs is None else outputs
-    x, y, _ = data.as_runs(x, y, [False] * x.shape[-2])
+    x, y, _ = data.as_runs(x, y, [False] * x.shape[-2], labels.run_index(initial))
     shape = data.broadcast(batch_shape=shape, initial=y.shape[:-1], bounds=bounds.shape[:-2])
     x, y = x.expand(*shape, -1, -1).clone(), torch.where(y.isfinite(), y, torch.nan).expand(*shape, -1).clone()
     finished = torch.full_like(y, outputs is not None, dtype=torch.bool)

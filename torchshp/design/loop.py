@@ -18,6 +18,7 @@ from torchshp.design.simulation import Simulator, simulate
 from torchshp.design.suggestion import generate, require_criterion, suggest
 from torchshp.models.default import emulate
 from torchshp.models.emulator import Emulator
+from torchshp.space import labels
 
 _FEWEST_RUNS = 4
 """With fewer successes in any member, the loop fills space and fits nothing."""
@@ -28,7 +29,7 @@ class AdaptiveDesign:
 
     Args:
         simulator: From points [k, d] to k outputs. A run fails if it raises an exception or gives NaN or infinity.
-        bounds: [2, d].
+        bounds: [2, d]. If it names the inputs, the simulator gets them in its order.
         initial: The first runs, [..., n, d], or the size of a maximin Latin hypercube. The default is 5d + 5.
         initial_y: [..., n], the outputs at `initial` if they are known, with NaN for a run that failed.
         model: Called as `model(x, y, mask=, bounds=, seed=)`, and fitted if it is not yet.
@@ -66,8 +67,11 @@ class AdaptiveDesign:
         self._runs_per_call = None if runs_per_call is None else data.require_count(runs_per_call, "runs_per_call")
         self._warm_start, self._path = warm_start, None if path is None else Path(path)
         self._model: Emulator | None = None
+        names = labels.column_names(labels.bounds_table(bounds)) or labels.column_names(initial)
         bounds = data.as_bounds(bounds)
+        initial = labels.reorder(initial, names, "initial")
         if candidates is not None:
+            candidates = labels.reorder(candidates, names, "candidates")
             candidates = data.as_points(candidates, bounds.shape[-1], bounds.device, name="candidates")
         self._candidates = candidates
         shape = data.broadcast(batch_shape=as_shape(batch_shape), candidates=getattr(candidates, "shape", ())[:-2])

@@ -72,7 +72,8 @@ def suggest(
         raise ValueError("Pass candidates or bounds, not both: bounds only say where to generate candidates.")
     random = Random(seed, _STREAM, device)
     if candidates is None:
-        candidates = generate(count, model.bounds if bounds is None else data.as_bounds(bounds, inputs, device), seed)
+        box = model.bounds if bounds is None else data.as_bounds(bounds, inputs, device, model.input_names)
+        candidates = generate(count, box, seed)
         spread = candidates[..., :_REFERENCES, :]
     else:
         candidates = checked(candidates, "candidates")

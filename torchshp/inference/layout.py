@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchshp.kernels.base import Values
+from torchshp.kernels.detached import with_values
+from torchshp.kernels.limits import Limits, raw_limits
 from torchshp.kernels.priors import ExchangeablePrior, Raw
 from torchshp.numerics.elementary import TINY
 
@@ -29,22 +31,46 @@ class Layout:
             name: slice(end - size, end) for name, size, end in zip(self._shapes, self._sizes, ends, strict=True)
         }
 
-    def pack(self) -> Tensor:
+    @cached_property
+    def _limits(self) -> Limits | None:
+        """θ is unbounded. A raw parameter that has limits is a function of its entry, and any other is its entry."""
+        lower, upper = [], []
+        for name, shape in self._shapes.items():
+            owner, _, own_name = name.rpartition(".")
+            least, greatest = raw_limits(self._root.get_submodule(owner), own_name, shape)
+            lower.append(least.flatten())
+            upper.append(greatest.flatten())
+        ends = torch.cat(lower).masked_fill(~self.free, -math.inf), torch.cat(upper).masked_fill(~self.free, math.inf)
+        limits = Limits(*ends)
+        return limits if limits.binding.any() else None
+
+    def to_raw(self, theta: Tensor) -> Tensor:
+        return theta if self._limits is None else self._limits.inside(theta)
+
+    def from_raw(self, raw: Tensor) -> Tensor:
+        return raw if self._limits is None else self._limits.unbounded(raw)
+
+    def raw(self) -> Tensor:
         """The modules' present values, [B, P], with their graph."""
         return torch.cat([value.reshape(self._members, -1) for value in self._parameters.values()], -1)
 
+    def pack(self) -> Tensor:
+        """θ at the modules' present values."""
+        return self.from_raw(self.raw())
+
     def unpack(self, theta: Tensor) -> dict[str, Tensor]:
-        parts = theta.split(self._sizes, -1)
+        parts = self.to_raw(theta).split(self._sizes, -1)
         return {
-            name: part.view(*theta.shape[:-1], *shape)
+            name: part.view((*theta.shape[:-1], *shape))
             for (name, shape), part in zip(self._shapes.items(), parts, strict=True)
         }
 
     @torch.no_grad()
     def assign(self, theta: Tensor) -> None:
         """Write [B, P] values into the modules."""
+        raw = self.to_raw(theta)
         for name, value in self._parameters.items():
-            value.copy_(theta[:, self.slices[name]].reshape(value.shape))
+            value.copy_(raw[:, self.slices[name]].reshape(value.shape))
 
     def constrained(self, values: Values, name: str) -> Tensor:
         return self._constraints[name].transform(values[name])
@@ -83,15 +109,24 @@ class Layout:
         return self.entries("", "")
 
     @cached_property
+    def _quadratic_priors(self) -> dict[str, tuple[slice, ExchangeablePrior]]:
+        """The priors that are normal in θ, by name, with the entries that each is on."""
+        names = {id(value): name for name, value in self._parameters.items()}
+        found = {}
+        for name, module, prior, closure, _ in self._root.named_priors():
+            if isinstance(prior, ExchangeablePrior) and isinstance(closure, Raw):
+                where = self.slices[names[id(getattr(module, closure.name))]]
+                if self._limits is None or not self._limits.binding[where].any():
+                    found[name] = where, prior
+        return found
+
+    @cached_property
     def _normal(self) -> tuple[Tensor, Tensor, Tensor]:
         """The mean and precision of the normal priors, and marks of the entries that have one."""
         mean = self._blank()
         precision = torch.diag(mean)
-        names = {id(value): name for name, value in self._parameters.items()}
-        for _, module, prior, closure, _ in self._root.named_priors():
-            if _is_quadratic(prior, closure):
-                where = self.slices[names[id(getattr(module, closure.name))]]
-                mean[where], precision[where, where] = prior.loc, prior.precision
+        for where, prior in self._quadratic_priors.values():
+            mean[where], precision[where, where] = prior.loc, prior.precision
         return mean, precision, precision.diagonal() > 0
 
     def centre(self) -> Tensor:
@@ -107,7 +142,7 @@ class Layout:
 
     @cached_property
     def _has_other_priors(self) -> bool:
-        return any(not _is_quadratic(prior, closure) for _, _, prior, closure, _ in self._root.named_priors())
+        return any(name not in self._quadratic_priors for name, *_ in self._root.named_priors())
 
     def log_prior(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The log prior [K], up to a constant, and its gradient."""
@@ -118,23 +153,18 @@ class Layout:
             return value, gradient
         with torch.enable_grad():
             theta = theta.detach().requires_grad_()
-            other = torch.func.functional_call(self._root, self.unpack(theta), (len(theta),))
+            root = with_values(self._root, self.unpack(theta), theta.shape[:1])
+            other = 0 * theta.sum(-1)  # A flat prior would otherwise leave no graph.
+            for name, module, prior, closure, _ in root.named_priors():
+                if name not in self._quadratic_priors:
+                    other = other + prior.log_prob(closure(module)).reshape(len(theta), -1).sum(-1)
             return value + other.detach(), gradient + torch.autograd.grad(other.sum(), theta)[0]
 
 
-def _is_quadratic(prior: object, closure: object) -> bool:
-    return isinstance(prior, ExchangeablePrior) and isinstance(closure, Raw)
-
-
 class _Priors(gpytorch.Module):
-    """Holds the modules, and sums the priors that are not quadratic in θ."""
+    """Holds the modules."""
 
     def __init__(self, modules: dict[str, gpytorch.Module]) -> None:
         super().__init__()
         for name, module in modules.items():
             self.add_module(name, module)
-
-    def forward(self, count: int) -> Tensor:
-        others = [entry for entry in self.named_priors() if not _is_quadratic(entry[2], entry[3])]
-        terms = [prior.log_prob(closure(module)).reshape(count, -1) for _, module, prior, closure, _ in others]
-        return torch.cat(terms, -1).sum(-1)

@@ -9,9 +9,11 @@ from torchshp.inference.neighbours import Neighbours
 from torchshp.kernels import derivatives
 from torchshp.numerics.batch import Rows
 from torchshp.numerics.elementary import EPSILON, Random
+from torchshp.space.rounding import resolution
 from torchshp.trends import Trend, select_forward
 
 _THINNING_STREAM = 7
+_ROUNDING_STREAM = 8
 _SAME = 1e-10  # Scaled runs closer than this are one run.
 _LEAST_RESIDUAL = 1e-28  # Keeps log S finite where y lies exactly on the trend.
 
@@ -45,6 +47,11 @@ class Observations(Rows):
         return 0 if self.knots is None else self.knots.shape[1]
 
     @property
+    def usable(self) -> Tensor:
+        """[B], false for a member with too few runs."""
+        return ~self.centre.isnan()
+
+    @property
     def has_gradients(self) -> bool:
         return self.active.shape[1] > self.x.shape[1]
 
@@ -57,6 +64,10 @@ class Observations(Rows):
     def y(self) -> Tensor:
         """[B, n], the scaled values."""
         return self.columns[:, -1, : self.x.shape[1]]
+
+    def is_deterministic(self) -> Tensor:
+        """[B], false where runs at the same inputs have different outputs."""
+        return ~repeats(self.x, self.y, self.counted > 0)[1].any(-1)
 
     def sample_variance(self) -> Tensor:
         """[B], of the scaled values."""
@@ -92,30 +103,57 @@ def span(x: Tensor, mask: Tensor) -> Tensor:
 def observe(
     x: Tensor, y: Tensor, mask: Tensor, bounds: Tensor, trend: Trend, grad: Tensor | None, noise: Tensor | None
 ) -> Observations:
-    """Scale runs [B, n, d] and [B, n], with gradients (NaN where missing) and noise variances (NaN if unknown)."""
+    """Scale runs [B, n, d] and [B, n], with gradients (NaN where missing) and noise variances (NaN if unknown).
+
+    A member with too few runs for the trend gets another's design, which keeps every factorisation regular, and NaN
+    for its outputs. So its fit fails at once, and alone.
+    """
+    observed = _observe(x, y, mask, bounds, trend, grad, noise)
+    usable = (observed.df >= 1) & (mask.sum(-1) >= 2)
+    if usable.all():
+        return observed
+    if not usable.any():
+        terms = observed.mixing.shape[-1]
+        raise ValueError(
+            f"Too few runs for the trend: it has {terms} terms and there are {int(observed.active.sum(-1).max())} "
+            f"distinct runs. Give at least {terms + 1}, or a simpler trend."
+        )
+    filled = observed.take(torch.where(usable, torch.arange(len(x), device=x.device), usable.byte().argmax()))
+    filled.columns[~usable, -1] = filled.centre[~usable] = torch.nan
+    return filled
+
+
+def _observe(
+    x: Tensor, y: Tensor, mask: Tensor, bounds: Tensor, trend: Trend, grad: Tensor | None, noise: Tensor | None
+) -> Observations:
     lower, upper = bounds[:, :1], bounds[:, 1:]
     constant = upper - lower <= 4 * EPSILON * lower.abs()
     width = torch.where(constant, lower.abs().masked_fill(lower == 0, 1), upper - lower)
     lower = torch.where(constant, lower - width / 2, lower)
     x = torch.where(x.isfinite(), x, lower)
     unit = ((x - lower) / width).masked_fill(~mask[..., None], 0.5)
+    # What rounding could have done to each run. Masked runs do not change it.
+    luck = Random(0, _ROUNDING_STREAM, x.device).uniform(*x.shape[1:])[mask.cumsum(-1) - 1] - 0.5
+    moved = unit + luck * resolution(x, mask, width)
     given = y
     y, centre, scale = _standardise(y, mask, trend.has_constant)
-    if noise is None:  # A repeated run says nothing new of a deterministic code.
-        mask = mask & ~repeats(unit, y, mask)[0]
-    reach, terms = _reach(given, mask), trend(x, unit)
+    if noise is None:  # A repeated run says nothing new of a code that always repeats itself.
+        agree, differ = repeats(unit, y, mask)
+        mask = mask & ~(agree & ~differ.any(-1, keepdim=True))
+    reach, terms, blurred = _reach(given, mask), trend(x, unit), trend(lower + moved * width, moved)
     if grad is not None:
         slopes = (grad * width / scale[:, None, None]).mT
         y = torch.cat([y, slopes.flatten(1).nan_to_num(0.0)], -1)
         mask = torch.cat([mask, (mask[:, None] & ~slopes.isnan()).flatten(1)], -1)
-        terms = derivatives.of_terms(lambda u: trend(lower + u * width, u), unit)
+        terms, blurred = (derivatives.of_terms(lambda u: trend(lower + u * width, u), at) for at in (unit, moved))
+    blur = (blurred - terms).nan_to_num(0.0, 0.0, 0.0).mT.masked_fill(~mask[:, None], 0)
     active, terms, y = mask.to(y.dtype), terms.mT.masked_fill(~mask[:, None], 0), y.masked_fill(~mask, 0)
     if noise is not None:
         noise = (noise / scale[:, None].square()).nan_to_num(1.0)
         noise = torch.nn.functional.pad(noise, (0, y.shape[1] - x.shape[1])).masked_fill(~mask, 0)
     if trend.definition == "stepwise":
         terms = terms * select_forward(terms, y, active.sum(-1))[..., None]
-    terms, mixing = _orthonormal(terms, active.sum(-1))
+    terms, mixing = _orthonormal(terms, blur, active.sum(-1))
     used = mixing.diagonal(dim1=-2, dim2=-1) != 0
     ridge = torch.cat([(~used).to(y.dtype), y.new_full((len(y), 1), _LEAST_RESIDUAL)], -1)
     columns, df = torch.cat([terms, y[:, None]], 1), active.sum(-1) - used.sum(-1)
@@ -155,14 +193,19 @@ def repeats(unit: Tensor, y: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
     return none.scatter(-1, order[:, 1:], same & agree), none.scatter(-1, order[:, 1:], same & ~agree)
 
 
-def _orthonormal(terms: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
-    """Orthogonal rows of mean square 1, with zeros for those that depend on earlier rows, and the map to them."""
+def _orthonormal(terms: Tensor, blur: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+    """Orthogonal rows of mean square 1, with zeros for those that depend on earlier rows, and the map to them.
+
+    A row also depends on them if the little that they leave of it is like what `blur`, the effect of rounding, leaves.
+    """
     size, n = terms.shape[-2:]
     eye = torch.eye(size, dtype=terms.dtype, device=terms.device).expand(len(terms), -1, -1)
     rows, before = torch.cat([terms, eye], -1), torch.linalg.vector_norm(terms, dim=-1)
     for k in range(size):
         left = torch.linalg.vector_norm(rows[:, k, :n], dim=-1)
-        rows[:, k] *= torch.where(left > 1e-9 * before[:, k], 1 / left, 0.0)[:, None]
+        rounding = torch.linalg.vector_norm((rows[:, k, None, n:] @ blur)[:, 0], dim=-1)
+        least = (3 * rounding).clamp(1e-9 * before[:, k], 0.05 * before[:, k])
+        rows[:, k] *= torch.where(left > least, 1 / left, 0.0)[:, None]
         rows[:, k + 1 :] -= (rows[:, k + 1 :, :n] @ rows[:, k, :n, None]) * rows[:, k, None]
     rows = rows * count.sqrt()[:, None, None]
     return rows[..., :n], rows[..., n:]

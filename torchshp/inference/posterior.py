@@ -81,6 +81,24 @@ class Posterior:
         """How many normal numbers a joint sample takes for each point."""
         return 1 + (self.noisy or any(part.structure.estimator.full_rank for part in self.parts))
 
+    @cached_property
+    def repeatable(self) -> Tensor:
+        """[B], true where one point has one value: not for new observations, nor where replicates disagree."""
+        return self.parts[0].data.is_deterministic() & (not self.noisy) | self._models_noise()
+
+    def _models_noise(self) -> bool:
+        return not self.noisy and all(part.data.noise is not None for part in self.parts)
+
+    def first_occurrences(self, x: Tensor) -> Tensor | None:
+        """[B, E, m]: for each of the points [B, E, m, d], the first that has its value. None if all differ."""
+        same = self.repeatable[:, None, None, None]
+        for column in x.detach().unbind(-1):
+            same = same & (column[..., None] == column[..., None, :])
+        if not same.tril(-1).any():
+            return None
+        own = torch.arange(x.shape[2], device=x.device)
+        return torch.where(self.repeatable[:, None, None], same.byte().argmax(-1), own)
+
     def with_noise(self) -> "Posterior":
         """The same draws, as predictors of new observations."""
         noise_free = all(part.data.noise is None for part in self.parts)

@@ -10,6 +10,7 @@ import torch
 from torchshp.data import ArrayLike
 from torchshp.models.default import emulate
 from torchshp.models.prediction import Prediction
+from torchshp.space import labels
 
 if find_spec("sklearn") is None:
     raise ImportError('This adapter needs scikit-learn. Run `pip install ".[sklearn]"` in the torchshp checkout.')
@@ -38,8 +39,10 @@ class SHPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit to X, [n, d], and y, [n] or [n, outputs]."""
+        bounds = labels.bounds_table(self.bounds, labels.column_names(X))
+        labels.check_order(labels.run_index(y), labels.run_index(X), "y")
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, dtype=np.float64, ensure_min_samples=2)
-        self.emulator_ = emulate(X, y.T, bounds=self.bounds, seed=_seed(self.random_state))
+        self.emulator_ = emulate(X, y.T, bounds=bounds, seed=_seed(self.random_state))
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:

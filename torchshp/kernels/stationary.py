@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchshp.kernels import priors
 from torchshp.kernels.base import Correlation, Values, log_scale, within
+from torchshp.kernels.detached import with_values
+from torchshp.kernels.limits import Limits, raw_limits
 
 
 class StationaryKernel(Correlation):
@@ -27,40 +29,58 @@ class StationaryKernel(Correlation):
                 f"The kernel has batch_shape {list(kernel.batch_shape)}. Leave that out: each member gets its own copy."
             )
         self.kernel = copy.deepcopy(kernel).to("cpu", torch.float64)
+        modules = [module for module in self.kernel.modules() if isinstance(module, gpytorch.kernels.Kernel)]
+        for module in modules:
+            _start_within_limits(module)
         self._check(inputs)
-        for module in list(self.kernel.modules()):
-            if isinstance(module, gpytorch.kernels.Kernel):
-                _complete_priors(module, inputs, sd, spread)
-                for name, value in list(module.named_parameters(recurse=False)):
-                    copies = value.detach().expand(*batch_shape, *value.shape).clone()
-                    setattr(module, name, torch.nn.Parameter(copies, value.requires_grad))
+        for module in modules:
+            _complete_priors(module, inputs, sd, spread)
+            for name, value in list(module.named_parameters(recurse=False)):
+                copies = value.detach().expand(batch_shape + value.shape).clone()
+                setattr(module, name, torch.nn.Parameter(copies, value.requires_grad))
+        for _, _, prior, _, _ in self.kernel.named_priors():
+            vars(prior)["_validate_args"] = False  # A trial value that is out of range must fail its member alone.
 
     def _check(self, inputs: int) -> None:
         name = type(self.kernel).__name__
         x = torch.linspace(0.1, 0.9, 3 * inputs, dtype=torch.float64).view(3, inputs)
+        kernel = with_values(self.kernel, {}, torch.Size())
         try:
             with torch.no_grad():
-                here, shifted = self.kernel(x).to_dense(), self.kernel(x + 0.37).to_dense()
-        except RuntimeError as error:
+                here, shifted = kernel(x).to_dense(), kernel(x + 0.37).to_dense()
+        except (RuntimeError, IndexError) as error:
             raise ValueError(f"{name} cannot take {inputs} inputs: {error} Check its ard_num_dims.") from error
         if here.shape != (3, 3) or not torch.allclose(here, shifted, rtol=1e-5, atol=1e-7):
             raise ValueError(f"{name} is not a stationary kernel of one output. Put polynomial terms in `trend`.")
 
     def correlate(self, values: Values, x1: Tensor, x2: Tensor | None, fast: bool) -> Tensor:
         delta = x1[..., :, None, :] - (x1 if x2 is None else x2)[..., None, :, :]
-        leading = (v.shape[: v.ndim - p.ndim + len(self.batch_shape)] for v, p in self._pairs(values))
-        delta = delta.expand(*torch.broadcast_shapes(delta.shape[:-3], *leading), *delta.shape[-3:])
-        origin = delta.new_zeros(*delta.shape[:-3], 1, delta.shape[-1])
-        # Measuring from the origin makes GPyTorch's expanded distances exact. Trace mode avoids its hand-written
-        # backward passes, whose second derivatives are wrong.
-        settings = gpytorch.settings
-        with settings.trace_mode(True), settings.lazily_evaluate_kernels(False), settings.debug(False):
-            points = (origin, torch.cat([origin, delta.flatten(-3, -2)], -2))
-            row = to_dense(torch.func.functional_call(self.kernel, within(values, "kernel"), points))[..., 0, :]
-        return (row[..., 1:] / row[..., :1]).unflatten(-1, delta.shape[-3:-1])
+        values = within(values, "kernel")
+        tails = {name: own.shape[len(self.batch_shape) :] for name, own in self.kernel.named_parameters()}
+        leading = [values[name].shape[: values[name].ndim - len(tail)] for name, tail in tails.items()]
+        batch = torch.broadcast_shapes(delta.shape[:-3], *leading)
+        # One flat batch dimension is the case that every GPyTorch kernel provides for.
+        size = torch.Size([batch.numel()])
+        flat = {name: values[name].expand(batch + tail).reshape(size + tail) for name, tail in tails.items()}
+        shape = delta.shape[-3:-1]
+        points = delta.expand(batch + delta.shape[-3:]).reshape(*size, shape.numel(), delta.shape[-1])
+        # Measuring from the origin makes GPyTorch's expanded distances exact.
+        origin = points.new_zeros(len(points), 1, points.shape[-1])
+        row = to_dense(with_values(self.kernel, flat, size)(origin, torch.cat([origin, points], 1)))[:, 0]
+        return (row[:, 1:] / row[:, :1]).view(batch + shape)
 
-    def _pairs(self, values: Values) -> list[tuple[Tensor, Tensor]]:
-        return [(values[name], own) for name, own in self.named_parameters()]
+
+@torch.no_grad()
+def _start_within_limits(module: gpytorch.kernels.Kernel) -> None:
+    for name, value in module.named_parameters(recurse=False):
+        lower, upper = raw_limits(module, name, value.shape)
+        if not (lower < upper).all():
+            raise ValueError(
+                f"The prior and the constraint of the kernel's {name.removeprefix('raw_')} have no value in common. "
+                "Widen one of them."
+            )
+        if value.requires_grad:
+            value.copy_(Limits(lower, upper).start(value))
 
 
 def _complete_priors(module: gpytorch.kernels.Kernel, inputs: int, sd: float, spread: float) -> None:

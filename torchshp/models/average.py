@@ -1,6 +1,6 @@
 """A weighted average of models of the same runs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -49,11 +49,16 @@ class AverageModel(Emulator):
         if odd := [i for i, model in enumerate(models) if not model.runs.same_as(models[0].runs)]:
             raise ValueError(f"Model {odd[0]} has other runs than model 0. Make them all from the same x, y and mask.")
         self.models, self._widen = torch.nn.ModuleList(models), bool(widen)
-        self.register_buffer("weights", self.y.new_full((*self.batch_shape, len(models)), 1 / len(models)))
+        usable = torch.stack([model.usable | ~self.usable for model in models], -1).to(self.y.dtype)
+        self.register_buffer("weights", usable / usable.sum(-1, keepdim=True))
 
     @property
     def runs(self) -> Runs:  # type: ignore[override]
         return self._processes[0].runs
+
+    @property
+    def usable(self) -> Tensor:
+        return torch.stack([model.usable for model in self._processes]).any(0)
 
     @property
     def _processes(self) -> list[Process]:
@@ -89,7 +94,7 @@ class AverageModel(Emulator):
             outcomes.append(models[i]._outcome(searches[i], models[i]._draw(2 * pairs, roots[i])))
         heaviest = weights.argmax(-1, keepdim=True)
         outcome = [torch.stack(field, -1).gather(-1, heaviest)[:, 0] for field in zip(*outcomes, strict=True)]
-        warn_of_failures(self.runs, outcome[0])
+        warn_of_failures(self.runs, outcome[0], self.usable)
         return FitReport.of(self.runs, *outcome)
 
     def _shares(self) -> list[tuple[Process, Tensor]]:
@@ -100,8 +105,11 @@ class AverageModel(Emulator):
         parts = [part.weighted(share) for model, share in self._shares() for part in model._parts()]
         return [replace(part, widening=widening) for part in parts]
 
-    def _derive(self, runs: dict[str, Any], *, fitted: bool) -> Self:
-        model = type(self)([model._derive(runs, fitted=fitted) for model in self._processes], widen=self._widen)
+    def _own_runs(self) -> list[Runs]:
+        return [model.runs for model in self._processes]
+
+    def _derive(self, change: Callable[[Runs], dict[str, Any]], *, fitted: bool) -> Self:
+        model = type(self)([model._derive(change, fitted=fitted) for model in self._processes], widen=self._widen)
         if fitted:
             model.weights.copy_(self.weights)
         return model

@@ -44,7 +44,8 @@ def emulate(
 def _structures(shared: dict[str, Any]) -> list[Process]:
     volatile = GPModel if shared["grad"] is not None and shared["noise"] is not None else SHPModel
     plain = volatile(**shared)
-    inputs, fewest = plain.x.shape[-1], int(plain._observations(linked=False).df.min())
+    observed = plain._observations(linked=False)
+    inputs, fewest = plain.x.shape[-1], int(observed.df[observed.usable].min())
     several = inputs > 1
     return [
         # Smooth, and then rougher, with a lengthscale that varies along each input.

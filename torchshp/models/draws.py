@@ -8,6 +8,7 @@ from torch import Tensor
 from torchshp.data import ArrayLike
 from torchshp.inference.block import Block
 from torchshp.inference.posterior import Posterior
+from torchshp.models.prediction import tie
 from torchshp.models.runs import Runs
 from torchshp.numerics import memory
 
@@ -50,7 +51,8 @@ class Draws:
         result = self._posterior.by_members(
             lambda block, *x: block.covariances(*x), points[0], None if x2 is None else points[1]
         )
-        return folding.unfold(result.transpose(1, 2))
+        first = self._posterior.first_occurrences(points[0]) if x2 is None else None
+        return folding.unfold(tie(result.transpose(1, 2), first, -2, -1))
 
 
 @dataclass(frozen=True)

@@ -69,6 +69,11 @@ class Emulator(gpytorch.Module):
         """The column names of `x`, if it was a data frame."""
         return self.runs.names
 
+    @property
+    def usable(self) -> Tensor:
+        """[...], false for a member that has too few runs to be fitted. Its predictions are NaN."""
+        raise NotImplementedError
+
     def fit(self, *, warm_start: bool = False) -> FitReport:
         """Estimate the parameters, from scratch or from their present values."""
         raise NotImplementedError
@@ -142,7 +147,17 @@ class Emulator(gpytorch.Module):
         Leading dimensions broadcast with the batch. `fit(warm_start=True)` on the result then updates θ too.
         A model whose noise is known needs that of the new runs.
         """
-        return self._derive(self.runs.extended(x, y, mask, grad, noise), fitted=True)
+        every = self._own_runs()
+        takes_noise = any(runs.known_noise for runs in every)
+        takes_grad = any(runs.grad is not None for runs in every)
+
+        def extended(runs: Runs) -> dict[str, Any]:
+            # The models of an average may differ in what they were given, and each keeps to its own kind.
+            own_grad = None if takes_grad and runs.grad is None else grad
+            own_noise = None if takes_noise and not runs.known_noise else noise
+            return runs.extended(x, y, mask, own_grad, own_noise)
+
+        return self._derive(extended, fitted=True)
 
     @torch.inference_mode(False)
     def subset(self, mask: ArrayLike | None = None) -> Self:
@@ -151,7 +166,7 @@ class Emulator(gpytorch.Module):
         Leading dimensions broadcast with the batch, so folds are one more dimension. Nothing that was learnt from
         the other runs carries over.
         """
-        return self._derive(self.runs.subset(mask), fitted=False)
+        return self._derive(lambda runs: runs.subset(mask), fitted=False)
 
     def summary(self) -> str:
         """A table of each structure's weight, lengthscales, τ and nugget in the user's units, for the first members."""
@@ -170,8 +185,11 @@ class Emulator(gpytorch.Module):
         """The draws at the present parameters."""
         raise NotImplementedError
 
-    def _derive(self, runs: dict[str, Any], *, fitted: bool) -> Self:
-        """A model of this form on other runs, with this one's parameters if `fitted`."""
+    def _own_runs(self) -> list[Runs]:
+        return [self.runs]
+
+    def _derive(self, change: Callable[[Runs], dict[str, Any]], *, fitted: bool) -> Self:
+        """A model of this form on the runs that `change` makes of its own, with this one's parameters if `fitted`."""
         raise NotImplementedError
 
     def _summarise(self) -> list[Row]:

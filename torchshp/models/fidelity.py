@@ -1,6 +1,7 @@
 """An emulator of an expensive code that leans on a cheap one."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -61,13 +62,13 @@ class TwoFidelityModel(Emulator):
             raise TypeError("cheap must be a GPModel, an SHPModel or an average of the cheap code's runs.")
         if scale not in SCALES or discrepancy not in ("gp", "shp") or not isinstance(kernel, str):
             raise ValueError('Use scale="linear" or "constant", discrepancy="gp" or "shp", and the name of a kernel.')
-        x, y, mask = data.as_runs(data.arrange(x, cheap.runs.inputs, cheap.x.device, cheap.input_names, "x"), y, mask)
+        x, y, mask = cheap.runs.check_more(x, y, mask)
         batch = data.broadcast(the_cheap_model=cheap.batch_shape, the_runs=y.shape[:-1])
         self.cheap, self.runs = cheap, Runs(x, y.expand(*batch, -1), mask, cheap.bounds)
         self.runs.names = cheap.input_names
-        if (fewest := int(self.mask.sum(-1).min())) < (needed := 3 + (scale == "linear") * self.runs.inputs):
+        if (most := int(self.mask.sum(-1).max())) < (needed := 3 + (scale == "linear") * self.runs.inputs):
             raise ValueError(
-                f'scale="{scale}" needs {needed} expensive runs, and there are {fewest}. "constant" needs 3.'
+                f'scale="{scale}" needs {needed} expensive runs, and there are {most}. "constant" needs 3.'
             )
         self._options: dict[str, Any] = {"scale": scale, "discrepancy": discrepancy, "kernel": kernel, "seed": seed}
         kind = GPModel if discrepancy == "gp" else SHPModel
@@ -86,6 +87,10 @@ class TwoFidelityModel(Emulator):
         self._relink(fitted=warm_start)
         return self.discrepancy.fit(warm_start=warm_start, parameter_draws=parameter_draws)
 
+    @property
+    def usable(self) -> Tensor:
+        return self.discrepancy.usable
+
     def _filled(self) -> Tensor:
         return torch.where(self.mask[..., None], self.x, self.bounds[..., :1, :])
 
@@ -99,7 +104,8 @@ class TwoFidelityModel(Emulator):
         x, (centre, width) = self._filled(), self._scaling()
         points = (torch.cat([x, cheap.predict(x).mean[..., None]], -1) - centre[..., None, :]) / width[..., None, :]
         upper = x.new_tensor([0.5] * self.runs.inputs + [fidelity.UNSEEN_RANGE])
-        return {"x": points, "y": self.y, "mask": self.mask, "bounds": torch.stack([-upper, upper])}
+        mask = self.mask & cheap.usable[..., None]
+        return {"x": points.nan_to_num(0.0), "y": self.y, "mask": mask, "bounds": torch.stack([-upper, upper])}
 
     def _relink(self, *, fitted: bool) -> Emulator:
         """Bring δ's runs up to date with the cheap model, and return that model as it enters predictions.
@@ -109,12 +115,13 @@ class TwoFidelityModel(Emulator):
         """
         x, cheap, width = self._filled(), self.cheap, self._scaling()[1][..., None, :-1]
         distance = torch.cdist(x / width, (cheap.x / width).nan_to_num(), p=torch.inf)
-        new = self.mask & ~((distance < 1e-9) & cheap.mask[..., None, :]).any(-1)
+        new = self.mask & cheap.usable[..., None] & ~((distance < 1e-9) & cheap.mask[..., None, :]).any(-1)
+        known_noise = any(runs.known_noise for runs in cheap._own_runs())
         if new.any() or cheap.batch_shape != self.batch_shape:
-            cheap = cheap.condition(x, cheap.predict(x).mean, mask=new, noise=0.0 if cheap.runs.known_noise else None)
+            cheap = cheap.condition(x, cheap.predict(x).mean, mask=new, noise=0.0 if known_noise else None)
         runs = self._discrepancy_runs(cheap)
         if not torch.allclose(runs["x"], self.discrepancy.x, rtol=0, atol=1e-12):
-            self.discrepancy = self.discrepancy._derive(runs, fitted=fitted)
+            self.discrepancy = self.discrepancy._derive(lambda _: runs, fitted=fitted)
         return cheap
 
     def _make_posterior(self) -> Posterior:
@@ -123,13 +130,14 @@ class TwoFidelityModel(Emulator):
             self.discrepancy._posterior(), cheap._posterior(), *map(self.runs.flat, self._scaling())
         )
 
-    def _derive(self, runs: dict[str, Any], *, fitted: bool) -> Self:
+    def _derive(self, change: Callable[[Runs], dict[str, Any]], *, fitted: bool) -> Self:
+        runs = change(self.runs)
         if runs["grad"] is not None:
             raise ValueError("A two-fidelity model takes no gradients of the expensive code. Leave out `grad`.")
         cheap = copy.deepcopy(self.cheap) if fitted else self.cheap.subset()
         model = type(self)(cheap, runs["x"], runs["y"], mask=runs["mask"], **self._options)
         if fitted:
-            model.discrepancy = self.discrepancy._derive(model._discrepancy_runs(cheap), fitted=True)
+            model.discrepancy = self.discrepancy._derive(lambda _: model._discrepancy_runs(cheap), fitted=True)
         return model
 
     def _summarise(self) -> list[Row]:

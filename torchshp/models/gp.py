@@ -22,6 +22,7 @@ from torchshp.kernels.base import log_scale
 from torchshp.models import modules
 from torchshp.models.modules import KernelChoice
 from torchshp.models.process import Process
+from torchshp.models.report import warn_of_too_few
 from torchshp.models.runs import Runs
 from torchshp.models.uncertainty import ParameterUncertainty
 from torchshp.numerics.quasi_newton import Search
@@ -85,6 +86,7 @@ class GPModel(Process, gpytorch.models.ExactGP):
         isotropic = bool(isotropic) or method.method == "variogram"
         form: dict[str, Any] = {"isotropic": isotropic, "warp": warp, "additive": bool(additive)}
         _require_compatible(runs, observed, method, nugget)
+        warn_of_too_few(runs, observed.usable)
         count = _choose_neighbours(neighbours, runs, method)
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device.
             base = modules.correlation(kernel, runs.inputs, shape, sd=1.5, spread=1.5, **form)
@@ -217,7 +219,7 @@ def _require_compatible(runs: Runs, observed: Observations, estimator: Estimator
         raise ValueError("A mean that interpolates would follow the noise. Leave out `noise` or `interpolate`.")
     if runs.noise is not None or not (nugget == 0 or estimator.interpolate):
         return
-    conflicts = observations.repeats(observed.x, observed.y, observed.counted > 0)[1]
+    conflicts = observations.repeats(observed.x, observed.y, observed.counted > 0)[1] & observed.usable[:, None]
     if conflicts.any():
         member, run = conflicts.nonzero()[0].tolist()
         raise ValueError(

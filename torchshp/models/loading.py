@@ -19,6 +19,7 @@ from torchshp.trends import Basis
 _PROCESSES = {"GPModel": GPModel, "SHPModel": SHPModel}
 
 
+@torch.inference_mode(False)
 def load(
     path: str | os.PathLike[str],
     *,

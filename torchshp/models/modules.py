@@ -166,13 +166,15 @@ class Drawn(torch.nn.Module):
         self.register_buffer("parameter_draws", torch.tensor(0))
 
     def store(self, key: Tensor, systems: Systems) -> None:
-        for name, tensor in {"key": key, **vars(systems)}.items():
+        # The key comes last, so that another thread that finds it finds all the rest.
+        for name, tensor in {**vars(systems), "key": key}.items():
             setattr(self, name, tensor)
 
-    def recall(self, key: Tensor) -> Systems | None:
+    def holds(self, key: Tensor) -> bool:
         stored = self.get_buffer("key")
-        if stored.shape != key.shape or not torch.allclose(stored, key, rtol=1e-13, atol=0, equal_nan=True):
-            return None
+        return stored.shape == key.shape and torch.allclose(stored, key, rtol=1e-13, atol=0, equal_nan=True)
+
+    def recall(self) -> Systems:
         return Systems(*(self.get_buffer(field.name) for field in fields(Systems)))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **options: Any) -> None:

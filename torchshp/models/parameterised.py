@@ -9,6 +9,7 @@ from torchshp.inference import fitting
 from torchshp.inference.observations import Observations
 from torchshp.inference.structure import Structure
 from torchshp.models.emulator import Emulator
+from torchshp.space import labels
 
 
 class Parameterised(Emulator):
@@ -76,6 +77,7 @@ class Parameterised(Emulator):
 
     def _assign_lengthscale(self, owner: str, value: ArrayLike) -> None:
         name, width = self._lengthscale_name(owner), self.runs.shaped(self._observations(linked=False).width)
+        value = labels.one_for_each_input(value, self.input_names, "lengthscale")
         unit = torch.atleast_1d(data.as_tensor(value, "lengthscale", self.x.device))[..., None, :] / width
         shared = self._value(name).shape[-1] == 1  # Isotropy holds on the unit cube.
         self._assign(name, unit.log().mean(-1, keepdim=True).exp() if shared else unit)

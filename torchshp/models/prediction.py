@@ -94,7 +94,8 @@ class Prediction(PointwisePrediction):
         """[..., m, m]."""
         size = self.mean.numel() * self.mean.shape[-1]
         memory.require(4 * size, self.mean.device, "The joint covariance", "Use fewer points, or `variance`.")
-        return self._folding.unfold(self._posterior.by_members(lambda block, x: block.covariance(x), self._points))
+        covariance = self._posterior.by_members(lambda block, x: block.covariance(x), self._points)
+        return self._folding.unfold(tie(covariance, self._posterior.first_occurrences(self._points), -2, -1))
 
     def sample(self, count: int, *, seed: int = 0) -> Tensor:
         """[count, ..., m] joint samples, independent between members."""
@@ -110,7 +111,32 @@ class Prediction(PointwisePrediction):
         samples = posterior.by_members(
             lambda block, *given: block.sample(*given), self._points, choice, radius, *normal
         )
-        return self._folding.unfold(samples.transpose(1, 2)).movedim(-2, 0)
+        samples = tie(samples.transpose(1, 2), posterior.first_occurrences(self._points), -1)
+        return self._folding.unfold(samples).movedim(-2, 0)
+
+
+def tie(values: Tensor, first: Tensor | None, *dims: int) -> Tensor:
+    """`values`, [B, E, ...], in which each point along `dims` repeats its `first` occurrence, [B, E, m].
+
+    The nugget is part of a deterministic code's output, so one point has it once. Each keeps its own derivative.
+    """
+    if first is None:
+        return values
+    tied = values.detach()
+    for dim in dims:
+        index = first.view(*first.shape[:2], *[1] * (values.ndim - 3), -1).movedim(-1, dim)
+        tied = tied.take_along_dim(index, dim)
+    return tied + (values - values.detach())
+
+
+def mixture_of(weights: Tensor, means: Tensor, variances: Tensor, df: Tensor) -> PointwisePrediction:
+    """The mixture of Student-t draws with those means and variances, [..., D, m], and weights and `df`, [..., D]."""
+    weights, means, variances, df = torch.broadcast_tensors(weights[..., None], means, variances, df[..., None])
+    square_scale = variances * (df - 2) / df
+    fields = (t.reshape(-1, *t.shape[-2:]) for t in (weights[..., :1], means, square_scale, df[..., :1]))
+    mixture = Mixture(*fields)
+    folding = Folding(means.shape[:-2], ())
+    return PointwisePrediction(lambda function, *given: function(mixture, *given), folding, (1, means.shape[-1]))
 
 
 def _at_points(posterior: Posterior, points: Tensor, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:

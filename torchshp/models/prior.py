@@ -8,6 +8,7 @@ from torchshp.data import ArrayLike
 from torchshp.kernels import families, products
 from torchshp.numerics import linalg, memory
 from torchshp.numerics.elementary import Random
+from torchshp.space import labels
 
 _PRIOR_STREAM = 6
 
@@ -28,6 +29,7 @@ def sample_prior(
 
     Lengthscales are in the units of x: one number, or one for each input. τ = 0 gives a Gaussian process.
     """
+    names = labels.column_names(x)
     x, count = data.as_tensor(x, "x"), data.require_count(count, "count")
     x = data.as_points(x, x.shape[-1] if x.ndim > 1 else 1, x.device, name="x")
     if not (0 <= tau < torch.inf and 0 < sigma < torch.inf):
@@ -37,7 +39,7 @@ def sample_prior(
     random = Random(seed, _PRIOR_STREAM, x.device)
 
     def paths(family: str | families.Family, given: ArrayLike) -> Tensor:
-        length = data.as_tensor(given, "lengthscale", x.device)
+        length = data.as_tensor(labels.one_for_each_input(given, names, "lengthscale"), "lengthscale", x.device)
         if length.shape not in ((), (1,), x.shape[-1:]) or not (length > 0).all():
             raise ValueError(f"A lengthscale must be one positive number or {x.shape[-1]} of them; got {given!r}.")
         features = (x / length).mT

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -18,6 +19,7 @@ from torchshp.models import options
 from torchshp.models.modules import Drawn
 from torchshp.models.parameterised import Parameterised
 from torchshp.models.report import FitReport, warn_of_collapse, warn_of_failures
+from torchshp.models.runs import Runs
 from torchshp.models.summary import Row
 from torchshp.numerics import progress
 from torchshp.numerics.batch import gather_groups
@@ -50,6 +52,10 @@ class Process(Parameterised):
 
     def _name(self) -> str:
         raise NotImplementedError
+
+    @property
+    def usable(self) -> Tensor:
+        return self.runs.shaped(self._base._observations(linked=False).usable)
 
     def _require_smooth(self) -> None:
         if self.runs.grad is not None:
@@ -108,7 +114,7 @@ class Process(Parameterised):
         found = self._search(
             Effort(starts, tolerance, data.require_count(max_steps, "max_steps", 0), starts), warm_start
         )
-        warn_of_failures(self.runs, found.status)
+        warn_of_failures(self.runs, found.status, self.usable)
         report = FitReport.of(self.runs, *self._outcome(found, self._draw()))
         if self._options["estimator"].full_rank:
             warn_of_collapse(report, self._options["num_draws"])
@@ -143,7 +149,7 @@ class Process(Parameterised):
         noise = [] if observed.noise is None else [observed.noise]
         contents = torch.cat([observed.x.flatten(1), observed.columns[:, -1], observed.active, *noise], -1).abs()
         ramp = torch.arange(2, contents.shape[-1] + 2, dtype=contents.dtype, device=contents.device).log()
-        return torch.cat([structure.layout.pack().detach(), (contents * ramp).sum(-1, keepdim=True)], -1)
+        return torch.cat([structure.layout.raw().detach(), (contents * ramp).sum(-1, keepdim=True)], -1)
 
     def _covariance_root(self, found: Search | None = None) -> tuple[Tensor, Tensor]:
         """A root of θ's posterior covariance, and its log determinant. With many runs, `found`'s estimate will do."""
@@ -176,7 +182,7 @@ class Process(Parameterised):
         count, shares = self._options.get("num_draws", 1), int(self.drawn.parameter_draws)
         count = max(4, 2 * math.ceil(count / shares / 2)) if shares else count
         systems = fitting.draw(structure, observed, member, theta, guess, count, self._options["seed"])
-        self.drawn.store(self._key(structure, observed), systems)
+        self.drawn.store(self._key(structure, observed), replace(systems, theta=structure.layout.to_raw(systems.theta)))
         self._cached = None
         return systems
 
@@ -186,7 +192,10 @@ class Process(Parameterised):
         return [Part(structure, observed, systems if observed.noise is None else systems.separate())]
 
     def _systems(self, structure: Structure, observed: Observations) -> sampling.Systems:
-        return self.drawn.recall(self._key(structure, observed)) or self._draw()
+        if not self.drawn.holds(self._key(structure, observed)):
+            self._draw()
+        systems = self.drawn.recall()
+        return replace(systems, theta=structure.layout.from_raw(systems.theta))
 
     def _at_mode(self) -> Part:
         """The one draw that has θ and the latent at their modes."""
@@ -208,8 +217,8 @@ class Process(Parameterised):
         structure.layout.assign(found.point)
         self._write_estimates(*fitting.estimates(structure, self._observations(), found.point, found.memo))
 
-    def _derive(self, runs: dict[str, Any], *, fitted: bool) -> Self:
-        model = type(self)(**runs, **self._options)
+    def _derive(self, change: Callable[[Runs], dict[str, Any]], *, fitted: bool) -> Self:
+        model = type(self)(**change(self.runs), **self._options)
         parent = model.runs.inherit(self.runs)
         for own, new in zip(self.parameters(), model.parameters(), strict=True):
             new.requires_grad_(own.requires_grad)

@@ -1,12 +1,12 @@
 """How a fit went, for each member."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchshp.alerts import warn
 from torchshp.models.runs import Runs
 from torchshp.numerics.quasi_newton import Status
 
@@ -24,7 +24,7 @@ class FitReport:
     Attributes:
         converged: Whether the search reached an optimum.
         status: "converged"; "max_steps"; "stalled", where no step lowered the objective; or "failed", where the
-            objective was not finite at any start.
+            objective was not finite at any start or there were too few runs.
         steps: Evaluations that the winning start took.
         ess: The importance sampler's effective sample size, as a number of draws.
         hmc: Whether that was low, so that the latent was drawn by Hamiltonian Monte Carlo.
@@ -54,25 +54,35 @@ class FitReport:
         )
 
 
-def warn_of_failures(runs: Runs, status: Tensor) -> None:
-    failed = torch.nonzero(status == Status.FAILED)[:, 0].tolist()
+def warn_of_too_few(runs: Runs, usable: Tensor) -> None:
+    lacking = torch.nonzero(~usable)[:, 0].tolist()
+    if lacking:
+        count = int(runs.flat(runs.mask)[lacking[0]].sum())
+        warn(
+            f"There are too few runs{runs.name_member(lacking[0])}, which has {count} ({len(lacking)} of "
+            f"{runs.members} members in all). Such a member fails and predicts NaN; `model.usable` marks the others, "
+            "which are not affected. Give it more distinct runs than the trend has terms, or leave it out.",
+            FitWarning,
+        )
+
+
+def warn_of_failures(runs: Runs, status: Tensor, usable: Tensor) -> None:
+    failed = torch.nonzero((status == Status.FAILED) & runs.flat(usable))[:, 0].tolist()
     if failed:
-        warnings.warn(
+        warn(
             f"The fit failed{runs.name_member(failed[0])} ({len(failed)} of {runs.members} in all): the likelihood is "
             "not finite at any start, and predictions there may be NaN. Check the kernel, the trend and any parameter "
             "set by hand. `report.status` marks the members; the others are not affected.",
             FitWarning,
-            stacklevel=5,
         )
 
 
 def warn_of_collapse(report: FitReport, draws: int) -> None:
-    low = report.ess < max(5.0, 0.05 * draws)
+    low = (report.ess < max(5.0, 0.05 * draws)) & torch.as_tensor(report.status != "failed", device=report.ess.device)
     if low.any():
-        warnings.warn(
+        warn(
             f"The effective sample size is as low as {float(report.ess.min()):.1f} of {draws} draws, and is tiny in "
             f"{int(low.sum())} of {low.numel()} members, so their results rest on a few draws. Use more draws, or the "
             "default estimator, whose latent lives on the knots.",
             FitWarning,
-            stacklevel=5,
         )

@@ -10,6 +10,7 @@ from torchshp.data import ArrayLike
 from torchshp.inference import observations
 from torchshp.inference.observations import Observations
 from torchshp.numerics.batch import Folding
+from torchshp.space import labels
 from torchshp.trends import Trend
 
 
@@ -33,20 +34,22 @@ class Runs(torch.nn.Module):
         noise: ArrayLike | str | None = None,
     ) -> None:
         super().__init__()
-        self.names, self.has_own_bounds = data.column_names(x), bounds is None
+        x = labels.as_frame(x)
+        index = labels.run_index(x)
+        self.names = labels.column_names(x)
+        self.has_own_bounds = bounds is None
         x, y, mask = data.as_runs(x, y, mask)
         self.batch_shape, (n, self.inputs) = x.shape[:-2], x.shape[-2:]
-        if (counts := mask.sum(-1)).min() < 2:
-            where = self.name_member(int(counts.argmin()))
-            raise ValueError(f"Too few runs{where}: {int(counts.min())} of {n} count. Give at least 2.")
-        bounds = observations.span(x, mask) if bounds is None else data.as_bounds(bounds, self.inputs, x.device)
+        if (most := int(mask.sum(-1).max())) < 2:
+            raise ValueError(f"Too few runs: no more than {most} of {n} count. Give at least 2.")
+        bounds = _range(x, mask) if bounds is None else data.as_bounds(bounds, self.inputs, x.device, self.names)
         if data.broadcast(the_runs=self.batch_shape, bounds=bounds.shape[:-2]) != self.batch_shape:
             raise ValueError(f"bounds has shape {list(bounds.shape)}, with more members than the runs. Pass [2, d].")
         tensors = {"x": x, "y": y, "mask": mask, "bounds": bounds.expand(*self.batch_shape, 2, self.inputs)}
         for name, tensor in tensors.items():
             self._hold(name, tensor)
-        self._hold("grad", None if grad is None else data.as_gradients(grad, x, mask))
-        self._hold("noise", None if noise is None else data.as_noise(noise, mask))
+        self._hold("grad", None if grad is None else data.as_gradients(grad, x, mask, self.names, index))
+        self._hold("noise", None if noise is None else data.as_noise(noise, mask, index))
         self.known_noise = noise is not None and not isinstance(noise, str)
 
     def _hold(self, name: str, tensor: Tensor | None) -> None:
@@ -86,15 +89,17 @@ class Runs(torch.nn.Module):
             x, y, mask, bounds = map(self.flat, (self.x, self.y, self.mask, self.bounds))
             grad, noise = (None if t is None else self.flat(t) for t in (self.grad, self.noise))
             observed = observations.observe(x, y, mask, bounds, trend, grad, noise)
-        if not observed.columns.isfinite().all():
+        if not observed.columns[observed.usable].isfinite().all():
             raise ValueError("The trend is NaN or infinite at some run. Make it finite at every row of x.")
-        if observed.df.min() < 1:
-            member, terms = int(observed.df.argmin()), observed.mixing.shape[-1]
-            raise ValueError(
-                f"Too few runs for the trend{self.name_member(member)}: it has {terms} terms and there are "
-                f"{int(observed.active[member].sum())} distinct runs. Give at least {terms + 1}, or a simpler trend."
-            )
         return observed
+
+    def check_more(self, x: ArrayLike, y: ArrayLike, mask: ArrayLike | None) -> tuple[Tensor, Tensor, Tensor]:
+        """Other runs of the same inputs, as `data.as_runs` gives them."""
+        points = data.arrange(x, self.inputs, self.x.device, self.names, "x")
+        return data.as_runs(points, y, mask, self._index_of(x))
+
+    def _index_of(self, x: ArrayLike) -> Any:
+        return labels.run_index(labels.select(x, self.names, "x"))
 
     def fold(self, *points: ArrayLike, name: str = "x_new") -> tuple[Folding, list[Tensor]]:
         """Check sets of new points, and bring each to [B, E, m, d]."""
@@ -122,7 +127,8 @@ class Runs(torch.nn.Module):
         self, x: ArrayLike, y: ArrayLike, mask: ArrayLike | None, grad: ArrayLike | None, noise: ArrayLike | None
     ) -> dict[str, Any]:
         """Constructor arguments for these runs and more, on the same scale."""
-        x, y, mask = data.as_runs(data.arrange(x, self.inputs, self.x.device, self.names, "x"), y, mask)
+        index = self._index_of(x)
+        x, y, mask = self.check_more(x, y, mask)
         batch = data.broadcast(the_model=self.batch_shape, the_new_runs=y.shape[:-1])
 
         def join(old: Tensor, new: Tensor, trailing: int) -> Tensor:
@@ -131,16 +137,21 @@ class Runs(torch.nn.Module):
         joined = {"x": join(self.x, x, 2), "y": join(self.y, y, 1), "mask": join(self.mask, mask, 1)}
         if self.grad is not None or grad is not None:
             old = torch.full_like(self.x, torch.nan) if self.grad is None else self.grad
-            joined["grad"] = join(
-                old, torch.full_like(x, torch.nan) if grad is None else data.as_gradients(grad, x, mask), 2
-            )
+            new = torch.full_like(x, torch.nan) if grad is None else data.as_gradients(grad, x, mask, self.names, index)
+            joined["grad"] = join(old, new, 2)
         if self.known_noise != (noise is not None) or isinstance(noise, str):
             raise ValueError("Give the new runs' `noise` variances if the model was given its own, and not otherwise.")
         if self.known_noise and self.noise is not None:
-            joined["noise"] = join(self.noise, data.as_noise(noise, mask), 1)
+            joined["noise"] = join(self.noise, data.as_noise(noise, mask, index), 1)
         return self.arguments() | joined
 
     def inherit(self, parent: "Runs") -> Tensor:
         """Take the names of a model that these runs derive from, and return each member's place in its batch."""
         self.names, self.has_own_bounds = parent.names, parent.has_own_bounds
         return parent.members_of(self.batch_shape)
+
+
+def _range(x: Tensor, mask: Tensor) -> Tensor:
+    """The bounds of each member's runs. A member with fewer than two takes those of the whole batch."""
+    whole = observations.span(x.reshape(-1, x.shape[-1]), mask.reshape(-1))
+    return torch.where(mask.sum(-1)[..., None, None] < 2, whole, observations.span(x, mask))

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchshp import data
 from torchshp.data import ArrayLike
 from torchshp.models.emulator import Emulator
+from torchshp.space import labels
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ def anchor(model: Emulator, at: ArrayLike | None) -> Tensor:
     inputs = model.x.shape[-1]
     if hasattr(at, "columns"):
         at = data.as_points(at, inputs, model.x.device, model.input_names, "at").squeeze(0)
-    point = data.as_tensor(at, "at", model.x.device)
+    point = data.as_tensor(labels.one_for_each_input(at, model.input_names, "at"), "at", model.x.device)
     if point.shape != (inputs,):
         raise ValueError(f"at has shape {list(point.shape)}. Pass one point, with a value for each of {inputs} inputs.")
     return point.expand(*model.batch_shape, inputs)

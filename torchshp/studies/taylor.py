@@ -6,6 +6,7 @@ from torch import Tensor
 from torchshp import data
 from torchshp.data import ArrayLike
 from torchshp.numerics import memory
+from torchshp.space import labels
 
 
 def taylor_baseline(
@@ -21,15 +22,18 @@ def taylor_baseline(
 
     `grad` is [..., n, d]. Distance is measured with `bounds`, by default the runs' range, scaled to the unit cube.
     """
+    names = labels.column_names(x)
+    labels.check_order(labels.run_index(grad), labels.run_index(x), "grad")
     x, y, mask = data.as_runs(x, y, mask)
     (n, inputs), counts = x.shape[-2:], mask[..., None]
-    grad, x_new = data.arrange(grad, inputs, x.device, None, "grad"), data.as_points(x_new, inputs, x.device)
+    grad = data.arrange(labels.reorder(grad, names, "grad"), inputs, x.device, None, "grad")
+    x_new = data.as_points(labels.reorder(x_new, names, "x_new"), inputs, x.device)
     if grad.shape[-2] != n or not mask.any(-1).all():
         raise ValueError(f"grad has shape {list(grad.shape)} for {n} runs. Give one row a run, and at least one run.")
     if bounds is None:
         width = x.masked_fill(~counts, -torch.inf).amax(-2, True) - x.masked_fill(~counts, torch.inf).amin(-2, True)
     else:
-        width = data.as_bounds(bounds, inputs, x.device).diff(dim=-2)
+        width = data.as_bounds(bounds, inputs, x.device, names).diff(dim=-2)
     batch = data.broadcast(the_runs=y.shape[:-1], grad=grad.shape[:-2], x_new=x_new.shape[:-2], bounds=width.shape[:-2])
     x, y, grad, x_new = (t.expand(*batch, -1, -1) for t in (x, y[..., None], grad, x_new))
     data.require_finite(grad, "grad", "Give every derivative, or mask that run.", counts)

@@ -57,6 +57,9 @@ def cross_validate(
     size = len(held_out) if batch_size is None else data.require_count(batch_size, "batch_size")
     try:
         models = [model.subset(~held_out[piece]) for piece in memory.pieces(len(held_out), size)]
+        for usable in torch.cat([each.usable for each in models]):
+            if not usable.any():
+                raise ValueError("Too few runs are left for the model's trend.")
     except ValueError as error:
         raise ValueError(f"A fold leaves too little to fit: use more folds, or more runs. {error}") from error
     tasks = [(each, device or home) if executor is None else (each.cpu(), device) for each in models]

@@ -72,7 +72,7 @@ def diagnose(
 
     The prediction is a mixture, so the distance's reference distribution is simulated, by `num_samples` samples.
     """
-    x, y, mask = data.as_runs(data.arrange(x, model.x.shape[-1], model.x.device, model.input_names, "x"), y, mask)
+    x, y, mask = model.runs.check_more(x, y, mask)
     prediction = model.predict(torch.where(x.isfinite(), x, model.bounds[..., :1, :]), noisy=True)
     y, mask = scores.align(prediction, y, mask)
     mask = _unseen(model, x, y, mask)

@@ -26,9 +26,10 @@ def assign(model: Emulator, folds: int | str | ArrayLike, groups: ArrayLike | No
     labels = model.x.cpu().numpy() if groups is None else _codes(groups, model.mask.shape)
     members = list(zip(labels.reshape(-1, n, labels.shape[-1]), model.mask.cpu().numpy().reshape(-1, n), strict=True))
     group = [_number(rows[counts]) for rows, counts in members]
-    if (fewest := min(int(own.max()) + 1 for own in group)) < 2:
-        raise ValueError(f"The runs form {fewest} group, so holding it out leaves nothing to fit. Give at least 2.")
-    count = min(wanted or n, max(int(own.max()) + 1 for own in group))
+    most = max(int(own.max(initial=-1)) + 1 for own in group)
+    if most < 2:
+        raise ValueError(f"The runs form {most} group, so holding it out leaves nothing to fit. Give at least 2.")
+    count = min(wanted or n, most)
     fold = np.tile(np.arange(n) % count, (len(members), 1))  # A masked run is in no fit, so any fold can predict it.
     for row, own, (_, counts) in zip(fold, group, members, strict=True):
         row[counts] = own if wanted is None else _deal(own, count, seed)

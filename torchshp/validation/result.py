@@ -96,6 +96,8 @@ class Validation:
     def _findings(self, member: tuple[int, ...]) -> list[Finding]:
         rmse, q2, tail, errors = (values[member].cpu().numpy() for values in self._evidence)
         counts = self.mask[member].cpu().numpy()
+        if np.isnan(rmse):
+            return [Finding("Its fit failed, or it has no runs to predict. Give it more runs.", "untested")]
         count, worst = int(counts.sum()), int(tail.argmin())
         inside, central = (int((tail[counts] >= 1 - level).sum()) for level in (0.95, 0.5))
         findings = [

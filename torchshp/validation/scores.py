@@ -10,6 +10,7 @@ from torchshp import data
 from torchshp.data import ArrayLike
 from torchshp.models.prediction import PointwisePrediction
 from torchshp.numerics.elementary import TINY
+from torchshp.space import labels
 
 _NODES = 20
 
@@ -17,7 +18,8 @@ _NODES = 20
 def align(prediction: PointwisePrediction, y: ArrayLike, mask: ArrayLike | None) -> tuple[Tensor, Tensor]:
     """`y` and `mask` in the prediction's shape. Where a point does not count, `y` becomes 0."""
     shape, device = prediction.mean.shape, prediction.mean.device
-    y = data.as_tensor(y, "y", device)
+    y = data.as_tensor(labels.runs_last(y, None, "y"), "y", device)
+    mask = labels.runs_last(mask, None, "mask")
     y = y[:, 0] if y.shape == (shape[-1], 1) and y.shape != shape else y
     if y.shape[-1:] != shape[-1:]:
         raise ValueError(
@@ -31,8 +33,8 @@ def align(prediction: PointwisePrediction, y: ArrayLike, mask: ArrayLike | None)
         )
     y, mask = y.expand(shape), mask.expand(shape)
     data.require_finite(y, "y", "Correct that value, or leave it out by setting `mask` to False there.", mask)
-    if not mask.any(-1).all():
-        raise ValueError("A member has no point to score. Give at least one, with `mask` true there.")
+    if not mask.any():
+        raise ValueError("There is no point to score. Give at least one, with `mask` true there.")
     return y.masked_fill(~mask, 0), mask
 
 
@@ -51,7 +53,8 @@ def q2(prediction: PointwisePrediction, y: ArrayLike, *, mask: ArrayLike | None 
     y, mask = align(prediction, y, mask)
     error, spread = (average((y - guess).square(), mask) for guess in (prediction.mean, average(y, mask)[..., None]))
     rounding = 1e-28 * average(y.square(), mask) + TINY
-    return torch.where(spread > rounding, 1 - error / spread, (error <= 1e6 * rounding).double())
+    is_met = (error <= 1e6 * rounding).double().masked_fill(error.isnan(), torch.nan)
+    return torch.where(spread > rounding, 1 - error / spread, is_met)
 
 
 def log_score(prediction: PointwisePrediction, y: ArrayLike, *, mask: ArrayLike | None = None) -> Tensor:
@@ -75,7 +78,8 @@ def crps(prediction: PointwisePrediction, y: ArrayLike, *, mask: ArrayLike | Non
     def integral(direction: Tensor | float, reach: Tensor, power: int) -> Tensor:
         half = (reach / scale).asinh() / 2
         u = half * (nodes + 1)
-        tail = 0.5 + direction * (0.5 - prediction.cdf(centre + direction * scale * u.sinh()))
+        z = (centre + direction * scale * u.sinh()).nan_to_num()  # A member that failed has no centre.
+        tail = 0.5 + direction * (0.5 - prediction.cdf(z))
         return (weights * tail**power * u.cosh()).sum(0) * half * scale
 
     spread = integral(-1.0, 30 * std, 2) + integral(1.0, 30 * std, 2)
@@ -88,7 +92,12 @@ def coverage(
     """The share of `y` inside the central intervals of that probability, [...]."""
     y, mask = align(prediction, y, mask)
     lower, upper = prediction.interval(level)
-    return average((lower <= y) & (y <= upper), mask)
+    return _share_inside(lower, upper, y, mask)
+
+
+def _share_inside(lower: Tensor, upper: Tensor, y: Tensor, mask: Tensor) -> Tensor:
+    inside = (lower <= y) & (y <= upper)
+    return average(inside.double().masked_fill(lower.isnan(), torch.nan), mask)
 
 
 def interval_width(prediction: PointwisePrediction, *, level: float = 0.95, mask: ArrayLike | None = None) -> Tensor:
@@ -127,5 +136,5 @@ def score(
     y, mask = align(prediction, y, mask)
     lower, upper = prediction.interval(level)
     plain = {function.__name__: function(prediction, y, mask=mask) for function in (rmse, q2, crps, log_score)}
-    covered = (lower <= y) & (y <= upper)
-    return Scores(**plain, coverage=average(covered, mask), interval_width=average(upper - lower, mask))
+    covered = _share_inside(lower, upper, y, mask)
+    return Scores(**plain, coverage=covered, interval_width=average(upper - lower, mask))

@@ -15,6 +15,7 @@ from torchshp import data
 from torchshp.integrations.botorch.mixture import Conditioned, Mixture
 from torchshp.integrations.botorch.posterior import MixturePosterior
 from torchshp.models.emulator import Emulator
+from torchshp.models.runs import Runs
 
 
 def as_botorch(model: Emulator, *, num_draws: int | None = None, seed: int = 0) -> "BoTorchModel":
@@ -141,7 +142,7 @@ class BoTorchModel(Model, FantasizeMixin):
     def _measurement_noise(self) -> Tensor | None:
         """[..., 1, M], the variance that a new observation has besides the function's, which is the same everywhere."""
         model = self._emulator
-        if model.runs.noise is None:
+        if all(module.noise is None for module in model.modules() if isinstance(module, Runs)):
             return None
         centre = model.bounds.mean(-2, keepdim=True)
         added = model.predict(centre, noisy=True).variance - model.predict(centre).variance

@@ -14,6 +14,7 @@ from torch.quasirandom import SobolEngine
 
 from torchshp import data
 from torchshp.integrations.botorch.mixture import Mixture
+from torchshp.models.prediction import PointwisePrediction, mixture_of
 from torchshp.numerics import memory
 from torchshp.numerics.elementary import TINY, Random
 from torchshp.numerics.student import StudentT
@@ -83,6 +84,28 @@ class MixturePosterior(Posterior):
         mean, variance = self._moments
         total = self._average(variance + (mean - self._average(mean)[..., None, :]).square())
         return (total.mT @ self.readout.square()).to(self.like)
+
+    def quantile(self, value: Tensor) -> Tensor:
+        """Each point's and output's quantile, [..., q, m]. Several probabilities give [len, ..., q, m]."""
+        probability = value.flatten() if value.numel() > 1 else value.reshape(())
+        return self._marginals.quantile(probability).mT.to(self.like)
+
+    def density(self, value: Tensor) -> Tensor:
+        """Each point's and output's density at a value, [..., q, m]. Several values give [len, ..., q, m]."""
+        if value.numel() > 1:
+            return torch.stack([self.density(each) for each in value])
+        return self._marginals.log_prob(value.reshape(())).exp().mT.to(self.like)
+
+    @cached_property
+    def _marginals(self) -> PointwisePrediction:
+        """[..., m, q]."""
+        if ((self.readout != 0).sum(0) > 1).any():
+            raise NotImplementedError("A weighted sum of several outputs has no closed distribution. Use `rsample`.")
+        source = self.readout.abs().argmax(0)
+        factor = self.readout.sum(0)[:, None, None]
+        mean, variance = (moment.index_select(-3, source) for moment in self._moments)
+        weights, df = (each.index_select(-2, source) for each in (self.mixture.weights, self.mixture.df))
+        return mixture_of(weights, factor * mean + self.offset, factor.square() * variance, df)
 
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
         """Samples that follow torch's global generator, as those of BoTorch's own posteriors do."""
