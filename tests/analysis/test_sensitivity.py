@@ -10,7 +10,8 @@ from tests.analysis.helpers import fitted, unit
 from torchshp.analysis import sobol
 from torchshp.problems import ishigami
 
-FIRST, TOTAL = torch.tensor([0.3139, 0.4424, 0.0]), torch.tensor([0.5576, 0.4424, 0.2437])
+FIRST = torch.tensor([0.313905, 0.442411, 0.0])
+TOTAL = torch.tensor([0.557589, 0.442411, 0.243684])
 
 
 @pytest.fixture(scope="module")
@@ -22,11 +23,11 @@ def plane():
 def test_ishigami_indices_and_main_effects_from_200_runs():
     x = ishigami.from_unit(unit(200, 3))
     result = sobol(torchshp.emulate(x, ishigami(x)), ishigami.bounds)
-    assert (result.first_order - FIRST).abs().max() < 0.03
-    assert (result.total - TOTAL).abs().max() < 0.03
+    assert (result.first_order - FIRST).abs().max() < 5e-4
+    assert (result.total - TOTAL).abs().max() < 5e-4
     a, b, c = result.grid
     exact = torch.stack([a.sin() * (1 + 0.1 * math.pi**4 / 5), 7 * b.sin() ** 2 - 3.5, 0 * c])
-    assert (result.main_effects.value - exact).abs().max() < 0.3
+    assert (result.main_effects.value - exact).abs().max() < 0.005
 
 
 def test_intervals_agree_with_exact_joint_samples_on_a_grid():
@@ -42,15 +43,15 @@ def test_intervals_agree_with_exact_joint_samples_on_a_grid():
 
 def test_distributions_by_name_or_in_order(plane):
     named = sobol(plane, distributions={"b": stats.norm(0, 0.25), "a": stats.Normal(mu=0, sigma=1)})
-    assert named.first_order.tolist() == pytest.approx([0.8, 0.2, 0], abs=0.01)
+    assert named.first_order.tolist() == pytest.approx([0.8, 0.2, 0], abs=2.5e-4)
     assert named.input_names == ("a", "b", "c")
-    assert sobol(plane, distributions=[1.5, None, None]).total.tolist() == pytest.approx([0, 1, 0], abs=0.01)
+    assert sobol(plane, distributions=[1.5, None, None]).total.tolist() == pytest.approx([0, 1, 0], abs=1e-6)
 
 
 def test_a_constant_output_has_indices_of_zero():
     x = unit(12, 2)
     result = sobol(fitted(x, torch.stack([0 * x[:, 0] + 3, x[:, 0]])))
-    assert result.total.flatten().tolist() == pytest.approx([0, 0, 1, 0], abs=0.01)
+    assert result.total.flatten().tolist() == pytest.approx([0, 0, 1, 0], abs=1e-6)
 
 
 def test_the_seed_decides_and_the_global_generator_is_left_alone(plane):

@@ -34,7 +34,8 @@ def test_replicates_spend_the_budget_and_improve(warm_start):
     assert [model.y.shape for model in models] == [(3, 6), (3, 14), (3, 22), (3, 25)]
     assert torch.equal(loop.y, currin(loop.x)) and not torch.equal(loop.x[0], loop.x[1])
     first, last = (rmse(model.predict(TEST), currin(TEST)) for model in (models[0], models[-1]))
-    assert (last < first / 2).all()
+    assert (last < first / 3).all()
+    assert last.max() < 0.45
 
 
 @pytest.mark.parametrize("runs_per_call", [1, None])
