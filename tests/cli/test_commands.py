@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import warnings
 from html.parser import HTMLParser
 from pathlib import Path
 from typing import NamedTuple
@@ -225,3 +226,62 @@ def test_help_imports_nothing_heavy():
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, check=True)
     assert "--output" in done.stdout
     assert not re.search(r"\| +(torch|numpy|pandas|matplotlib)$", done.stderr, re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "design --bounds bounds.csv --out",
+        "suggest model.shp --out",
+        "predict model.shp new.csv --out",
+        "report model.shp --out",
+        "fit new.csv --output p --quick --save",
+    ],
+)
+def test_no_command_loses_results_or_keeps_its_own_earlier_file(fit, line):
+    pd.read_csv("runs.csv")[[*INPUTS, "p"]].to_csv("new.csv", index=False)
+    before = Path("runs.csv").read_bytes()
+    first = run(line, "runs.csv")
+    assert first.code == 0, first.err
+    assert "kept as runs.1.csv" in first.err
+    assert Path("runs.1.csv").read_bytes() == before != Path("runs.csv").read_bytes()
+    assert run(line, "runs.csv").code == 0
+    assert not Path("runs.2.csv").exists()
+
+
+def test_another_output_among_the_inputs_withholds_trust_until_the_inputs_are_named(fit):
+    simulate(run("design --bounds bounds.csv -n 20").frame).to_csv("all.csv", index=False)
+    outcome = run("fit all.csv --output p --quick --save all.shp")
+    assert '--ignore "q"' in outcome.err
+    assert "p: Do not rely on this emulator before" in outcome.out
+    assert run("report all.shp").code == 0
+    text = Page("report.html").text
+    assert '--ignore "q"' in text
+    assert "You can trust" not in text
+    for words in (["--ignore", "q"], ["--bounds", "bounds.csv"], ["--input", *INPUTS, "q"]):
+        outcome = run("fit all.csv --output p --quick", *words)
+        assert "You can trust" in outcome.out
+        assert "--ignore" not in outcome.out + outcome.err
+
+
+@pytest.mark.parametrize("mark", [-1, 9999, -1e30])
+def test_the_option_named_for_a_mark_leaves_its_runs_out(fit, mark):
+    x = np.linspace(-1, 1, 21)
+    pd.DataFrame({"x": x, "y": np.where(np.arange(21) % 7 == 3, mark, 5 + x**2)}).to_csv("r.csv", index=False)
+    option = re.search(r"give (--missing.*)\.\n", run("fit r.csv --output y --quick").err)[1]
+    outcome = run("fit r.csv --output y --quick " + option.replace('"', ""))
+    assert outcome.code == 0, outcome.err
+    assert "3 failed runs: lines 5, 12 and 19" in outcome.err
+
+
+def test_deprecations_are_not_shown_but_other_warnings_are(fit, monkeypatch):
+    def sobol(count, bounds, seed):
+        warnings.simplefilter("always")
+        for category in (DeprecationWarning, FutureWarning):
+            warnings.warn("old", category, stacklevel=1)
+        warnings.warn("This is deprecated.", stacklevel=1)
+        warnings.warn("Mind the gap.", stacklevel=1)
+        return torch.zeros(count, 2)
+
+    monkeypatch.setattr(torchshp.design, "sobol", sobol)
+    assert run("design --bounds bounds.csv --method sobol").err == "Warning: Mind the gap.\n"

@@ -95,7 +95,9 @@ def _fit(command: ArgumentParser) -> None:
     )
     inputs.add_argument("--ignore", **_COLUMNS, help="columns that are neither inputs nor outputs")
     command.add_argument("--save", dest="out", metavar="MODEL", help="where to write the emulator")
-    command.add_argument("--bounds", metavar="TABLE", help=f"{_BOUNDS} (default: the range of the runs)")
+    command.add_argument(
+        "--bounds", metavar="TABLE", help=f"{_BOUNDS}; its names are the inputs (default: the range of the runs)"
+    )
     _validation_options(command)
 
 

@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 3
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+            warnings.showwarning = _show_warning
             _check_target(options)
             import_module(f"torchshp.cli.commands.{options.command}").run(options)
     except KeyboardInterrupt:
@@ -46,6 +46,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("torchshp: this is a fault in torchshp, and not in your files. Please report it with the lines above.")
         return 70
     return 0
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+    """Deprecations are for programmers. They are dropped here, since libraries put filters of their own first."""
+    is_deprecation = issubclass(category, DeprecationWarning | PendingDeprecationWarning | FutureWarning)
+    if not is_deprecation and "deprecat" not in f"{category.__name__} {message}".casefold():
+        say(f"Warning: {message}")
 
 
 def _check_target(options: Namespace) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 import torchshp
+from torchshp.cli.keeping import keep_unless_model
 from torchshp.cli.messages import UserError, quoted
 from torchshp.cli.tables.points import input_columns
 from torchshp.cli.tables.table import Table
@@ -23,7 +24,7 @@ class Record:
     Attributes:
         notes: `outputs`, their names; `named`, whether the inputs' names came from a header; `source` and `lines`,
             where the runs were read; `failed`, the inputs of runs with no output; `fixed`, the columns that never
-            varied; `validation`, a `HeldOut`.
+            varied; `validation`, a `HeldOut`; `doubts`, for each output, sentences on what may be wrong with the table.
     """
 
     model: Emulator
@@ -42,6 +43,7 @@ class Record:
 
     def save(self, path: str) -> None:
         self.model.metadata[KEY] = self.notes
+        keep_unless_model(path)
         self.model.save(path)
 
     @property

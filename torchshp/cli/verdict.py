@@ -1,7 +1,7 @@
 """Predictions of unseen runs as plain data, so that `fit` can keep them for `report`, and the verdict on them."""
 
 import re
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from torchshp.models.prediction import PointwisePrediction
 from torchshp.validation import Diagnostics, Validation, cross_validate
 
 LEVEL = 0.95
+_TRUSTING = ("sound", "cautious", "doubtful")
 _FOLDS = 10
 _MOST_RUNS_REFITTED = 200
 _FEWEST_RUNS_REFITTED = 8
@@ -98,5 +99,16 @@ def judge(
         if places:
             text = re.sub(r"at index (\d+)", lambda match: places[int(match[1])], text)
         headline, _, reasons = text.partition(". ")
-        verdicts.append(Verdict(name, str(result.verdict), headline + ".", reasons, result))
+        verdict = Verdict(name, str(result.verdict), headline + ".", reasons, result)
+        verdicts.append(_doubted(verdict, record.notes.get("doubts", {}).get(name, [])))
     return verdicts
+
+
+def _doubted(verdict: Verdict, doubts: list[str]) -> Verdict:
+    """Cross-validation cannot see that a table was misunderstood, so such doubts overrule a good verdict."""
+    if not doubts:
+        return verdict
+    verdict = replace(verdict, reasons=" ".join([*doubts, verdict.reasons]))
+    if verdict.word in _TRUSTING:
+        return replace(verdict, word="doubtful", headline="Do not rely on this emulator before you check its table.")
+    return verdict

@@ -192,3 +192,35 @@ def test_names_stay_text_in_a_spreadsheet_and_read_back(tmp_path, name):
     else:
         assert path.read_text("utf-8-sig").startswith("'=1+1,'-dp/dx,")
     assert read_table(str(path), Format()).complete(list(frame.columns)).tolist() == VALUES
+
+
+@pytest.mark.parametrize("separator", ["\t", ";", "|", ",", " | "])
+@pytest.mark.parametrize("label", ["DP {}", "{} May 2024", "mesh {} level 12"])
+@pytest.mark.parametrize("header", [[], [["Design point", "a", "b", "y"]]])
+def test_the_spaces_inside_labels_are_no_separators(read, separator, label, header):
+    rows = [*header, *([label.format(i + 1), *map(str, row)] for i, row in enumerate(VALUES))]
+    table = read("\n".join(map(separator.join, rows)))
+    assert len(table.columns) == 4
+    assert table.complete(table.find(["2,3,4"])).tolist() == VALUES
+
+
+def test_tabs_and_spaces_may_both_part_numbers(read):
+    table = read("".join(f"{a} {b}\t{y}\n" for a, b, y in VALUES))
+    assert table.complete(list(table.columns)).tolist() == VALUES
+
+
+@pytest.mark.parametrize(
+    ("text", "lines"),
+    [
+        (FORMS["title"], "line 1,"),
+        (FORMS["settings"], "lines 1 and 2,"),
+        (FORMS["units"], "line 2,"),
+        ("# 0.1,0.2,0.3\n" + BODY, "line 1,"),
+        (CLEAN, None),
+        (FORMS["numpy"], None),
+    ],
+)
+def test_a_line_above_the_data_is_not_passed_over_in_silence(read, capsys, text, lines):
+    assert len(read(text)) == 4
+    said = capsys.readouterr().err
+    assert f"skipped {lines}" in said if lines else said == ""

@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from torchshp.cli import verdict
+from torchshp.cli.keeping import keep_unless_report
 from torchshp.cli.messages import UserError, counted, on_lines, quoted, say
 from torchshp.cli.record import Record
 from torchshp.cli.report.page import render
 from torchshp.cli.tables.format import MAX_OUTPUTS, MAX_RUNS, Format
+from torchshp.cli.tables.marks import point_out_marks
 from torchshp.cli.tables.table import Table, read_table
 from torchshp.files import write_atomically
 from torchshp.validation import diagnose
@@ -29,7 +31,9 @@ def run(options: Namespace) -> None:
         held = verdict.HeldOut(**kept) if kept else verdict.validate(record, options.folds, options.quick, options.seed)
         method, verdicts = held.method, verdict.judge(record, held, record.places)
     say("Drawing the figures ...")
-    write_atomically(options.out, render(record, Path(options.model).name, method, verdicts, options.seed).encode())
+    page = render(record, Path(options.model).name, method, verdicts, options.seed)
+    keep_unless_report(options.out)
+    write_atomically(options.out, page.encode())
     say(f"Wrote {options.out}.")
 
 
@@ -39,6 +43,8 @@ def _test(record: Record, table: Table, seed: int) -> tuple[str, list[verdict.Ve
     y = np.stack([table.values(name) for name in outputs])
     if lacking := [name for name, row in zip(outputs, y, strict=True) if np.isnan(row).all()]:
         raise UserError(f"{table.source} has no value of {quoted(lacking)}. Give runs with their outputs.")
+    for name in outputs:
+        point_out_marks(table, name)
     if (failed := np.isnan(y).any(0)).any():
         say(f"Left out the missing outputs of {counted(failed.sum(), 'run')}: {on_lines(table.lines[failed])}.")
     kept = np.flatnonzero(~np.isnan(y).all(0)).tolist()

@@ -7,6 +7,7 @@ import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Iterator
+from itertools import pairwise
 
 import pandas as pd
 
@@ -14,6 +15,7 @@ from torchshp.cli.messages import UserError, quoted, say
 from torchshp.cli.tables import numbers
 from torchshp.cli.tables.format import MAX_MEGABYTES, SEPARATORS, Row
 
+WORKBOOK = b"PK\x03\x04"
 _SAMPLE_LINES = 300
 _COMMENT = re.compile(r"\s*(#+|%+|!+|//)[ \t]*")
 _REMARK = re.compile(r"(?<=\d)\s+[#!]\s[^\"]*$")
@@ -29,7 +31,7 @@ def split_text(text: str, source: str, separator: str | None) -> tuple[list[Row]
     if declared := _DECLARED.match(lines[0]):
         separator, lines[0] = separator or declared[1], ""
     try:
-        separator = separator or max(SEPARATORS.values(), key=lambda each: _merit(lines[:_SAMPLE_LINES], each))
+        separator = separator or _find_separator(lines[:_SAMPLE_LINES])
         rows = list(_rows(lines, separator))
     except csv.Error as error:
         raise UserError(f"{source} cannot be split into cells ({error}). Look for an unclosed quote.") from error
@@ -57,6 +59,34 @@ def _with_spaced_names(rows: list[Row], lines: list[str]) -> list[Row]:
 def _swallowed_a_row(cell: str, separator: str) -> bool:
     parts = [part.strip() for part in cell.split("\n")[1].split(separator)]
     return 2 * sum(map(numbers.is_number, parts)) >= len(parts)
+
+
+def _find_separator(lines: list[str]) -> str:
+    """Spaces also free the digits of labels such as "DP 7", which is no merit where another separator serves."""
+    merits = {each: _merit(lines, each) for each in SEPARATORS.values()}
+    best = max(merits, key=merits.__getitem__)
+    visible = max((each for each in merits if each != " "), key=merits.__getitem__)
+    if best == " " and merits[best][0] > merits[visible][0] and _serves(lines, visible):
+        return visible
+    return best
+
+
+def _serves(lines: list[str], separator: str) -> bool:
+    """Whether it divides most lines of numbers, and leaves no column in which only spaces part the numbers."""
+    rows = [row.cells for row in _rows(lines, separator) if not row.is_comment]
+    rows = [cells for cells in rows if any(numbers.is_number(word) for cell in cells for word in cell.split())]
+    fewest = 3 if separator == "," else 2  # one comma may be a decimal mark
+    divided = [cells for cells in rows if sum(map(bool, cells)) >= fewest and any(map(numbers.is_number, cells))]
+    joined = [cells for cells in divided if any(map(_holds_several_numbers, cells))]
+    return 2 * (len(divided) - len(joined)) > len(rows)
+
+
+def _holds_several_numbers(cell: str) -> bool:
+    words = cell.split()
+    if len(words) < 2 or numbers.is_number(cell):
+        return False
+    fractions = [numbers.is_number(word) and not word.isdecimal() for word in words]
+    return not any(map(numbers.is_text, words)) or any(map(all, pairwise(fractions)))
 
 
 def _merit(lines: list[str], separator: str) -> tuple[int, bool, int]:
@@ -101,9 +131,7 @@ def _tidy(cell: str) -> str:
 def split_workbook(content: bytes, source: str, sheet: str | None) -> list[Row]:
     """The rows of the sheet named, or else of the first visible one that holds a table of numbers."""
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > MAX_MEGABYTES * 10**6:
-                raise UserError(f"{source} unpacks to over the limit of {MAX_MEGABYTES} MB. Save the runs as CSV.")
+        _check_size(content, source)
         with warnings.catch_warnings(action="ignore"), pd.ExcelFile(io.BytesIO(content), engine="openpyxl") as book:
             names = [each.title for each in book.book.worksheets if each.sheet_state == "visible"]
             if sheet is not None and sheet not in book.sheet_names:
@@ -120,6 +148,23 @@ def split_workbook(content: bytes, source: str, sheet: str | None) -> list[Row]:
     if len(tables) > 1:
         say(f'{source}: reading the sheet "{tables[0]}", and not {quoted(tables[1:])}. --sheet chooses another.')
     return sheets[tables[0]] if tables else max(sheets.values(), key=len, default=[])
+
+
+def every_sheet(content: bytes, source: str) -> list[list[Row]]:
+    """The rows of each sheet, hidden ones too, with formulas as they were typed."""
+    _check_size(content, source)
+    options = {"data_only": False}
+    with warnings.catch_warnings(action="ignore"):
+        book = pd.ExcelFile(io.BytesIO(content), engine="openpyxl", engine_kwargs=options)
+        with book:
+            frames = book.parse(None, header=None, dtype=object, na_filter=False)
+    return [_sheet_rows(frame) for frame in frames.values()]
+
+
+def _check_size(content: bytes, source: str) -> None:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > MAX_MEGABYTES * 10**6:
+            raise UserError(f"{source} unpacks to over the limit of {MAX_MEGABYTES} MB. Save the runs as CSV.")
 
 
 def _sheet_rows(frame: pd.DataFrame) -> list[Row]:

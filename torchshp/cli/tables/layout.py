@@ -35,16 +35,27 @@ def find_layout(rows: list[Row], source: str, header_line: int | None) -> tuple[
 
     if header is None:
         start = next(row.line for row in below if _is_run(row) and len(row.cells) >= min(width, len(first.cells)))
-        if titles := [row.line for row in below if row.line < start]:
-            say(f"{source}: skipped {on_lines(titles)}, above the numbers. --header-line names a header there.")
     else:
         start = next((row.line for row in below if row.line > header.line and _is_run(row)), first.line)
+    _report_skipped([row for row in filled if (header_line or 0) < row.line < start], header, source)
     if width == 1:  # where a row of one empty cell is a failed run, and not a gap
         below = sorted(below + [row for row in rows if row.cells == [""] and row.line <= below[-1].line + 1])
     body = [row for row in below if row.line >= start and (header is None or row.cells != header.cells)]
     if header is not None and labelled and len(header.cells) == len(first.cells) - 1 and first.cells[-1]:
         header = header._replace(cells=["", *header.cells])  # R gives its row names no heading
     return header, _without_footer(body, source)
+
+
+def _report_skipped(above: list[Row], header: Row | None, source: str) -> None:
+    skipped = [row for row in above if header is None or row.line != header.line]
+    if not skipped:
+        return
+    example = " ".join(filter(None, skipped[0].cells))[:60]
+    if header is None:
+        remedy = "--header-line names a header there."
+    else:
+        remedy = f"The header is line {header.line}, and --header-line names another."
+    say(f"{source}: skipped {on_lines(row.line for row in skipped)}, above the numbers, from {example!r}. {remedy}")
 
 
 def _width(cells: list[str]) -> int:

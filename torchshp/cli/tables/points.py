@@ -7,7 +7,7 @@ import pandas as pd
 
 from torchshp.cli.messages import UserError, counted, listed, quoted, say
 from torchshp.cli.tables.roles import is_label
-from torchshp.cli.tables.table import Table
+from torchshp.cli.tables.table import Table, match_name
 
 _LOWER = {"lower", "low", "lo", "min", "minimum", "lb", "from"}
 _UPPER = {"upper", "high", "hi", "max", "maximum", "ub", "to"}
@@ -70,6 +70,7 @@ def select_bounds(table: Table) -> pd.DataFrame:
 def bounds_for(table: Table, names: Sequence[str]) -> np.ndarray:
     """[2, d], in the order of a model's inputs."""
     bounds = select_bounds(table)
-    if lacking := [name for name in names if name not in bounds]:
+    matches = [match_name(name, list(bounds)) for name in names]
+    if lacking := [name for name, match in zip(names, matches, strict=True) if match is None]:
         raise UserError(f"{table.source} has no bounds for {quoted(lacking)}. It names {quoted(bounds)}. Add them.")
-    return bounds[list(names)].to_numpy()
+    return bounds[matches].to_numpy()

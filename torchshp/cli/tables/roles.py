@@ -10,6 +10,8 @@ from torchshp.cli.tables.table import Table
 _LABEL_WORDS = {
     *("run", "case", "sample", "trial", "job", "sim", "simulation", "experiment", "exp", "eval", "row", "obs"),
     *("id", "index", "idx", "no", "nr", "num", "number", "name", "label", "unnamed"),
+    *("member", "realisation", "realization", "replicate", "serial"),
+    *("versuch", "lauf", "nummer", "essai", "numéro", "ensayo", "número", "prova", "numero"),
 }
 _REMARK_WORDS = {
     *("status", "note", "notes", "remark", "remarks", "comment", "comments", "date", "timestamp"),
@@ -49,7 +51,12 @@ def is_label(table: Table, name: str) -> bool:
         quantities = any(cell.lstrip("+-")[:1].isdigit() for cell in column)  # such as "5 mm"
         categories = all(column) and 1 < len(set(column)) < len(column)  # which the output may well depend on
         return is_named_as_label(table, name) or name.casefold() in _REMARK_WORDS or not (quantities or categories)
+    return _whole_numbers(table, name) is not None and (is_named_as_label(table, name) or is_counter(table, name))
+
+
+def is_counter(table: Table, name: str) -> bool:
+    """Whether the column counts upwards under a heading that does not say why. It may be a swept input."""
     values = _whole_numbers(table, name)
-    if values is None:
+    if values is None or is_named_as_label(table, name):
         return False
-    return is_named_as_label(table, name) or (could_number_runs(table, name) and bool((np.diff(values) > 0).all()))
+    return could_number_runs(table, name) and bool((np.diff(values) > 0).all())

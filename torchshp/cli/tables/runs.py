@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
 
 from torchshp.cli.messages import UserError, counted, on_lines, quoted, say
 from torchshp.cli.tables import numbers
-from torchshp.cli.tables.roles import could_number_runs, is_label, is_named_as_label
+from torchshp.cli.tables.counters import idle_counters
+from torchshp.cli.tables.inputs import bounded_columns, input_values, other_columns
+from torchshp.cli.tables.marks import point_out_marks
+from torchshp.cli.tables.roles import could_number_runs, is_counter, is_label
 from torchshp.cli.tables.table import Table
 
 
@@ -19,12 +23,16 @@ class TableOfRuns:
     Attributes:
         failed: The inputs of the runs that gave no output at all, where they are known.
         fixed: The value of each column that is no input because it never varies.
+        trailing: The inputs that stand after an output in the file.
+        marks: For each output, sentences on values that may mark failed runs.
     """
 
     x: pd.DataFrame
     y: pd.DataFrame
     failed: list[list[float]]
     fixed: dict[str, float]
+    trailing: list[str]
+    marks: dict[str, list[str]]
 
 
 def select_runs(
@@ -34,6 +42,7 @@ def select_runs(
     inputs: Sequence[str] = (),
     outputs: Sequence[str] = (),
     ignore: Sequence[str] = (),
+    bounds: Table | None = None,
 ) -> TableOfRuns:
     """The runs that gave at least one output. Whatever is left out is reported."""
     if results is None:
@@ -47,6 +56,7 @@ def select_runs(
         output_names = results.find(list(outputs)) if outputs else _all_outputs(table, results, ignore)
     y = np.stack([results.values(name) for name in output_names], -1)
     kept = _report_failures(y, output_names, results)
+    marks = {name: point_out_marks(results, name) for name in output_names}
 
     if inputs:
         input_names = table.find(list(inputs))
@@ -54,42 +64,46 @@ def select_runs(
             raise UserError(f"{quoted(both)} cannot be both an input and an output. Correct --input or --output.")
     else:
         ignored = table.find([word for word in ignore if results is table or not results.match(word)])
-        input_names = _other_columns(table, {*output_names, *ignored})
-    lost, table = table.take(sorted(set(range(len(table))) - set(kept))), table.take(kept)
-    x = pd.DataFrame(table.complete(input_names), table.lines, input_names)
+        taken = {*output_names, *ignored}
+        if bounds is None:
+            input_names = other_columns(table, taken, kept)
+        else:
+            input_names = bounded_columns(table, taken, kept, bounds)
+    made = table.take(kept)
+    x = pd.DataFrame(input_values(made, input_names), made.lines, input_names)
     if fixed := {name: float(x[name].iloc[0]) for name in input_names if not inputs and x[name].nunique() == 1}:
         say(f"Not an input: {quoted(fixed)}, the same in every run.")
         x = x.drop(columns=list(fixed))
     if x.nunique().le(1).all():
         raise UserError(f"No input varies in {table.source}. Give runs at different inputs.")
+    if not inputs and bounds is None:
+        x = _without_idle_counters(table, x, y[kept])
+    lost = table.take(sorted(set(range(len(table))) - set(kept)))
     failed = pd.DataFrame({name: numbers.parse(lost.columns[name], lost.decimal) for name in x}).dropna()
-    return TableOfRuns(x, pd.DataFrame(y[kept], results.lines[kept], output_names), failed.to_numpy().tolist(), fixed)
+    leading = list(takewhile(lambda name: name not in output_names, table.columns))
+    return TableOfRuns(
+        x=x,
+        y=pd.DataFrame(y[kept], results.lines[kept], output_names),
+        failed=failed.to_numpy().tolist(),
+        fixed=fixed,
+        trailing=[name for name in x if name not in leading],
+        marks=marks,
+    )
 
 
-def _other_columns(table: Table, taken: set[str]) -> list[str]:
-    others = [name for name in table.columns if name not in taken]
-    if empty := [name for name in others if not any(table.columns[name])]:
-        say(f"Not an input: {quoted(empty)}, with no values.")
-    labels = [name for name in others if is_label(table, name)]
-    names = [name for name in others if name not in labels + empty]
-    if not names:  # a lone input may well be 1, 2, 3
-        names = [name for name in labels if not table.is_text(name) and not is_named_as_label(table, name)][-1:]
-        labels = [name for name in labels if name not in names]
-    if not names:
-        hint = f" {quoted(labels)} seems only to label the runs: name it with --input to use it." if labels else ""
-        raise UserError(f"{table.source} has no column left to be an input.{hint or ' Add the inputs to it.'}")
-    if labels:
-        say(f"Not an input: {quoted(labels)}, taken to label the runs. --input overrides this.")
-    for name in names:
-        if table.is_text(name):
-            line, cell = next(pair for pair in zip(table.lines, table.columns[name], strict=True) if pair[1])
-            raise UserError(
-                f'{table.source}, line {line}, column "{name}": {cell[:60]!r} is not a number, nor is anything in that '
-                f'column. Leave it out with --ignore "{name}", or replace its text with numbers.'
-            )
-        if could_number_runs(table, name):
+def _without_idle_counters(table: Table, x: pd.DataFrame, y: np.ndarray) -> pd.DataFrame:
+    counters = [name for name in x if is_counter(table, name)]
+    if idle := idle_counters(x, y, counters):
+        say(
+            f"Not an input: {quoted(idle)}, taken to number the runs, since they show no effect of it on the output. "
+            "--input overrides this."
+        )
+    for name in x.columns.drop(idle):
+        if name in counters and x.shape[1] > len(idle) + 1:
+            say(f'"{name}" counts upwards like a run number, but the output depends on it, so it is an input.')
+        elif could_number_runs(table, name):
             say(f'"{name}" is taken as an input, but it could be a run number. If it is, give --ignore "{name}".')
-    return names
+    return x.drop(columns=idle)
 
 
 def _all_outputs(table: Table, results: Table, ignore: Sequence[str]) -> list[str]:

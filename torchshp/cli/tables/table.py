@@ -47,9 +47,7 @@ class Table:
         return replace(self, columns={name: column for name, column in self.columns.items() if name not in names})
 
     def match(self, name: str) -> str | None:
-        """The column of that name, or the only one that differs from it just in case or spacing."""
-        alike = [column for column in self.columns if _folded(column) == _folded(name)]
-        return name if name in self.columns else alike[0] if len(alike) == 1 else None
+        return match_name(name, list(self.columns))
 
     def find(self, words: list[str]) -> list[str]:
         """The columns that a user means by names, positions from 1, or lists of them with commas."""
@@ -110,6 +108,12 @@ class Table:
         return values
 
 
+def match_name(name: str, names: list[str]) -> str | None:
+    """That name, or the only one that differs from it just in case or spacing."""
+    alike = [other for other in names if _folded(other) == _folded(name)]
+    return name if name in names else alike[0] if len(alike) == 1 else None
+
+
 def _folded(name: str) -> str:
     return "".join(unicodedata.normalize("NFKC", name).casefold().lstrip("#%").split())
 
@@ -119,7 +123,7 @@ def read_table(path: str, form: Format, *, prefix: str = "column", max_rows: int
     content, source = decoding.read_bytes(path), "standard input" if path == "-" else path
     if content.startswith(_OLD_WORKBOOK):
         raise UserError(f"{source} is an old xls workbook, or has a password. Save it as xlsx or CSV, without one.")
-    if content.startswith(b"PK\x03\x04"):
+    if content.startswith(cells.WORKBOOK):
         rows, separator = cells.split_workbook(content, source, form.sheet), None
     else:
         text = decoding.decode(content, source, form.encoding)

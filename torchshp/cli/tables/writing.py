@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from torchshp.cli.keeping import keep_unless_table
 from torchshp.cli.tables.numbers import is_missing, is_number
 from torchshp.files import write_atomically
 
@@ -14,6 +15,8 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 def write_table(frame: pd.DataFrame, path: str | None) -> None:
     """As CSV, to standard output if there is no path, or as a workbook if the path ends in .xlsx."""
+    if path is not None:
+        keep_unless_table(path, frame.columns)
     if path is not None and Path(path).suffix.lower() == ".xlsx":
         write_atomically(path, _workbook(frame))
         return

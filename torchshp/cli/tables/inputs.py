@@ -1,0 +1,85 @@
+"""Which columns of a table of runs can be inputs, where --input does not name them, and their values."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchshp.cli.messages import UserError, quoted, say
+from torchshp.cli.tables import numbers
+from torchshp.cli.tables.points import select_bounds
+from torchshp.cli.tables.roles import is_counter, is_label
+from torchshp.cli.tables.table import Table
+
+
+def other_columns(table: Table, taken: set[str], rows: list[int]) -> list[str]:
+    """Those not `taken`, less labels. A counter stays if it has a value in each of the `rows` to be fitted."""
+
+    def may_be_swept(name: str) -> bool:
+        return is_counter(table, name) and all(numbers.is_number(table.columns[name][i]) for i in rows)
+
+    others = _filled(table, taken)
+    labels = [name for name in others if is_label(table, name) and not may_be_swept(name)]
+    names = [name for name in others if name not in labels]
+    if not names:
+        hint = f" {quoted(labels)} seems only to label the runs: name it with --input to use it." if labels else ""
+        raise UserError(f"{table.source} has no column left to be an input.{hint or ' Add the inputs to it.'}")
+    if labels:
+        say(f"Not an input: {quoted(labels)}, taken to label the runs. --input overrides this.")
+    for name in filter(table.is_text, names):
+        line, cell = next(pair for pair in zip(table.lines, table.columns[name], strict=True) if pair[1])
+        raise UserError(
+            f'{table.source}, line {line}, column "{name}": {cell[:60]!r} is not a number, nor is anything in that '
+            f'column. Leave it out with --ignore "{name}", or replace its text with numbers.'
+        )
+    return names
+
+
+def bounded_columns(table: Table, taken: set[str], rows: list[int], bounds: Table) -> list[str]:
+    """Those not `taken` that the bounds name, in the table's order, and any that is fixed in the fitted `rows`."""
+
+    def is_fixed(name: str) -> bool:
+        values = numbers.parse([table.columns[name][i] for i in rows], table.decimal)
+        return bool((values == values[0]).all()) and not is_label(table, name)
+
+    matches = {name: table.match(name) for name in select_bounds(bounds)}
+    others = _filled(table, taken)
+    names = [name for name in others if name in matches.values()]
+    unbounded = [name for name in others if name not in names and not is_fixed(name)]
+    absent = [name for name, match in matches.items() if match is None]
+    varying = [name for name in unbounded if not is_label(table, name)]
+    if absent and varying:  # as when a name is misspelt
+        raise UserError(
+            f"{bounds.source} has no bounds for {quoted(varying)}, and {table.source} has no column {quoted(absent)}. "
+            "Give each input the same name in both, or name the inputs with --input."
+        )
+    if not names:
+        raise UserError(f"{bounds.source} names no input of {table.source}. It names {quoted(matches)}. Correct it.")
+    if absent:
+        say(f"Not an input: {quoted(absent)}, for which {table.source} has no column.")
+    if unbounded:
+        say(f"Not an input: {quoted(unbounded)}, which {bounds.source} does not name.")
+    return [name for name in others if name not in unbounded]
+
+
+def _filled(table: Table, taken: set[str]) -> list[str]:
+    others = [name for name in table.columns if name not in taken]
+    if empty := [name for name in others if not any(table.columns[name])]:
+        say(f"Not an input: {quoted(empty)}, with no values.")
+    return [name for name in others if name not in empty]
+
+
+def input_values(table: Table, names: list[str]) -> np.ndarray:
+    """[runs, names]. A number such as -1 or 0 may mark a failed output, and yet be an ordinary value of an input."""
+    literal = replace(table, missing=tuple(mark for mark in table.missing if not numbers.is_number(mark)))
+    columns = []
+    for name in names:
+        values = literal.complete([name])[:, 0]
+        marked = np.isnan(table.values(name))
+        if marked.any():
+            if marked.all() or np.abs(values[marked]).max() > 2 * np.abs(values[~marked]).max():
+                table.complete([name])  # raises, with the lines
+            say(
+                f'--missing is not applied to the input "{name}", where {values[marked][0]:g} is like its other values.'
+            )
+        columns.append(values)
+    return np.stack(columns, -1)
