@@ -195,13 +195,20 @@ def test_names_stay_text_in_a_spreadsheet_and_read_back(tmp_path, name):
 
 
 @pytest.mark.parametrize("separator", ["\t", ";", "|", ",", " | "])
-@pytest.mark.parametrize("label", ["DP {}", "{} May 2024", "mesh {} level 12"])
+@pytest.mark.parametrize("label", ["DP {}", "{} May 2024", "mesh {} level 12", "wing {}.5 0.25"])
 @pytest.mark.parametrize("header", [[], [["Design point", "a", "b", "y"]]])
 def test_the_spaces_inside_labels_are_no_separators(read, separator, label, header):
     rows = [*header, *([label.format(i + 1), *map(str, row)] for i, row in enumerate(VALUES))]
     table = read("\n".join(map(separator.join, rows)))
     assert len(table.columns) == 4
     assert table.complete(table.find(["2,3,4"])).tolist() == VALUES
+
+
+def test_extremes_at_the_end_are_totals_beside_a_mean_and_are_otherwise_pointed_out(read, capsys):
+    extremes = "Min,0,1,2\nMax,1,2,3\n"
+    assert len(read(FORMS["totals"] + "Std Dev,1,1,1\n" + extremes)) == 4
+    assert len(read(FORMS["totals"].replace("Mean,1,2,3\n", extremes))) == 6
+    assert "(lines 6 and 7) is read as a run" in capsys.readouterr().err
 
 
 def test_tabs_and_spaces_may_both_part_numbers(read):

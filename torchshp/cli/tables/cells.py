@@ -77,16 +77,19 @@ def _serves(lines: list[str], separator: str) -> bool:
     rows = [cells for cells in rows if any(numbers.is_number(word) for cell in cells for word in cell.split())]
     fewest = 3 if separator == "," else 2  # one comma may be a decimal mark
     divided = [cells for cells in rows if sum(map(bool, cells)) >= fewest and any(map(numbers.is_number, cells))]
-    joined = [cells for cells in divided if any(map(_holds_several_numbers, cells))]
+    joined = [cells for cells in divided if any(_holds_several_numbers(cell, cells) for cell in cells)]
     return 2 * (len(divided) - len(joined)) > len(rows)
 
 
-def _holds_several_numbers(cell: str) -> bool:
+def _holds_several_numbers(cell: str, row: list[str]) -> bool:
+    """A cell such as "wing 0.5 1.5" is a label where the rest of its row can hold an input and an output."""
     words = cell.split()
     if len(words) < 2 or numbers.is_number(cell):
         return False
     fractions = [numbers.is_number(word) and not word.isdecimal() for word in words]
-    return not any(map(numbers.is_text, words)) or any(map(all, pairwise(fractions)))
+    if not any(map(numbers.is_text, words)):
+        return True
+    return any(map(all, pairwise(fractions))) and sum(map(numbers.is_number, row)) < 2
 
 
 def _merit(lines: list[str], separator: str) -> tuple[int, bool, int]:

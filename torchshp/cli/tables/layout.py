@@ -9,7 +9,11 @@ from torchshp.cli.tables.numbers import is_number, is_text
 
 _SAMPLE_ROWS = 300
 _UNIT = re.compile(r"|-|\[.*\]|\(.*\)")
-_SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|avg|median|std|stdev|sd)s?:?", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"(grand |sub)?(total|sum|mean|average|avg|median|sd|std?\.? ?dev|std|standard deviation)s?[.:]?", re.IGNORECASE
+)
+_EXTREME = re.compile(r"(min|max)(imum)?[.:]?", re.IGNORECASE)
+_FOOTER_ROWS = 8
 
 
 def find_layout(rows: list[Row], source: str, header_line: int | None) -> tuple[Row | None, list[Row]]:
@@ -112,14 +116,23 @@ def _numbered_header(first: Row, sample: list[list[str]]) -> Row | None:
 
 
 def _without_footer(body: list[Row], source: str) -> list[Row]:
+    # Runs named min and max are the corners of a design, unless a total or a mean stands with them.
+    has_summary = any(_SUMMARY.fullmatch(next(filter(None, row.cells), "")) for row in body[-_FOOTER_ROWS:])
+
     def is_footer(row: Row) -> bool:
         words = [cell for cell in row.cells if cell]
         is_remark = len(body[0].cells) > 1 and any(map(is_text, words)) and not _has_number(row)
-        return is_remark or bool(words and _SUMMARY.fullmatch(words[0]))
+        if is_remark or not words:
+            return is_remark
+        is_extreme = has_summary and _EXTREME.fullmatch(words[0])
+        return bool(is_extreme or _SUMMARY.fullmatch(words[0]))
 
     end = len(body)
     while end > 1 and is_footer(body[end - 1]):
         end -= 1
     if footer := [row.line for row in body[end:]]:
         say(f"{source}: skipped {counted(len(footer), 'row')} of totals or remarks at the end ({on_lines(footer)}).")
+    last = body[:end][-2:] if end > 2 else []
+    if extremes := [row.line for row in last if _EXTREME.fullmatch(next(filter(None, row.cells), ""))]:
+        say(f"{source}: a least or greatest value ({on_lines(extremes)}) is read as a run. Remove it if it is none.")
     return body[:end]
