@@ -2,7 +2,10 @@
 
 import multiprocessing
 import os
-from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+import threading
+import time
+from concurrent.futures import CancelledError, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from unittest.mock import Mock
 
@@ -11,7 +14,8 @@ import pytest
 import torch
 from gpytorch.kernels import RBFKernel
 
-from torchshp import GPModel, SHPModel, design, workers
+from torchshp import GPModel, SHPModel, design, memory_budget, workers
+from torchshp.numerics import memory
 from torchshp.problems import Problem, currin
 from torchshp.studies import run_study
 from torchshp.studies.fingerprint import fingerprint
@@ -21,17 +25,39 @@ MODELS = {"GP": GPModel, "SHP": partial(SHPModel, num_knots=4, num_draws=8)}
 STUDY = {"models": MODELS, "sizes": 8, "replicates": 8, "batch_size": 2, "test": 16}
 
 
-@pytest.fixture(scope="module")
-def client(tmp_path_factory):
+@contextmanager
+def dask_client(folder, *, lost_worker_timeout="1h", allowed_failures=1, n_workers=2):
+    """By default Dask closes a worker for good if it takes 15 seconds to restart, as it may on a busy machine."""
     distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path_factory.mktemp("dask")}
+    dask = pytest.importorskip("dask")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": folder}
     # Even without a dashboard the scheduler answers status requests, by default on a fixed port.
-    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "allowed_failures": 1}
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "allowed_failures": allowed_failures}
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
+        dask.config.set({"distributed.deploy.lost-worker-timeout": lost_worker_timeout}),
+        distributed.LocalCluster(n_workers=n_workers, threads_per_worker=1, processes=True, **options) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+@pytest.fixture(scope="module")
+def shared_client(tmp_path_factory):
+    with dask_client(tmp_path_factory.mktemp("dask")) as client:
+        yield client
+
+
+@pytest.fixture
+def client(shared_client):
+    """Workers that a test killed are back before the next test starts, or the cluster closes."""
+    yield shared_client
+    shared_client.wait_for_workers(2)
+
+
+def results(function, tasks, executor, **options):
+    kept = {}
+    workers.run(function, tasks, executor, kept.__setitem__, "", **options)
+    return kept
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -97,7 +123,100 @@ def test_a_run_that_keeps_killing_workers_is_a_failed_run(client):
     loop = design.AdaptiveDesign(simulator, currin.bounds, initial=x, model=GPModel, criterion="alm")
     with pytest.warns(RuntimeWarning, match="KilledWorker"):
         loop.run(7, executor=client)
-    assert not loop.mask[5] and loop.mask[6]
+    assert loop.mask.tolist() == [True] * 5 + [False, True]
+
+
+def test_a_task_that_waited_behind_one_that_kills_is_not_blamed(tmp_path):
+    go = tmp_path / "go"
+    killed = []
+
+    def task(kills):
+        while not go.exists():
+            time.sleep(0.01)
+        return os._exit(1) if kills else "fine"
+
+    def go_when_both_are_on_the_worker():
+        while sum(map(len, client.processing().values())) < 2:
+            time.sleep(0.01)
+        go.touch()
+
+    with dask_client(tmp_path, allowed_failures=0, n_workers=1) as client:
+        threading.Thread(target=go_when_both_are_on_the_worker, daemon=True).start()
+        kept = results(task, [(True,), (False,)], client, if_killed=lambda position, _: killed.append(position))
+        client.wait_for_workers(1)
+    assert kept == {1: "fine"}
+    assert killed == [0]
+
+
+def test_a_result_is_kept_if_its_worker_dies_just_after_sending_it(client, monkeypatch):
+    gather = client._gather
+
+    async def gather_then_hear_of_the_loss(futures, **options):
+        result = await gather(futures, **options)
+        for key in client.futures:
+            client._handle_lost_data(key)
+        return result
+
+    monkeypatch.setattr(client, "_gather", gather_then_hear_of_the_loss)
+    assert results(abs, [(-3,)], client) == {0: 3}
+
+
+@pytest.mark.parametrize("error", [OSError, CancelledError])
+def test_an_error_while_a_result_is_fetched_is_raised(client, monkeypatch, error):
+    async def gather(futures, **options):
+        raise error("while fetching")
+
+    monkeypatch.setattr(client, "_gather", gather)
+    with pytest.raises(error, match="while fetching"):
+        results(abs, [(-3,)], client)
+
+
+def test_a_cluster_that_has_closed_every_worker_is_an_error_and_can_be_scaled_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(workers, "_CHECK_SECONDS", 0.05)
+    with dask_client(tmp_path, lost_worker_timeout="0s", n_workers=1) as client:
+        with pytest.raises(RuntimeError, match="lost-worker-timeout"):
+            results(os._exit, [(1,)], client)
+        client.cluster.scale(1)
+        client.wait_for_workers(1)
+        assert results(abs, [(-3,)], client) == {0: 3}
+
+
+def test_a_cluster_whose_workers_are_still_to_come_is_waited_for(tmp_path, monkeypatch):
+    monkeypatch.setattr(workers, "_CHECK_SECONDS", 0.05)
+    with dask_client(tmp_path, n_workers=0) as client:
+        threading.Timer(0.3, client.cluster.scale, [1]).start()
+        assert results(abs, [(-3,)], client) == {0: 3}
+
+
+def test_an_error_on_dask_cancels_the_other_tasks(client, tmp_path):
+    go = tmp_path / "go"
+
+    def task(fails):
+        if fails:
+            raise OSError("disk full")
+        while not go.exists():
+            time.sleep(0.01)
+
+    try:
+        with pytest.raises(OSError, match="disk full"):
+            results(task, [(True,), (False,)], client)
+        assert not client.futures
+    finally:
+        go.touch()
+
+
+@pytest.mark.parametrize("kind", ["threads", "processes", "dask"])
+def test_the_memory_budget_reaches_workers_and_does_not_stay_there(kind, request):
+    if kind == "dask":
+        executor = request.getfixturevalue("client")
+    else:
+        spawn = multiprocessing.get_context("spawn")
+        executor = ThreadPoolExecutor(1) if kind == "threads" else ProcessPoolExecutor(1, spawn)
+        request.addfinalizer(executor.shutdown)
+    with memory_budget(8000):
+        assert results(memory.capacity, [(1,), (10,)], executor) == {0: 1000, 1: 100}
+    assert executor.submit(memory.capacity, 1).result() == 2**25
+    assert results(memory.capacity, [(1,)], executor) == {0: 2**25}
 
 
 def test_an_error_cancels_what_has_not_started_and_keeps_what_has():

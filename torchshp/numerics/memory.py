@@ -16,14 +16,20 @@ def memory_budget(size: int) -> Iterator[None]:
     """Hold the temporary memory of fits and predictions to about `size` bytes inside a `with` block.
 
     The default is 256 MiB. Results do not depend on it. One member at one point is never cut further.
+    Work sent to an executor takes the budget along, and each piece that is running may use all of it.
     """
     if not size > 0:
         raise ValueError(f"The memory budget must be a positive number of bytes, such as 2**30; got {size!r}.")
-    token = _BUDGET.set(int(size))
+    token = _BUDGET.set(max(1, int(size)))
     try:
         yield
     finally:
         _BUDGET.reset(token)
+
+
+def current_budget() -> int:
+    """The budget in bytes, to hand to another thread or process, which would otherwise have the default."""
+    return _BUDGET.get()
 
 
 def capacity(floats_each: int, *, cache: int | None = None, device: torch.device | None = None) -> int:
