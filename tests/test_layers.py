@@ -18,21 +18,36 @@ LAYERS = [
 LEVEL = {room: level for level, rooms in enumerate(LAYERS) for room in rooms}
 
 
-def imported_rooms(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+CORE = ["problem", "solvers", "likelihood", "fit", "predict", "average"]
+
+
+def imported_names(nodes, path):
+    for node in nodes:
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{path} has a relative import, which this test cannot follow"
             names = [f"{node.module}.{alias.name}" for alias in node.names]
         else:
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        for name in names:
-            if name.startswith("torchshp.") and name != "torchshp.__version__":
-                room = name.split(".")[1]
-                yield torchshp._HOMES.get(room, room).split(".")[0]
+        yield from (name for name in names if name.startswith("torchshp."))
+
+
+def imported_rooms(path):
+    for name in imported_names(ast.walk(ast.parse(path.read_text())), path):
+        room = name.split(".")[1]
+        if room not in ("__version__", "legacy"):
+            yield torchshp._HOMES.get(room, room).split(".")[0]
+
+
+def test_the_cores_imports_follow_the_data():
+    for position, room in enumerate(CORE):
+        for path in (ROOT / "inference" / room).glob("*.py"):
+            for name in imported_names(ast.parse(path.read_text()).body, path):
+                if name.startswith("torchshp.inference."):
+                    assert name.split(".")[2] in CORE[: position + 1], f"{path} imports {name}"
 
 
 def test_imports_point_down():
-    for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
+    for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py", ROOT / "legacy.py"}:
         own = path.relative_to(ROOT).parts[0].removesuffix(".py")
         for room in imported_rooms(path):
             assert LEVEL[room] <= LEVEL[own], f"{path} imports {room}"

@@ -6,24 +6,28 @@ Names load on first use, so that importing the package does not import torch.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchshp import legacy
+
 __version__ = "0.1.0"
+
+legacy.install()
 
 _HOMES = {
     "AverageModel": "models.average",
-    "Draws": "models.draws",
+    "Draws": "models.results.draws",
     "Emulator": "models.emulator",
-    "Estimator": "inference.estimator",
-    "FitReport": "models.report",
-    "FitWarning": "models.report",
+    "Estimator": "models.estimator",
+    "FitReport": "models.results.report",
+    "FitWarning": "models.results.report",
     "GPModel": "models.gp",
-    "ParameterUncertainty": "models.uncertainty",
-    "PointwisePrediction": "models.prediction",
-    "Prediction": "models.prediction",
+    "ParameterUncertainty": "models.results.uncertainty",
+    "PointwisePrediction": "models.results.prediction",
+    "Prediction": "models.results.prediction",
     "SHPModel": "models.shp",
     "TwoFidelityModel": "models.fidelity",
-    "Volatility": "models.draws",
+    "Volatility": "models.results.draws",
     "emulate": "models.default",
-    "load": "models.loading",
+    "load": "models.saving.loading",
     "memory_budget": "numerics.memory",
     "sample_prior": "models.prior",
 }
@@ -32,22 +36,22 @@ _SUBPACKAGES = ("analysis", "design", "integrations", "kernels", "plots", "probl
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
-    from torchshp.inference.estimator import Estimator as Estimator
     from torchshp.models.average import AverageModel as AverageModel
     from torchshp.models.default import emulate as emulate
-    from torchshp.models.draws import Draws as Draws
-    from torchshp.models.draws import Volatility as Volatility
     from torchshp.models.emulator import Emulator as Emulator
+    from torchshp.models.estimator import Estimator as Estimator
     from torchshp.models.fidelity import TwoFidelityModel as TwoFidelityModel
     from torchshp.models.gp import GPModel as GPModel
-    from torchshp.models.loading import load as load
-    from torchshp.models.prediction import PointwisePrediction as PointwisePrediction
-    from torchshp.models.prediction import Prediction as Prediction
     from torchshp.models.prior import sample_prior as sample_prior
-    from torchshp.models.report import FitReport as FitReport
-    from torchshp.models.report import FitWarning as FitWarning
+    from torchshp.models.results.draws import Draws as Draws
+    from torchshp.models.results.draws import Volatility as Volatility
+    from torchshp.models.results.prediction import PointwisePrediction as PointwisePrediction
+    from torchshp.models.results.prediction import Prediction as Prediction
+    from torchshp.models.results.report import FitReport as FitReport
+    from torchshp.models.results.report import FitWarning as FitWarning
+    from torchshp.models.results.uncertainty import ParameterUncertainty as ParameterUncertainty
+    from torchshp.models.saving.loading import load as load
     from torchshp.models.shp import SHPModel as SHPModel
-    from torchshp.models.uncertainty import ParameterUncertainty as ParameterUncertainty
     from torchshp.numerics.memory import memory_budget as memory_budget
 
 

@@ -39,17 +39,18 @@ def select_forward(terms: Tensor, y: Tensor, count: Tensor) -> Tensor:
 
     At most half of the `count` runs are spent on terms.
     """
-    chosen, going = torch.zeros_like(terms[..., 0], dtype=torch.bool), torch.ones_like(count, dtype=torch.bool)
-    best, least, floor = (
-        torch.zeros_like(count, dtype=torch.long)[:, None],
-        1e-12 * terms.square().sum(-1),
-        1e-20 * count,
-    )
+    chosen = torch.zeros_like(terms[..., 0], dtype=torch.bool)
+    going = torch.ones_like(count, dtype=torch.bool)
+    best = torch.zeros_like(count, dtype=torch.long)[:, None]
+    least = 1e-12 * terms.square().sum(-1)
+    floor = 1e-20 * count
     while going.any():
         chosen |= torch.zeros_like(chosen).scatter(1, best, going[:, None])
         unit = torch.nn.functional.normalize(terms.take_along_dim(best[..., None], 1), dim=-1)
-        terms, y = terms - (terms @ unit.mT) * unit, y - (y * unit[:, 0]).sum(-1, keepdim=True) * unit[:, 0]
-        size, left = terms.square().sum(-1), y.square().sum(-1)
+        terms = terms - (terms @ unit.mT) * unit
+        y = y - (y * unit[:, 0]).sum(-1, keepdim=True) * unit[:, 0]
+        size = terms.square().sum(-1)
+        left = y.square().sum(-1)
         gain, best = (
             ((terms @ y[..., None])[..., 0].square() / size).masked_fill(size <= least, 0).max(-1, keepdim=True)
         )
@@ -71,6 +72,12 @@ class Trend:
             )
         self.definition = trend
         self.has_constant = not callable(trend) and trend != "zero"
+
+    def select(self, terms: Tensor, y: Tensor, count: Tensor) -> Tensor:
+        """The terms [B, p, n], with zeros for those that a stepwise trend does without."""
+        if self.definition != "stepwise":
+            return terms
+        return terms * select_forward(terms, y, count)[..., None]
 
     def __call__(self, x: Tensor, unit: Tensor) -> Tensor:
         """The terms at points given both in the user's units and on the unit cube."""

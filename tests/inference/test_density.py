@@ -1,13 +1,12 @@
+from dataclasses import replace
+
 import pytest
 import torch
 
 import torchshp
-from torchshp.inference import laplace
-
-
-def pieces(model):
-    structure = model._structure()
-    return structure, model._observations(), structure.layout.pack().detach()
+from torchshp.inference.likelihood import laplace
+from torchshp.inference.likelihood.assembly import density_at
+from torchshp.models.binding import bind
 
 
 @pytest.mark.parametrize("trend", ["zero", "constant", "quadratic"])
@@ -18,8 +17,8 @@ def test_derivatives_in_the_latent_agree_with_autograd(trend, uniform, response)
 
 
 def assert_derivatives(model, latent):
-    structure, data, theta = pieces(model)
-    density = structure.density(theta, data)
+    problem = bind(model).problem()
+    density = density_at(problem, problem.structure.initial)
 
     def f(v):
         return density.regress(v[None, None]).value.sum()
@@ -36,10 +35,11 @@ def test_the_closed_form_gradient_agrees_with_autograd(kind, options, uniform, r
     x = uniform(2, 20, 2)
     model = kind(x, response(x), mask=uniform(2, 20) > 0.15, **options)
     model.nugget = 1e-4
-    structure, data, theta = pieces(model)
-    theta = theta + 0.5 * (uniform(*theta.shape) - 0.5)
-    fast, plain = (laplace.evaluate(structure, data, theta, model._mode(), fast=route) for route in (True, False))
-    torch.testing.assert_close(fast, plain, rtol=1e-6, atol=1e-6)
+    problem = bind(model).problem()
+    theta = problem.structure.initial + 0.5 * (uniform(*problem.structure.initial.shape) - 0.5)
+    plain = replace(problem, structure=problem.structure.differentiable())
+    closed = laplace.in_closed_form(problem, theta, bind(model).mode(), 4)
+    torch.testing.assert_close(closed, laplace.by_autograd(plain, theta, bind(model).mode(), 4), rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["gradients", "known noise", "estimated noise", "fixed variance"])

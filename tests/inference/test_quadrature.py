@@ -8,7 +8,7 @@ import torch
 from scipy import special, stats
 
 import torchshp
-from torchshp.inference import sampling
+from torchshp.inference.problem import latent
 
 X = np.array([0.0, 0.11, 0.27, 0.41, 0.56, 0.68, 0.85, 0.93, 1.0])
 Y = 5 + 3 * np.sin(9 * X) * np.exp(-2 * X)
@@ -56,7 +56,7 @@ def model_of(num_knots, trend, **options):
 @pytest.mark.parametrize("hmc", [False, True])
 @pytest.mark.parametrize(("num_knots", "trend", "terms"), [(2, "constant", 1), (3, "linear", 2)])
 def test_likelihood_and_predictions_agree_with_quadrature(num_knots, trend, terms, hmc, monkeypatch):
-    monkeypatch.setattr(sampling, "LOW_EFFICIENCY", 2.0 if hmc else 0.0)
+    monkeypatch.setattr(latent, "LOW_EFFICIENCY", 2.0 if hmc else 0.0)
     model = model_of(num_knots, trend, num_draws=8000)
     log_likelihood, weight, components = quadrature(model.knots[:, 0].numpy(), terms)
     mean, prediction = weight @ components.mean(), model.predict(NEW)

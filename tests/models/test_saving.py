@@ -11,7 +11,7 @@ import safetensors.torch
 import torch
 
 import torchshp
-from torchshp.models import storage
+from torchshp.models.saving import storage
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 

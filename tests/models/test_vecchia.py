@@ -5,8 +5,11 @@ from botorch.acquisition import qUpperConfidenceBound
 from scipy.spatial.distance import cdist
 
 import torchshp
-from torchshp.inference import laplace, neighbours, pilot, vecchia
+from torchshp.inference.fit import pilot
+from torchshp.inference.likelihood import laplace
+from torchshp.inference.solvers import neighbours, vecchia
 from torchshp.integrations.botorch import as_botorch
+from torchshp.models.binding import bind
 
 
 @pytest.mark.parametrize("kind", [torchshp.GPModel, torchshp.SHPModel])
@@ -16,9 +19,9 @@ def test_with_all_neighbours_it_is_the_exact_model(kind, uniform, response):
     def results(count):
         model = kind(x, response(x), trend="linear", warp=True, mask=mask, neighbours=count)
         model.nugget = 1e-4
-        structure, prediction, likelihood = model._structure(), model.predict(new), model.log_marginal_likelihood()
+        problem, prediction, likelihood = bind(model).problem(), model.predict(new), model.log_marginal_likelihood()
         with torchshp.memory_budget(100_000):
-            search = laplace.evaluate(structure, model._observations(), structure.layout.pack(), model._mode())
+            search = laplace.evaluate(problem, problem.structure.initial, bind(model).mode(), 4)
         slopes = torch.autograd.grad(likelihood.sum() + prediction.std.sum(), [new, *model.parameters()])
         joint = prediction.covariance(), model.draws().covariance(new, x[0]), prediction.sample(2)
         return likelihood, search, slopes, prediction.interval(), joint, model.leave_one_out().interval()
@@ -59,7 +62,7 @@ def test_the_factor_is_each_runs_regression_on_its_neighbours(uniform):
     expected = [vectors @ inverse.T, vectors @ inverse, precision.diagonal()[None], -precision.logdet()[None]]
     expected.append(loading @ (precision * matrix) @ loading.mT)
     factor = vecchia.VecchiaFactor.of(gram, rate, x, found, x.new_tensor([1e-3]), loading)
-    actual = [factor.whiten(vectors), factor.whiten_transposed(vectors), factor.precision_diagonal()]
+    actual = [factor.whiten(vectors), factor.whiten_transposed(vectors), factor.precision_diagonal(30)]
     for ours, theirs in zip([*actual, factor.log_determinant, factor.coupling(loading)], expected, strict=True):
         slopes = [torch.autograd.grad(value.square().sum(), rate, retain_graph=True) for value in (ours, theirs)]
         torch.testing.assert_close((ours, slopes[0]), (theirs, slopes[1]))

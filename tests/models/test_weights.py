@@ -13,11 +13,11 @@ from torchshp import AverageModel, GPModel
 
 def fit_for_log_evidence(model):
     """Fit the model as an average does, and return the log evidence that it used. Only this knows of internals."""
-    from torchshp.inference import weighting
+    from torchshp.inference.average import weights as weighting
 
     with patch.object(weighting, "score", wraps=weighting.score) as score:
         AverageModel([model]).fit(parameter_draws=0)
-    return score.call_args.args[1]
+    return score.call_args.args[2]
 
 
 NUGGET = 1e-4

@@ -29,7 +29,9 @@ def assert_predicts(model, expected):
 
 
 def accepts_the_same_calls(old, new):
-    """Old parameters keep their place, kind and default, and new ones are optional."""
+    """Old parameters keep their place, their kind and any default, and new ones are optional."""
+    required = {name for name, _, default in old if default is None}
+    new = [[name, kind, None if name in required else default] for name, kind, default in new]
     positional = [entry for entry in old if entry[1].startswith("POSITIONAL")]
     added = [entry for entry in new if entry not in old]
     optional = all(default is not None or kind.startswith("VAR") for _, kind, default in added)

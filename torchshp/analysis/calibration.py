@@ -17,8 +17,8 @@ from torchshp.analysis.estimate import Estimate
 from torchshp.analysis.field import Field, Parameters
 from torchshp.analysis.tempering import sample_posterior
 from torchshp.data import ArrayLike
-from torchshp.models.draws import Draws
 from torchshp.models.emulator import Emulator
+from torchshp.models.results.draws import Draws
 from torchshp.numerics import linalg
 from torchshp.numerics.elementary import TINY, Random
 
@@ -32,7 +32,8 @@ class _Likelihood:
     """Particles are [N, ..., P], where ... is the model's batch without any joint outputs."""
 
     def __init__(self, model: Emulator, field: Field, noise_std: ArrayLike | None, discrepancy: bool) -> None:
-        self.field, self._outputs = field, model.batch_shape[-1] if field.inputs.joint else 1
+        self.field = field
+        self._outputs = model.batch_shape[-1] if field.inputs.joint else 1
         self._noise = None if noise_std is None else field.deviation(noise_std, "noise_std")
         self._scales = ["noise"] * (noise_std is None) + ["amplitude", "lengthscale"] * bool(discrepancy)
         self.size = len(field.parameters) + len(self._scales) * self._outputs
@@ -46,7 +47,8 @@ class _Likelihood:
 
     def scale(self, particles: Tensor, name: str) -> Tensor:
         """[N, *model batch, 1]."""
-        first, (median, sd) = len(self.field.parameters) + self._scales.index(name) * self._outputs, _PRIORS[name]
+        first = len(self.field.parameters) + self._scales.index(name) * self._outputs
+        median, sd = _PRIORS[name]
         value = median * (sd * particles[..., first : first + self._outputs]).exp()
         return (value[..., None] if self.field.inputs.joint else value) * (1 if name == "lengthscale" else self._spread)
 
@@ -58,7 +60,8 @@ class _Likelihood:
     def _reality(self, draw: Draws, particles: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and a covariance root at settings x, of which the first are the field's and carry its noise."""
         points = self.field.points(self.parameters(particles), x)
-        mean, covariance = draw.moments(points)[0][..., 0, :], draw.covariance(points)[..., 0, :, :]
+        mean = draw.moments(points)[0][..., 0, :]
+        covariance = draw.covariance(points)[..., 0, :, :]
         if "amplitude" in self._scales:
             width = self.field.inputs.bounds[..., self.field.known].diff(dim=-2)
             unit = self.field.inputs.for_model(x / width.masked_fill(width == 0, 1))
@@ -101,13 +104,11 @@ class Calibration:
     """
 
     def __init__(self, likelihood: _Likelihood, draws: list[Draws], particles: Tensor, level: float, seed: int) -> None:
-        self._likelihood, self._draws, self._particles, self._level, self._seed = (
-            likelihood,
-            draws,
-            particles,
-            level,
-            seed,
-        )
+        self._likelihood = likelihood
+        self._draws = draws
+        self._particles = particles
+        self._level = level
+        self._seed = seed
         self.parameters = Estimate.of(likelihood.parameters(particles.flatten(0, 1))[..., 0, :], level)
         self.noise_std = Estimate.of(likelihood.noise(particles.flatten(0, 1)), level)
 
@@ -153,8 +154,10 @@ def calibrate(
         num_draws: About how many posterior draws.
         seed: Of every random choice.
     """
-    field, level = Field(model, x_field, y_field, parameters, bounds, joint), data.require_probability(level, "level")
-    likelihood, seed = _Likelihood(model, field, noise_std, discrepancy), data.require_count(seed, "seed", 0)
+    field = Field(model, x_field, y_field, parameters, bounds, joint)
+    level = data.require_probability(level, "level")
+    likelihood = _Likelihood(model, field, noise_std, discrepancy)
+    seed = data.require_count(seed, "seed", 0)
     # A sampler fits a normal distribution to its particles, so with many unknowns there are fewer, larger ones.
     enough = data.require_count(num_draws, "num_draws", 10 * likelihood.size) // (25 * likelihood.size)
     samplers = min(_SAMPLERS, max(1, enough)) if model.draws().weights.shape[-1] > 1 else 1

@@ -35,7 +35,8 @@ class Field:
         joint: bool,
     ) -> None:
         priors = parameters if isinstance(parameters, Mapping) else None
-        self.inputs, self._names = Inputs(model, bounds, priors, name="parameters", joint=joint), model.input_names
+        self.inputs = Inputs(model, bounds, priors, name="parameters", joint=joint)
+        self._names = model.input_names
         self.parameters = positions(model, [parameters] if isinstance(parameters, Input) else parameters, "parameters")
         if not self.parameters:
             raise ValueError("parameters is empty. Name the unknown inputs, by position or name.")
@@ -87,5 +88,6 @@ class Field:
         """The model's inputs, from parameters [..., m, p] and settings [..., m, c] that broadcast."""
         shape = torch.broadcast_shapes(parameters.shape[:-1], x.shape[:-1])
         points = parameters.new_empty(*shape, self.inputs.size)
-        points[..., self.parameters], points[..., self.known] = parameters, x
+        points[..., self.parameters] = parameters
+        points[..., self.known] = x
         return self.inputs.for_model(points)

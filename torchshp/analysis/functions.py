@@ -43,14 +43,17 @@ class FunctionDraws:
     @torch.no_grad()
     def __init__(self, model: Emulator, anchors: ArrayLike, *, num_draws: int = 256, seed: int = 0) -> None:
         require_model(model)
-        self.num_draws, batch = data.require_count(num_draws, "num_draws", 2), model.batch_shape
-        self._model, random = model, Random(data.require_count(seed, "seed", 0), _STREAM, model.x.device)
+        self.num_draws = data.require_count(num_draws, "num_draws", 2)
+        batch = model.batch_shape
+        self._model = model
+        random = Random(data.require_count(seed, "seed", 0), _STREAM, model.x.device)
         self._anchors = self._points(anchors, "anchors").detach()
         if data.broadcast(the_model=batch, anchors=self._anchors.shape[:-2]) != batch or self._anchors.shape[-2] < 2:
             raise ValueError(f"anchors has shape {list(self._anchors.shape)}. Pass [a, d], with 2 points or more.")
         # A draw of the parameters costs far more than a draw of z, so each serves several functions.
         kinds = math.isqrt(num_draws) if model.draws().weights.shape[-1] > 1 else 1
-        self._draws, each = model.draws(kinds, seed=seed), math.ceil(num_draws / kinds)
+        self._draws = model.draws(kinds, seed=seed)
+        each = math.ceil(num_draws / kinds)
         self._root = _inverse_root(self._draws.covariance(self._anchors))
         directions = random.normal(*batch, kinds, model.x.shape[-1], _WAVES)
         self._frequencies = self._inverse_lengthscales()[..., None] * directions
@@ -80,7 +83,8 @@ class FunctionDraws:
         return self._root @ self._draws.covariance(self._anchors, x)
 
     def _evaluate(self, x: Tensor) -> Tensor:
-        (mean, variance), loadings = self._draws.moments(x), self._loadings(x)
+        mean, variance = self._draws.moments(x)
+        loadings = self._loadings(x)
         explained = loadings.square().sum(-2)
         shrink = (variance / torch.maximum(explained, variance).clamp_min(TINY**0.5)).clamp_min(TINY).sqrt()
         rest = ((variance - explained).clamp_min(TINY) / _WAVES).sqrt()

@@ -59,12 +59,16 @@ def history_match(
     `discrepancy_std` is how far the simulator may be from the real system, and broadcasts against `y_field`.
     `num_points` values of the parameters are tried. The other arguments are those of `calibrate`.
     """
-    field, level = Field(model, x_field, y_field, parameters, bounds, joint), data.require_probability(level, "level")
+    field = Field(model, x_field, y_field, parameters, bounds, joint)
+    level = data.require_probability(level, "level")
     if not cutoff > 0:
         raise ValueError(f"cutoff must be a positive number of standard deviations, such as 3; got {cutoff!r}.")
     slack = field.deviation(noise_std, "noise_std") ** 2 + field.deviation(discrepancy_std, "discrepancy_std") ** 2
-    count, seed = data.require_count(num_points, "num_points", 16), data.require_count(seed, "seed", 0)
-    size, device, measured = len(field.parameters), field.inputs.device, field.y.shape[-1]
+    count = data.require_count(num_points, "num_points", 16)
+    seed = data.require_count(seed, "seed", 0)
+    size = len(field.parameters)
+    device = field.inputs.device
+    measured = field.y.shape[-1]
     x = field.values(unit_points(count, size, seed, device))
     settings = field.x[..., torch.arange(NUM_ANCHORS, device=device) * measured // NUM_ANCHORS, :]
     anchors = field.points(field.values(unit_points(NUM_ANCHORS, size, seed + 1, device)), settings)
@@ -75,11 +79,13 @@ def history_match(
         each = (values - field.y[..., index, None]).abs() / total.sqrt()
         return each.amax(-2) if joint else each
 
-    worst, final = x.new_zeros(()), x.new_zeros(())
+    worst = x.new_zeros(())
+    final = x.new_zeros(())
     for index in progress.track(range(measured), "History matching"):
         points = field.points(x, field.x[..., index, None, :])
         prediction = model.predict(points)
         worst = torch.maximum(worst, miss(prediction.mean, prediction.variance, index))
         final = torch.maximum(final, miss(functions(points), x.new_zeros(()), index))
-    plausible, remaining = worst <= cutoff, resample(final <= cutoff, seed).to(x.dtype).mean(-1)
+    plausible = worst <= cutoff
+    remaining = resample(final <= cutoff, seed).to(x.dtype).mean(-1)
     return HistoryMatch(x, worst, plausible, plausible.to(x.dtype).mean(-1), Estimate.of(remaining, level))

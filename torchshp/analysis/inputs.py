@@ -34,7 +34,9 @@ def require_model(model: Any) -> None:
 
 def positions(model: Emulator, inputs: Iterable[Input], name: str) -> list[int]:
     """The columns of inputs given by position or by name."""
-    size, names, found = model.x.shape[-1], model.input_names or (), []
+    size = model.x.shape[-1]
+    names = model.input_names or ()
+    found = []
     for key in inputs:
         if isinstance(key, str) and key in names:
             found.append(names.index(key))
@@ -67,7 +69,9 @@ class Inputs:
         joint: bool = False,
     ) -> None:
         require_model(model)
-        self.size, self.device, self._name = model.x.shape[-1], model.x.device, name
+        self.size = model.x.shape[-1]
+        self.device = model.x.device
+        self._name = name
         entries = list(bounds.values()) if isinstance(bounds, Mapping) else bounds
         if isinstance(entries, list | tuple) and any(map(_quantile_function, entries)):
             raise TypeError(f"bounds holds distributions, and must be [2, {self.size}]. Pass them as `{name}=`.")
@@ -76,7 +80,8 @@ class Inputs:
             raise ValueError(f"bounds has shape {list(box.shape)}, with more members than the model. Pass [2, d].")
         if joint and not model.batch_shape:
             raise ValueError("The model has one output. Fit several together, with y as [outputs, n].")
-        box, self.joint = box.expand(*model.batch_shape, 2, self.size), joint
+        box = box.expand(*model.batch_shape, 2, self.size)
+        self.joint = joint
         self.bounds = torch.stack([box[..., 0, :].amax(-2), box[..., 1, :].amin(-2)], -2) if joint else box
         self.given = _by_position(model, {} if distributions is None else distributions, name)
 
@@ -84,7 +89,8 @@ class Inputs:
         """The points [..., m, d] whose inputs are at the quantiles `unit`, differentiable in the uniform inputs."""
         points = self.bounds[..., :1, :].lerp(self.bounds[..., 1:, :], unit)
         for column, entry in self.given.items():
-            inverse, levels = _quantile_function(entry), unit[..., column].detach().cpu().numpy()
+            inverse = _quantile_function(entry)
+            levels = unit[..., column].detach().cpu().numpy()
             values = inverse(levels.clip(1e-12, 1 - 1e-12)) if inverse else np.full(levels.shape, float(entry))
             if not np.isfinite(values).all():
                 raise ValueError(f"{self._name} gives NaN or infinite values for input {column}. Check its parameters.")

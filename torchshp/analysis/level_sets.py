@@ -56,9 +56,11 @@ def level_set(
     seed: int = 0,
 ) -> LevelSet:
     """The level set at `threshold`, a number or one for each member. The other arguments are those of `propagate`."""
-    inputs, level = Inputs(model, bounds, distributions), data.require_probability(level, "level")
+    inputs = Inputs(model, bounds, distributions)
+    level = data.require_probability(level, "level")
     threshold = per_member(threshold, "threshold", model.batch_shape, inputs.device)[..., None]
-    count, seed = data.require_count(num_points, "num_points", 256), data.require_count(seed, "seed", 0)
+    count = data.require_count(num_points, "num_points", 256)
+    seed = data.require_count(seed, "seed", 0)
     unit = unit_points(count, inputs.size, seed, inputs.device).expand(*model.batch_shape, -1, -1)
     points = inputs.at(unit)
     prediction = model.predict(points)
@@ -77,14 +79,16 @@ def level_set(
 def _contour(model: Emulator, inputs: Inputs, unit: Tensor, excess: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
     """Bisect from the points nearest in value to the threshold, each towards its nearest point on the other side."""
     chosen = excess.abs().topk(_CONTOUR_POINTS, largest=False).indices
-    near, side = unit.take_along_dim(chosen[..., None], -2), excess.gather(-1, chosen) > 0
+    near = unit.take_along_dim(chosen[..., None], -2)
+    side = excess.gather(-1, chosen) > 0
     same = side[..., None] == (excess > 0)[..., None, :]
     distance, partner = torch.cdist(near, unit).masked_fill(same, torch.inf).min(-1)
     far = torch.where(distance.isfinite()[..., None], unit.take_along_dim(partner[..., None], -2), near)
     for _ in range(_BISECTIONS):
         middle = (near + far) / 2
         stays = ((model.predict(inputs.at(middle)).mean > threshold) == side)[..., None]
-        near, far = torch.where(stays, middle, near), torch.where(stays, far, middle)
+        near = torch.where(stays, middle, near)
+        far = torch.where(stays, far, middle)
     return inputs.at(near), distance.isfinite().all(-1)
 
 

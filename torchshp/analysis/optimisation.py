@@ -74,7 +74,8 @@ def optimize(
         num_draws: How many function draws.
         seed: Of every random choice.
     """
-    inputs, seed = Inputs(model, bounds, joint=output is not None), data.require_count(seed, "seed", 0)
+    inputs = Inputs(model, bounds, joint=output is not None)
+    seed = data.require_count(seed, "seed", 0)
     outputs = Outputs(model, inputs, inputs.sample(NUM_ANCHORS, seed + 1), output, constraints, num_draws, seed)
     sign = -1 if maximize else 1
 
@@ -82,7 +83,8 @@ def optimize(
         objective, violations = outputs(inputs.at(unit))
         return torch.stack([sign * objective, *violations], -1)
 
-    runs, (lower, upper) = model.x[..., 0, :, :] if inputs.joint else model.x, inputs.bounds.split(1, -2)
+    runs = model.x[..., 0, :, :] if inputs.joint else model.x
+    lower, upper = inputs.bounds.split(1, -2)
     runs = ((runs - lower) / (upper - lower)).nan_to_num(0.5).clamp(0, 1)
     spaced = unit_points(_CANDIDATES, inputs.size, seed, inputs.device).expand(*runs.shape[:-2], -1, -1)
     choice = choose(score, torch.cat([spaced, runs], -2), inputs.bounds, confidence, level, seed)
@@ -104,9 +106,12 @@ class Outputs:
     ) -> None:
         if not isinstance(constraints, Mapping | None):
             raise TypeError("constraints must be a dictionary from outputs to limits, such as {1: (None, 0.5)}.")
-        self._inputs, self._output, self._limits = inputs, output, dict(constraints or {})
+        self._inputs = inputs
+        self._output = output
+        self._limits = dict(constraints or {})
         self._others: dict[Emulator, FunctionDraws] = {}
-        batch, count = inputs.bounds.shape[:-2], model.batch_shape[-1] if inputs.joint else 0
+        batch = inputs.bounds.shape[:-2]
+        count = model.batch_shape[-1] if inputs.joint else 0
         for key in [*self._limits, *([] if output is None else [output])]:
             if isinstance(key, Emulator):
                 if key.x.shape[-1] != inputs.size or key.batch_shape != batch or key.input_names != model.input_names:
@@ -125,7 +130,8 @@ class Outputs:
 
     def __call__(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The objective at x, [S, ..., m], and how far beyond each limit its output is."""
-        own, found = self._functions(self._inputs.for_model(x)), []
+        own = self._functions(self._inputs.for_model(x))
+        found = []
         for key, limits in self._limits.items():
             found += violations(self._others[key](x) if key in self._others else own[..., key, :], limits)
         return own if self._output is None else own[..., self._output, :], found
@@ -147,7 +153,8 @@ def violations(values: Tensor, limits: Limits) -> list[Tensor]:
 
 def choose(score: Score, candidates: Tensor, bounds: Tensor, confidence: float, level: float, seed: int) -> Optimum:
     """Search from `candidates` in the unit cube, and set the choice against each draw's own best point."""
-    confidence, level = data.require_probability(confidence, "confidence"), data.require_probability(level, "level")
+    confidence = data.require_probability(confidence, "confidence")
+    level = data.require_probability(level, "level")
     screened = score(candidates)
     ends, feasible = search(score, candidates, screened, confidence)
     if not feasible.all():
@@ -158,10 +165,12 @@ def choose(score: Score, candidates: Tensor, bounds: Tensor, confidence: float, 
             stacklevel=5,
         )
     # Rivals at every scale around the choice, because how near the draws' optima lie is not known beforehand.
-    random, count = Random(seed, _STREAM, ends.device), candidates.shape[-2] // 2
+    random = Random(seed, _STREAM, ends.device)
+    count = candidates.shape[-2] // 2
     steps = random.normal(count, ends.shape[-1]) * 10 ** (-0.7 - 3 * random.uniform(count, 1))
     rivals = torch.cat([ends, (ends[..., :1, :] + steps).clamp(0, 1)], -2)
-    points, values = torch.cat([rivals, candidates], -2), torch.cat([score(rivals), screened], -2)
+    points = torch.cat([rivals, candidates], -2)
+    values = torch.cat([score(rivals), screened], -2)
     points = bounds[..., :1, :].lerp(bounds[..., 1:, :], points)
     best = ranking(values)[..., :1, None]
     regret = (values[..., 0, 0] - values.take_along_dim(best, -2)[..., 0, 0]).clamp_min(0)

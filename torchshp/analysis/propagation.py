@@ -30,7 +30,8 @@ class Propagation:
     """
 
     def __init__(self, samples: Tensor, level: float) -> None:
-        self.samples, self._level = samples, level
+        self.samples = samples
+        self._level = level
         variance = samples.var(-1, correction=0)
         self.mean, self.variance, self.std = (
             Estimate.of(draws, level) for draws in (samples.mean(-1), variance, variance.sqrt())
@@ -58,7 +59,8 @@ class Propagation:
     def _below(self, y: ArrayLike) -> Tensor:
         y = data.as_tensor(y, "y", self.samples.device)
         data.require_finite(y, "y", "Leave out or replace that value.", y.isnan())
-        (draws, *batch, count), ordered = self.samples.shape, self._ordered
+        draws, *batch, count = self.samples.shape
+        ordered = self._ordered
         shape = data.broadcast(y=y.shape, the_model=batch)
         if list(shape[len(shape) - len(batch) :]) != batch:
             raise ValueError(f"y has shape {list(y.shape)}, and must be {batch} after any leading dimensions.")
@@ -94,17 +96,17 @@ def propagate(
         seed: Of every random choice.
     """
     dependent = hasattr(distributions, "rvs") and not hasattr(distributions, "ppf")
-    inputs, level = (
-        Inputs(model, bounds, None if dependent else distributions),
-        data.require_probability(level, "level"),
-    )
-    count, seed = data.require_count(num_points, "num_points", 2 * BLOCKS), data.require_count(seed, "seed", 0)
+    inputs = Inputs(model, bounds, None if dependent else distributions)
+    level = data.require_probability(level, "level")
+    count = data.require_count(num_points, "num_points", 2 * BLOCKS)
+    seed = data.require_count(seed, "seed", 0)
     if dependent:
         sample = distributions.rvs(size=NUM_ANCHORS + count, random_state=np.random.default_rng(seed))
         points = data.as_points(sample, inputs.size, inputs.device, name="A sample of `distributions`")
         anchors, points = points.split([NUM_ANCHORS, count], -2)
     else:
-        anchors, points = inputs.sample(NUM_ANCHORS, seed + 1), inputs.sample(count, seed)
+        anchors = inputs.sample(NUM_ANCHORS, seed + 1)
+        points = inputs.sample(count, seed)
     return Propagation(resample(FunctionDraws(model, anchors, num_draws=num_draws, seed=seed)(points), seed), level)
 
 

@@ -85,11 +85,14 @@ def robust_design(
     probability = 0.5 if quantile is None else data.require_probability(quantile, "quantile")
     cases = [environment] if isinstance(environment, Mapping) else list(environment)
     spaces = [Inputs(model, bounds, case, name="environment", joint=output is not None) for case in cases]
-    inputs, controls, seed = spaces[0], _controls(model, cases), data.require_count(seed, "seed", 0)
+    inputs = spaces[0]
+    controls = _controls(model, cases)
+    seed = data.require_count(seed, "seed", 0)
     weights = per_member(1 if prior is None else prior, "prior", [len(cases)], inputs.device)
     if weights.min() < 0 or weights.sum() == 0:
         raise ValueError(f"prior must hold weights of zero or more, and not all zero; got {prior!r}.")
-    weights, sign = weights / weights.sum(), -1 if maximize and criterion != "V" else 1
+    weights = weights / weights.sum()
+    sign = -1 if maximize and criterion != "V" else 1
     blocks = unit_points(max(NUM_ANCHORS, 4 * len(cases)), inputs.size, seed + 1, inputs.device).tensor_split(
         len(cases)
     )
@@ -118,7 +121,8 @@ def robust_design(
             return quantile_of(values[..., 0, :], probability, -1), mean, variance
         return {"V": variance, "G": sign * (sign * means).amax(-1)}.get(criterion, mean), mean, variance
 
-    box, coarse = inputs.bounds[..., controls], settings(data.require_count(num_points, "num_points", 8))
+    box = inputs.bounds[..., controls]
+    coarse = settings(data.require_count(num_points, "num_points", 8))
     fine = settings(_FINER * num_points)
     coarse = _stretch(coarse, fine) if criterion in ("M", "V") else coarse
 

@@ -36,7 +36,8 @@ def search(score: Score, candidates: Tensor, screened: Tensor, confidence: float
 
     first = summarise(screened)
     chosen = ranking(first)[..., :_STARTS, None]
-    starts, first = candidates.take_along_dim(chosen, -2), first.take_along_dim(chosen, -2)
+    starts = candidates.take_along_dim(chosen, -2)
+    first = first.take_along_dim(chosen, -2)
     angles = starts.clamp(1e-3, 1 - 1e-3).sqrt().asin().flatten(0, -2)
     multipliers = torch.zeros_like(first[..., 1:]).flatten(0, -2)
 
@@ -49,7 +50,8 @@ def search(score: Score, candidates: Tensor, screened: Tensor, confidence: float
             gradient = torch.autograd.grad(total.sum(), point)[0]
         return total.detach()[rows], gradient[rows], values.detach()[rows]
 
-    stride, steps = torch.full_like(angles[0], 0.2), 20 + 5 * angles.shape[-1]
+    stride = torch.full_like(angles[0], 0.2)
+    steps = 20 + 5 * angles.shape[-1]
     for penalty, tolerance in progress.track(_CONSTRAINED if multipliers.shape[-1] else _FREE, "Searching"):
         guess = (linalg.identity(angles) / penalty).repeat(len(angles), 1, 1)
         found = quasi_newton.minimize(
@@ -61,7 +63,8 @@ def search(score: Score, candidates: Tensor, screened: Tensor, confidence: float
             tolerance=tolerance,
             max_steps=steps,
         )
-        angles, multipliers = found.point, (multipliers + penalty * (found.memo[:, 1:] + _MARGIN)).clamp_min(0)
+        angles = found.point
+        multipliers = (multipliers + penalty * (found.memo[:, 1:] + _MARGIN)).clamp_min(0)
 
     points = torch.cat([angles.sin().square().view(starts.shape), starts], -2)
     values = torch.cat([found.memo.view(first.shape), first], -2)

@@ -68,10 +68,13 @@ def sobol(
         num_draws: How many function draws.
         seed: Of every random choice.
     """
-    inputs, level = Inputs(model, bounds, distributions), data.require_probability(level, "level")
-    num_points, seed = data.require_count(num_points, "num_points", 16), data.require_count(seed, "seed", 0)
+    inputs = Inputs(model, bounds, distributions)
+    level = data.require_probability(level, "level")
+    num_points = data.require_count(num_points, "num_points", 16)
+    seed = data.require_count(seed, "seed", 0)
     functions = FunctionDraws(model, inputs.sample(NUM_ANCHORS, seed + 1), num_draws=num_draws, seed=seed)
-    control, random = model.draws(1, seed=seed), Random(seed, _STREAM, inputs.device)
+    control = model.draws(1, seed=seed)
+    random = Random(seed, _STREAM, inputs.device)
 
     def cheap(x: Tensor) -> Tensor:
         return control.moments(x)[0][..., 0, :]
@@ -105,7 +108,8 @@ def _variances(function: Function, inputs: Inputs, unit: Tensor) -> Tensor:
     design = torch.cat([a[None], b[None], torch.where(linalg.identity(a)[:, None] > 0, b, a)])
     values = function(inputs.at(design.flatten(0, 1))).unflatten(-1, design.shape[:2])
     base = values[..., :2, :].flatten(-2)[..., None, :]
-    change, centred = values[..., 2:, :] - values[..., :1, :], values[..., 1:2, :] - base.mean(-1, keepdim=True)
+    change = values[..., 2:, :] - values[..., :1, :]
+    centred = values[..., 1:2, :] - base.mean(-1, keepdim=True)
     parts = (
         (centred * change).mean(-1),
         change.square().mean(-1) / 2,

@@ -19,14 +19,17 @@ def sample_posterior(log_likelihood: Callable[[Tensor], Tensor], particles: Tens
 
     The likelihood's power rises from 0 to 1 in steps that each halve the effective sample size.
     """
-    values, count = log_likelihood(particles), particles.shape[-2]
+    values = log_likelihood(particles)
+    count = particles.shape[-2]
     power = torch.zeros_like(values[..., :1])
     for _ in progress.track(range(_MAX_STAGES), "Calibrating"):
-        finished, step = bool((power >= 1).all()), _step(values, 1 - power)
+        finished = bool((power >= 1).all())
+        step = _step(values, 1 - power)
         power = torch.where(step >= 1 - power, 1, power + step)
         grid = (torch.arange(count, device=values.device) + random.uniform(*power.shape)) / count
         chosen = torch.searchsorted((step * values).softmax(-1).cumsum(-1), grid).clamp_max(count - 1)
-        particles, values = particles.take_along_dim(chosen[..., None], -2), values.gather(-1, chosen)
+        particles = particles.take_along_dim(chosen[..., None], -2)
+        values = values.gather(-1, chosen)
         for _ in range(_MOVES + particles.shape[-1] // 2):
             particles, values = _move(log_likelihood, particles, values, power, random)
         if finished:
@@ -41,11 +44,13 @@ def _step(values: Tensor, most: Tensor) -> Tensor:
     def keeps_half(step: Tensor) -> Tensor:
         return (step * values).softmax(-1).square().sum(-1, keepdim=True) <= 2 / values.shape[-1]
 
-    low, high = torch.full_like(most, -70.0), torch.zeros_like(most)
+    low = torch.full_like(most, -70.0)
+    high = torch.zeros_like(most)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         fine = keeps_half(most * middle.exp())
-        low, high = torch.where(fine, middle, low), torch.where(fine, high, middle)
+        low = torch.where(fine, middle, low)
+        high = torch.where(fine, high, middle)
     return torch.where(keeps_half(most), most, most * low.exp())
 
 

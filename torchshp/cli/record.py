@@ -73,7 +73,8 @@ class Record:
 
     def training_range(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and greatest value of each input, [outputs, d], among the runs that count."""
-        x, absent = self.model.x, ~self.model.mask[..., None]
+        x = self.model.x
+        absent = ~self.model.mask[..., None]
         return self.flat(x.masked_fill(absent, math.inf).amin(-2)), self.flat(x.masked_fill(absent, -math.inf).amax(-2))
 
     @property

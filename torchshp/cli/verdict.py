@@ -11,7 +11,7 @@ from torch import Tensor
 from torchshp.cli.messages import UserError, say
 from torchshp.cli.record import Record
 from torchshp.data import ArrayLike
-from torchshp.models.prediction import PointwisePrediction
+from torchshp.models.results.prediction import PointwisePrediction
 from torchshp.validation import Diagnostics, Validation, cross_validate
 
 LEVEL = 0.95

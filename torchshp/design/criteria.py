@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchshp.models.draws import Draws
+from torchshp.models.results.draws import Draws
 from torchshp.numerics import memory
 from torchshp.numerics.elementary import TINY
 
@@ -21,8 +21,11 @@ class Criterion:
     """G weighted processes at points [..., m, d], of which the first `count` are candidates."""
 
     def __init__(self, draws: Draws, points: Tensor, count: int, variance: Tensor) -> None:
-        self.draws, self.points, self.count = draws, points, count
-        self.variance, self.floor = variance, _RESOLUTION * variance + TINY  # [..., G, m]
+        self.draws = draws
+        self.points = points
+        self.count = count
+        self.variance = variance  # [..., G, m]
+        self.floor = _RESOLUTION * variance + TINY
         self.factor = variance.new_zeros(*variance.shape, 0)  # [..., G, m, runs chosen]
 
     def worth(self) -> Tensor:

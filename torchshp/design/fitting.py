@@ -17,7 +17,8 @@ def fitted(recipe: Recipe, x: Tensor, y: Tensor, **options: Any) -> Emulator:
     model = recipe(x, y, **options)
     if not isinstance(model, Emulator):
         raise TypeError(f"The model's function returned {type(model).__name__}. It must return the model itself.")
-    own, fresh = list(model.parameters()), list(model.subset().parameters())
+    own = list(model.parameters())
+    fresh = list(model.subset().parameters())
     if len(own) == len(fresh) and all(map(torch.equal, own, fresh)):
         model.fit()
     return model

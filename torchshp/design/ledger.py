@@ -70,7 +70,8 @@ def first_runs(bounds: Tensor, initial: ArrayLike, outputs: ArrayLike, shape: to
     y = torch.full_like(x[..., 0], torch.nan) if outputs is None else outputs
     x, y, _ = data.as_runs(x, y, [False] * x.shape[-2], labels.run_index(initial))
     shape = data.broadcast(batch_shape=shape, initial=y.shape[:-1], bounds=bounds.shape[:-2])
-    x, y = x.expand(*shape, -1, -1).clone(), torch.where(y.isfinite(), y, torch.nan).expand(*shape, -1).clone()
+    x = x.expand(*shape, -1, -1).clone()
+    y = torch.where(y.isfinite(), y, torch.nan).expand(*shape, -1).clone()
     finished = torch.full_like(y, outputs is not None, dtype=torch.bool)
     failures = {tuple(at): "It was given without an output." for at in (finished & y.isnan()).nonzero().tolist()}
     return Ledger(bounds, x, y, finished, failures)
@@ -78,7 +79,8 @@ def first_runs(bounds: Tensor, initial: ArrayLike, outputs: ArrayLike, shape: to
 
 def resumed(first: Ledger, path: Path) -> Ledger:
     """The ledger in the file, if it began as `first` does."""
-    saved, size = Ledger.read(path, first.x.device), first.y.shape[-1]
+    saved = Ledger.read(path, first.x.device)
+    size = first.y.shape[-1]
     known = first.y.isfinite()
     same = torch.equal(saved.bounds, first.bounds) and torch.equal(saved.x[..., :size, :], first.x)
     if not (same and torch.equal(saved.y[..., :size][known], first.y[known])):

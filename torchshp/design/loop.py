@@ -62,10 +62,14 @@ class AdaptiveDesign:
     ) -> None:
         if not callable(simulator):
             raise TypeError(f"simulator must be a function from points [k, d] to k outputs; got {simulator!r}.")
-        self._simulator, self._recipe, self._criterion = simulator, require_recipe(model), require_criterion(criterion)
-        self._count, self._seed = data.require_count(count, "count"), data.require_count(seed, "seed", 0)
+        self._simulator = simulator
+        self._recipe = require_recipe(model)
+        self._criterion = require_criterion(criterion)
+        self._count = data.require_count(count, "count")
+        self._seed = data.require_count(seed, "seed", 0)
         self._runs_per_call = None if runs_per_call is None else data.require_count(runs_per_call, "runs_per_call")
-        self._warm_start, self._path = warm_start, None if path is None else Path(path)
+        self._warm_start = warm_start
+        self._path = None if path is None else Path(path)
         self._model: Emulator | None = None
         names = labels.column_names(labels.bounds_table(bounds)) or labels.column_names(initial)
         bounds = data.as_bounds(bounds)
@@ -129,15 +133,20 @@ class AdaptiveDesign:
                 yield self._fit()
             if size == budget:
                 return
-            count, seed = min(self._count, budget - size), self._seed * 1_000_003 + size
+            count = min(self._count, budget - size)
+            seed = self._seed * 1_000_003 + size
             ledger.plan(self._suggest(count, seed) if enough else self._fill(count, seed))
 
     def retry_failed(self) -> None:
         """Plan the failed runs again, for the next `run`."""
-        self._ledger.finished, self._ledger.failures = self.mask, {}
+        self._ledger.finished = self.mask
+        self._ledger.failures = {}
 
     def _fit(self) -> Emulator:
-        last, x, y, mask = self._model, self.x, self.y, self.mask
+        last = self._model
+        x = self.x
+        y = self.y
+        mask = self.mask
         known = 0 if last is None else last.y.shape[-1]
         if last is not None and torch.equal(last.mask, mask):
             return last
@@ -170,7 +179,8 @@ class AdaptiveDesign:
         return torch.cat([pool.take(0.0)[1] for _ in range(count)], -2)
 
     def _simulate(self, executor: workers.Executor | None) -> None:
-        ledger, before = self._ledger, set(self._ledger.failures)
+        ledger = self._ledger
+        before = set(self._ledger.failures)
         planned = (~ledger.finished).nonzero()
         calls = planned.split(self._runs_per_call or len(planned)) if len(planned) else ()
 

@@ -31,8 +31,10 @@ def _search(count: int, inputs: int, generators: list[np.random.Generator]) -> n
 
 def _exchange(ranks: np.ndarray, rows: np.ndarray, column: int) -> None:
     """Swap the entry in `column` of the most crowded of `rows`, [B, K], with whichever other's helps most, if any."""
-    member, rival = np.arange(len(ranks)), np.arange(rows.shape[1])
-    points, norms = ranks[member[:, None], rows], np.einsum("bnd,bnd->bn", ranks, ranks)
+    member = np.arange(len(ranks))
+    rival = np.arange(rows.shape[1])
+    points = ranks[member[:, None], rows]
+    norms = np.einsum("bnd,bnd->bn", ranks, ranks)
     squares = norms[member[:, None], rows, None] + norms[:, None] - 2 * points @ ranks.swapaxes(1, 2)  # Whole numbers.
     squares[member[:, None], rival, rows] = np.inf
     crowding = _crowding(squares)

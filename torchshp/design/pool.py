@@ -14,7 +14,8 @@ class Pool:
     """Candidates [..., m, d], with every leading dimension written out."""
 
     def __init__(self, candidates: Tensor, bounds: Tensor) -> None:
-        self.candidates, self.origin = candidates, bounds[..., :1, :]
+        self.candidates = candidates
+        self.origin = bounds[..., :1, :]
         width = torch.maximum(bounds.diff(dim=-2), candidates.amax(-2, True) - candidates.amin(-2, True))
         self.width = torch.where(width > 0, width, 1)
         self.unit = (candidates - self.origin) / self.width

@@ -75,7 +75,8 @@ def as_shape(batch_shape: Shape) -> tuple[int, ...]:
 def _sample(
     unit: Callable[[int, Generators], np.ndarray], count: int, bounds: ArrayLike, batch_shape: Shape, seed: int
 ) -> Tensor:
-    count, bounds = data.require_count(count, "count"), data.as_bounds(bounds)
+    count = data.require_count(count, "count")
+    bounds = data.as_bounds(bounds)
     shape = data.broadcast(batch_shape=as_shape(batch_shape), bounds=bounds.shape[:-2])
     generators = np.random.default_rng(data.require_count(seed, "seed", 0)).spawn(shape.numel())
     points = torch.as_tensor(unit(bounds.shape[-1], generators), device=bounds.device)

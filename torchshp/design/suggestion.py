@@ -59,9 +59,12 @@ def suggest(
         num_draws: The most draws of the model that "alc" averages over.
         seed: Of the generated candidates and of every sampling.
     """
-    criterion, count = require_criterion(criterion), data.require_count(count, "count")
-    num_draws, seed = data.require_count(num_draws, "num_draws"), data.require_count(seed, "seed", 0)
-    inputs, device = model.x.shape[-1], model.x.device
+    criterion = require_criterion(criterion)
+    count = data.require_count(count, "count")
+    num_draws = data.require_count(num_draws, "num_draws")
+    seed = data.require_count(seed, "seed", 0)
+    inputs = model.x.shape[-1]
+    device = model.x.device
 
     def checked(points: ArrayLike, name: str) -> Tensor:
         return data.as_points(points, inputs, device, model.input_names, name)
@@ -89,7 +92,8 @@ def suggest(
     counts = data.as_mask([True] * waiting if pending_mask is None else pending_mask, waiting, device)
     leading = {name: points.shape[:-2] for name, points in sets.items()}
     batch = data.broadcast(the_model=model.batch_shape, pending_mask=counts.shape[:-1], **leading)
-    points, counts = torch.cat([t.expand(*batch, -1, -1) for t in sets.values()], -2), counts.expand(*batch, -1)
+    points = torch.cat([t.expand(*batch, -1, -1) for t in sets.values()], -2)
+    counts = counts.expand(*batch, -1)
 
     judge: Criterion
     draws = model.draws()

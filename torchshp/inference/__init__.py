@@ -2,13 +2,24 @@
 
 The model is y(x) = g(x)ᵀβ + σ exp(h(x)) Z(x), with h = τα/2. With no latent, h = 0 and it is universal kriging.
 
+The folders follow the data, and each imports only from those above it:
+
+    problem/      what is to be fitted: the observations, the layout of θ and the structure
+    solvers/      how a correlation matrix is factorised
+    likelihood/   the latent's density, and the objectives for θ
+    fit/          the search for θ, and draws of θ and of the latent
+    predict/      from draws to predictive distributions
+    average/      the weights of several structures
+
+The symbols are:
+
     B   members                          n, d   runs and inputs
-    K   systems: a member with one θ     p      trend terms; c = p + 1 columns, the trend's and then y
-    S   latent draws for each system     J      knots
+    K   values of θ, over all members    p      trend terms; c = p + 1 columns, the trend's and then y
+    S   latent draws for each θ          J      knots
     D   draws for each member            P      entries of θ
     m   new points                       E      separate sets of new points
 
-    θ   [K, P]      raw parameters of the correlations, the nugget and τ
+    θ   [K, P]      the hyperparameters, without bounds: those of the correlations, the nugget and τ
     R   [K, n, n]   correlation of Z at the runs, nugget included; R = LLᵀ and Q = R⁻¹
     v   [K, S, J]   whitened latent, N(0, I) a priori
     A   [K, J, n]   loading: h = vA at the runs

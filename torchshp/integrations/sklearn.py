@@ -9,7 +9,7 @@ import torch
 
 from torchshp.data import ArrayLike
 from torchshp.models.default import emulate
-from torchshp.models.prediction import Prediction
+from torchshp.models.results.prediction import Prediction
 from torchshp.space import labels
 
 if find_spec("sklearn") is None:

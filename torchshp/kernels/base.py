@@ -1,22 +1,12 @@
-"""Kernels that can be evaluated at parameter values other than their own.
+"""Kernels that can be evaluated at parameter values other than their own."""
 
-A fit tries several starts and a posterior holds many draws, so the values come as an argument.
-"""
-
-from collections.abc import Mapping
 from typing import Any
 
 import gpytorch
 import torch
 from torch import Tensor
 
-Values = Mapping[str, Tensor]
-"""Raw parameters by the names that `named_parameters` gives, with any leading dimensions."""
-
-
-def within(values: Values, child: str) -> dict[str, Tensor]:
-    """The values of one submodule."""
-    return {name[len(child) + 1 :]: value for name, value in values.items() if name.startswith(child + ".")}
+from torchshp.kernels.values import Values, within
 
 
 def log_scale() -> gpytorch.constraints.Positive:
@@ -28,23 +18,15 @@ def parameter(*shape: int, value: float = 0.0) -> torch.nn.Parameter:
     return torch.nn.Parameter(torch.full(shape, value, dtype=torch.float64))
 
 
-class Correlation(gpytorch.kernels.Kernel):
+class ParametricKernel(gpytorch.kernels.Kernel):
     """A kernel that is 1 on the diagonal. A submodule named `warp` maps the points first."""
 
-    has_fast_route = False
+    def evaluate(self, values: Values, x1: Tensor, x2: Tensor | None = None) -> Tensor:
+        """[..., n, m] correlations between `x1` and `x2`, which defaults to `x1`."""
+        same = x2 is None or x2 is x1
+        return self.correlate(values, warped(self, values, x1), None if same else warped(self, values, x2))
 
-    def evaluate(self, values: Values, x1: Tensor, x2: Tensor | None = None, *, fast: bool = False) -> Tensor:
-        """[..., n, m] correlations between `x1` and `x2`, which defaults to `x1`.
-
-        `fast` permits a shorter route. It takes exactly one leading dimension, and has at most a first
-        derivative, by `values`.
-        """
-        if hasattr(self, "warp"):
-            slopes = within(values, "warp")
-            x1, x2 = self.warp.evaluate(slopes, x1), None if x2 is None else self.warp.evaluate(slopes, x2)
-        return self.correlate(values, x1, x2, fast)
-
-    def correlate(self, values: Values, x1: Tensor, x2: Tensor | None, fast: bool) -> Tensor:
+    def correlate(self, values: Values, x1: Tensor, x2: Tensor | None) -> Tensor:
         """`evaluate`, after any warp."""
         raise NotImplementedError
 
@@ -54,3 +36,8 @@ class Correlation(gpytorch.kernels.Kernel):
             return self.evaluate(values, x1, x2)
         values = {name: value.unsqueeze(len(self.batch_shape)) for name, value in values.items()}
         return self.evaluate(values, x1[..., None, :], x2[..., None, :])[..., 0, 0]
+
+
+def warped(kernel: ParametricKernel, values: Values, x: Any) -> Tensor:
+    """The points after the kernel's warp, if it has one."""
+    return kernel.warp.evaluate(within(values, "warp"), x) if hasattr(kernel, "warp") else x

@@ -26,7 +26,8 @@ class _Matern(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
-        (s,), nu = ctx.saved_tensors, ctx.nu
+        (s,) = ctx.saved_tensors
+        nu = ctx.nu
         if nu > 1:  # The derivative is a multiple of the Matérn one step rougher.
             return -cotangent * s * matern(s, nu - 1) / (2 * (nu - 1)), None
         return -cotangent * _bessel_form(s, nu, 1 - nu).nan_to_num(0.0, 0.0), None

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchshp.kernels.base import Values
+from torchshp.kernels.values import Values
 
 Correlate = Callable[[Values, Tensor, Tensor], Tensor]
 
@@ -37,7 +37,8 @@ def paired(correlate: Correlate, values: Values, x1: Tensor, x2: Tensor, left: b
 
 def between(correlate: Correlate, values: Values, x1: Tensor, x2: Tensor, left: bool, right: bool) -> Tensor:
     """[K, n or (1 + d)n, m or (1 + d)m] between two sets of points, with derivatives on the sides asked for."""
-    n, m = x1.shape[1], x2.shape[1]
+    n = x1.shape[1]
+    m = x2.shape[1]
     blocks = paired(correlate, values, x1.repeat_interleave(m, 1), x2.repeat(1, n, 1), left, right)
     return blocks.unflatten(1, (n, m)).permute(0, 3, 1, 4, 2).flatten(3).flatten(1, 2)
 

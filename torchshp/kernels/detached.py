@@ -12,7 +12,7 @@ import torch
 from linear_operator import to_linear_operator
 from torch import Tensor
 
-from torchshp.kernels.base import Values, within
+from torchshp.kernels.values import Values, within
 
 M = TypeVar("M", bound=torch.nn.Module)
 

@@ -21,7 +21,9 @@ class ExchangeablePrior(gpytorch.priors.Prior):
         contrast = torch.eye(size, dtype=loc.dtype, device=loc.device) - average
         self.register_buffer("loc", loc)
         self.register_buffer("precision", average / (size * sd**2) + contrast / spread**2)
-        self._batch_shape, self._event_shape, self._validate_args = torch.Size(), torch.Size([size]), False
+        self._batch_shape = torch.Size()
+        self._event_shape = torch.Size([size])
+        self._validate_args = False
 
     def log_prob(self, x: Tensor) -> Tensor:
         offset = x - self.loc

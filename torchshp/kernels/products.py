@@ -1,4 +1,4 @@
-"""Products of correlations over the inputs: a plain route for autograd, and a fast one in closed form.
+"""Products of correlations over the inputs: a plain route for autograd, and a quicker one in closed form.
 
 Features are [..., d, n]: each input already divided by its lengthscale. With `share` w, [..., d, 1], input j
 contributes 1 − w_j + w_j k_j in place of k_j.
@@ -28,8 +28,10 @@ def plain(family: Family, left: Tensor, right: Tensor, share: Tensor | None) -> 
 
 def cross(family: ExponentialFamily, left: Tensor, right: Tensor, share: Tensor | None) -> Tensor:
     """[K, n, m] correlations with no derivative, worked in place on pieces that stay in the cache."""
-    left, right = left * family.rate, right * family.rate
-    (count, inputs, n), m = left.shape, right.shape[-1]
+    left = left * family.rate
+    right = right * family.rate
+    count, inputs, n = left.shape
+    m = right.shape[-1]
     result = left.new_empty(count, n, m)
     for columns in memory.pieces(m, memory.capacity(inputs * n, cache=4 * _CACHE, device=left.device)):
         size = memory.capacity(inputs * n * (columns.stop - columns.start), cache=_CACHE, device=left.device)
@@ -49,7 +51,8 @@ def gram(family: ExponentialFamily, features: Tensor, share: Tensor | None) -> T
 
 def expanded_gaussian(left: Tensor, right: Tensor) -> Tensor:
     """[K, n, m] Gaussian correlations by one matrix product. Near points lose digits, which the latent can spare."""
-    own, other = left.square().sum(1, keepdim=True), right.square().sum(1, keepdim=True)
+    own = left.square().sum(1, keepdim=True)
+    other = right.square().sum(1, keepdim=True)
     return exp(torch.baddbmm(own.mT + other, left.mT, right, alpha=-2), -0.5)
 
 
@@ -76,10 +79,14 @@ def _ring(n: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor, Tensor]
     the ring, where each entry of the ring and its mirror lie in the matrix, and marks of the entries that count.
     """
     with torch.inference_mode(False):
-        k, j = torch.arange(n // 2, device=device)[:, None], torch.arange(n + 1, device=device)
-        first, second = (j % n).expand(n // 2, -1).flatten(), ((j + k + 1) % n).flatten()
+        k = torch.arange(n // 2, device=device)[:, None]
+        j = torch.arange(n + 1, device=device)
+        first = (j % n).expand(n // 2, -1).flatten()
+        second = ((j + k + 1) % n).flatten()
         counts = ((j < n) & ((2 * k + 2 < n) | (2 * j < n))).flatten()
-        upper, lower, position = first * n + second, second * n + first, counts.nonzero()[:, 0]
+        upper = first * n + second
+        lower = second * n + first
+        position = counts.nonzero()[:, 0]
         source = torch.zeros(n * n, dtype=torch.long, device=device)
         source[upper[position]] = source[lower[position]] = position
         return source, upper, lower, counts
@@ -92,17 +99,21 @@ class _Gram(torch.autograd.Function):
     def forward(ctx: Any, family: ExponentialFamily, u: Tensor, share: Tensor | None) -> Tensor:
         count, inputs, n = u.shape
         twice = torch.cat([u, u, u[..., :1]], -1)
-        first, second = twice[:, :, None, : n + 1], twice.unfold(-1, n + 1, 1)[:, :, 1 : n // 2 + 1]
-        pairs, saved = u.new_empty(count, n // 2, n + 1), []
+        first = twice[:, :, None, : n + 1]
+        second = twice.unfold(-1, n + 1, 1)[:, :, 1 : n // 2 + 1]
+        pairs = u.new_empty(count, n // 2, n + 1)
+        saved = []
         ctx.pieces = memory.pieces(count, memory.capacity(inputs * n * n // 2, cache=_CACHE, device=u.device))
         for rows in ctx.pieces:
             front, exponent, decay = family.terms_and_decay(first[rows] - second[rows])
             if share is None:
-                pairs[rows], inverse = _product(front, exponent), None
+                pairs[rows] = _product(front, exponent)
+                inverse = None
             else:
                 own = _each(front, exponent)
                 blend = _blend(own, share[rows])
-                pairs[rows], inverse = blend.prod(1), blend.reciprocal_()
+                pairs[rows] = blend.prod(1)
+                inverse = blend.reciprocal_()
                 decay.mul_(own).mul_(inverse)
             saved += [decay, inverse]
         ctx.save_for_backward(pairs, share, *saved)
@@ -113,12 +124,15 @@ class _Gram(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, cotangent: Tensor) -> tuple[None, Tensor, Tensor | None]:
-        (pairs, share, *saved), (count, n, _) = ctx.saved_tensors, cotangent.shape
+        pairs, share, *saved = ctx.saved_tensors
+        count, n, _ = cotangent.shape
         pieces = list(zip(ctx.pieces, saved[::2], saved[1::2], strict=True))
-        flat, (_, upper, lower, counts) = cotangent.reshape(count, -1), _ring(n, cotangent.device)
+        flat = cotangent.reshape(count, -1)
+        _, upper, lower, counts = _ring(n, cotangent.device)
         weight = flat.gather(1, upper.expand(count, -1)).add_(flat.gather(1, lower.expand(count, -1)))
         weight = weight.mul_(counts).view_as(pairs).mul_(pairs)[:, None]
-        sums, half = [], n // 2
+        sums = []
+        half = n // 2
         for rows, decay, _ in pieces:
             pull = decay * weight[rows]
             # Cut into rows of n in place of n + 1, each column of the ring holds one second point.

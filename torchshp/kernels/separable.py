@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchshp.kernels import families, products
-from torchshp.kernels.base import Correlation, Values, log_scale, parameter, within
+from torchshp.kernels.base import ParametricKernel, log_scale, parameter
+from torchshp.kernels.values import Values, within
 
 
-class SeparableKernel(Correlation):
+class SeparableKernel(ParametricKernel):
     """The product over inputs of a correlation of one input. For a Matérn this is not GPyTorch's radial form.
 
     Args:
@@ -20,6 +21,7 @@ class SeparableKernel(Correlation):
     """
 
     has_lengthscale = True
+    has_fast_route = False
     needs_every_digit = True
 
     def __init__(self, family: str | families.Family = "matern52", *, additive: bool = False, **kwargs: Any) -> None:
@@ -30,25 +32,30 @@ class SeparableKernel(Correlation):
         if additive:
             self.register_parameter("raw_share", parameter(*self.batch_shape, 1, self.ard_num_dims or 1))
 
-    def _features(self, values: Values, x: Tensor) -> Tensor:
-        features = x.mT.contiguous() / self.raw_lengthscale_constraint.transform(values["raw_lengthscale"]).mT
-        if not hasattr(self, "hidden"):
-            return features
-        return torch.cat([features, self.hidden.evaluate(within(values, "hidden"), x)], -2)
+    def evaluate(self, values: Values, x1: Tensor, x2: Tensor | None = None, *, fast: bool = False) -> Tensor:
+        """[..., n, m] correlations at the raw parameters `values`. `fast` is accepted, and changes nothing."""
+        return super().evaluate(values, x1, x2)
 
-    def correlate(self, values: Values, x1: Tensor, x2: Tensor | None, fast: bool) -> Tensor:
-        left = self._features(values, x1)
-        right, share = left if x2 is None else self._features(values, x2), None
-        if "raw_share" in values:
-            # A share of exactly 1 would leave 0/0 in the gradient where a correlation underflows.
-            share = values["raw_share"].sigmoid().mT
-            share = (1 - 1e-12) * torch.nn.functional.pad(share, (0, 0, 0, left.shape[-2] - share.shape[-2]), value=1.0)
-        if not (fast and self.has_fast_route and isinstance(self.family, families.ExponentialFamily)):
-            return products.plain(self.family, left, right, share)
-        if isinstance(self.family, families.Gaussian) and not self.needs_every_digit:
-            return products.expanded_gaussian(left, right)
-        if x2 is None and torch.is_grad_enabled():
-            return products.gram(self.family, left, share)
-        if left.requires_grad and torch.is_grad_enabled():
-            return products.plain(self.family, left, right, share)
-        return products.cross(self.family, left, right, share)
+    def correlate(self, values: Values, x1: Tensor, x2: Tensor | None, fast: bool = False) -> Tensor:
+        left = features(self, values, x1)
+        right = left if x2 is None else features(self, values, x2)
+        return products.plain(self.family, left, right, shares(values, left))
+
+
+def features(kernel: SeparableKernel, values: Values, x: Tensor) -> Tensor:
+    """[..., d, n]: each input over its lengthscale, and then any hidden coordinate."""
+    lengthscale = kernel.raw_lengthscale_constraint.transform(values["raw_lengthscale"])
+    scaled = x.mT.contiguous() / lengthscale.mT
+    if not hasattr(kernel, "hidden"):
+        return scaled
+    return torch.cat([scaled, kernel.hidden.evaluate(within(values, "hidden"), x)], -2)
+
+
+def shares(values: Values, features: Tensor) -> Tensor | None:
+    """[..., d, 1]: each feature's share, if the kernel is additive. A hidden coordinate counts in full."""
+    if "raw_share" not in values:
+        return None
+    share = values["raw_share"].sigmoid().mT
+    share = torch.nn.functional.pad(share, (0, 0, 0, features.shape[-2] - share.shape[-2]), value=1.0)
+    # A share of exactly 1 would leave 0/0 in the gradient where a correlation underflows.
+    return (1 - 1e-12) * share

@@ -8,12 +8,13 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from torchshp.kernels import priors
-from torchshp.kernels.base import Correlation, Values, log_scale, within
+from torchshp.kernels.base import ParametricKernel, log_scale
 from torchshp.kernels.detached import with_values
 from torchshp.kernels.limits import Limits, raw_limits
+from torchshp.kernels.values import Values, within
 
 
-class StationaryKernel(Correlation):
+class StationaryKernel(ParametricKernel):
     """A copy of any stationary kernel, with parameters for each member and divided by its value at zero.
 
     The kernel's own constraints, priors and frozen parameters hold. A lengthscale with neither gets the defaults of
@@ -47,13 +48,14 @@ class StationaryKernel(Correlation):
         kernel = with_values(self.kernel, {}, torch.Size())
         try:
             with torch.no_grad():
-                here, shifted = kernel(x).to_dense(), kernel(x + 0.37).to_dense()
+                here = kernel(x).to_dense()
+                shifted = kernel(x + 0.37).to_dense()
         except (RuntimeError, IndexError) as error:
             raise ValueError(f"{name} cannot take {inputs} inputs: {error} Check its ard_num_dims.") from error
         if here.shape != (3, 3) or not torch.allclose(here, shifted, rtol=1e-5, atol=1e-7):
             raise ValueError(f"{name} is not a stationary kernel of one output. Put polynomial terms in `trend`.")
 
-    def correlate(self, values: Values, x1: Tensor, x2: Tensor | None, fast: bool) -> Tensor:
+    def correlate(self, values: Values, x1: Tensor, x2: Tensor | None) -> Tensor:
         delta = x1[..., :, None, :] - (x1 if x2 is None else x2)[..., None, :, :]
         values = within(values, "kernel")
         tails = {name: own.shape[len(self.batch_shape) :] for name, own in self.kernel.named_parameters()}
@@ -85,7 +87,7 @@ def _start_within_limits(module: gpytorch.kernels.Kernel) -> None:
 
 def _complete_priors(module: gpytorch.kernels.Kernel, inputs: int, sd: float, spread: float) -> None:
     for name, value in list(module.named_parameters(recurse=False)):
-        if not value.requires_grad or name.removeprefix("raw_") + "_prior" in module._priors:
+        if not value.requires_grad or hasattr(module, name.removeprefix("raw_") + "_prior"):
             continue
         constraint = getattr(module, name + "_constraint", None)
         if name == "raw_lengthscale" and type(constraint) is gpytorch.constraints.Positive:

@@ -34,7 +34,8 @@ class VolatilityKernel(gpytorch.kernels.Kernel):
         return False
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        left, right = self.log_volatility(x1).exp(), self.log_volatility(x2).exp()
+        left = self.log_volatility(x1).exp()
+        right = self.log_volatility(x2).exp()
         base = to_dense(self.base_kernel(x1, x2, diag=diag, **params))
         return left * base * right if diag else left[..., :, None] * base * right[..., None, :]
 
@@ -52,7 +53,8 @@ class UnconditionalKernel(gpytorch.kernels.Kernel):
         self, base_kernel: gpytorch.kernels.Kernel, latent_kernel: gpytorch.kernels.Kernel, tau: float = 1.0
     ) -> None:
         super().__init__()
-        self.base_kernel, self.latent_kernel = base_kernel, latent_kernel
+        self.base_kernel = base_kernel
+        self.latent_kernel = latent_kernel
         self.register_parameter("raw_tau", parameter(*self.batch_shape, 1, value=tau))
         self.register_constraint("raw_tau", log_scale())
         with torch.no_grad():

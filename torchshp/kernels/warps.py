@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchshp.kernels import priors
-from torchshp.kernels.base import Values, parameter
+from torchshp.kernels.base import parameter
+from torchshp.kernels.values import Values
 from torchshp.numerics.elementary import exp
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)

@@ -1,1 +1,1 @@
-"""The models. They own parameters, units and caches, and leave the arithmetic to `torchshp.inference`."""
+"""The classes that users hold. They own parameters and caches, and leave the arithmetic to `torchshp.inference`."""

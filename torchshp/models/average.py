@@ -8,19 +8,28 @@ import torch
 from torch import Tensor
 
 from torchshp import data
-from torchshp.inference import laplace, weighting
-from torchshp.inference.estimator import Estimator
-from torchshp.inference.posterior import Part
-from torchshp.inference.search import Effort
+from torchshp.inference.average import weights as weighting
+from torchshp.inference.fit.curvature import spread_of
+from torchshp.inference.fit.search import Effort
+from torchshp.inference.likelihood.laplace import QUICK_NEWTON_STEPS
+from torchshp.inference.predict.posterior import Posterior
+from torchshp.models.binding import Binding, bind
 from torchshp.models.emulator import Emulator
 from torchshp.models.process import Process
-from torchshp.models.report import FitReport, warn_of_failures
+from torchshp.models.results import summary
+from torchshp.models.results.report import FitReport, Outcome, warn_of_failures
 from torchshp.models.runs import Runs
-from torchshp.models.summary import Row
 from torchshp.numerics import progress
 
 # The structures stand in for one another's starts, and draws of θ make its last digits irrelevant.
-_EFFORT = Effort(starts=1, latent_starts=1, tolerance=0.03, max_steps=80, newton_steps=laplace.QUICK_NEWTON_STEPS)
+_EFFORT = Effort(starts=1, tolerance=0.03, max_steps=80, newton_steps=QUICK_NEWTON_STEPS)
+
+
+class _Default(int):
+    """A number that the caller did not give."""
+
+
+_USUAL_DRAWS = _Default(16)
 
 
 class AverageModel(Emulator):
@@ -44,11 +53,12 @@ class AverageModel(Emulator):
         super().__init__()
         if not models or not all(isinstance(model, Process) for model in models):
             raise ValueError("Pass a list of one or more GPModel or SHPModel. Those of an average are its `.models`.")
-        if any(replace(model._options["estimator"], interpolate=False) != Estimator() for model in models):
+        if not all(model.options["estimator"].is_plain for model in models):
             raise ValueError("The weights rest on each model's evidence, which needs the default `estimator`.")
         if odd := [i for i, model in enumerate(models) if not model.runs.same_as(models[0].runs)]:
             raise ValueError(f"Model {odd[0]} has other runs than model 0. Make them all from the same x, y and mask.")
-        self.models, self._widen = torch.nn.ModuleList(models), bool(widen)
+        self.models = torch.nn.ModuleList(models)
+        self._options = {"widen": bool(widen)}
         usable = torch.stack([model.usable | ~self.usable for model in models], -1).to(self.y.dtype)
         self.register_buffer("weights", usable / usable.sum(-1, keepdim=True))
 
@@ -66,58 +76,77 @@ class AverageModel(Emulator):
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def fit(self, *, warm_start: bool = False, parameter_draws: int = 16) -> FitReport:
+    def fit(self, *, warm_start: bool = False, parameter_draws: int = _USUAL_DRAWS) -> FitReport:
         """Fit every model, weigh them, and draw from each in proportion to its weight.
 
         Args:
             warm_start: Search from the present parameters, as after `condition`, and not from scratch.
-            parameter_draws: About how many draws of θ the models share. 0 plugs in the estimates.
+            parameter_draws: About how many draws of θ the models share. 0 plugs in the estimates. Unless it is
+                given, there are none above 500 runs, which leave θ little room and make each draw dear.
 
         Returns:
             For each member, the report of its heaviest model.
         """
-        total, models = data.require_count(parameter_draws, "parameter_draws", 0), self._processes
-        searches, roots, scores = [], [], []
-        for model in progress.track(models, "Fitting"):
-            searches.append(found := model._search(_EFFORT, warm_start))
-            root, log_volume = model._covariance_root(found)
-            part = model._at_mode()
-            roots.append(root)
-            scores.append(weighting.score(part, weighting.log_evidence(part, -found.value, log_volume)))
+        total = data.require_count(parameter_draws, "parameter_draws", 0)
+        bindings = [bind(model) for model in self.models]
+        fits = []
+        spreads = []
+        scores = []
+        for binding in progress.track(bindings, "Fitting"):
+            fits.append(binding.fit(_EFFORT, warm_start))
+            spreads.append(spread_of(fits[-1]))
+            encoding = binding.encoded.encoding
+            scores.append(weighting.score(fits[-1], encoding, weighting.log_evidence(fits[-1], spreads[-1], encoding)))
         weights = weighting.weights(torch.stack(scores, -1))
-        self.weights, self._cached, outcomes = self.runs.shaped(weights), None, []
-        for i in progress.track(range(len(models)), "Drawing"):
-            models[i].drawn.parameter_draws.fill_(total)
+        self.weights = self.runs.shaped(weights)
+        self._cached = None
+
+        # A model of no weight is drawn from too, once, so that it can be used on its own and is saved whole.
+        outcomes = []
+        for i in progress.track(range(len(bindings)), "Drawing"):
             pairs = (weights[:, i] * total / 2 - 1e-6).ceil().long()
-            if models[i]._has_many_runs:  # So many runs leave θ little room, and each draw is dear.
+            if parameter_draws is _USUAL_DRAWS and fits[i].problem.has_many_runs:
                 pairs.zero_()
-            outcomes.append(models[i]._outcome(searches[i], models[i]._draw(2 * pairs, roots[i])))
+            bindings[i].model.drawn.parameter_draws.fill_(total)
+            outcomes.append(Outcome.of(fits[i], bindings[i].draw(2 * pairs, spreads[i])))
         heaviest = weights.argmax(-1, keepdim=True)
-        outcome = [torch.stack(field, -1).gather(-1, heaviest)[:, 0] for field in zip(*outcomes, strict=True)]
-        warn_of_failures(self.runs, outcome[0], self.usable)
+        outcome = Outcome(*(torch.stack(field, -1).gather(-1, heaviest)[:, 0] for field in zip(*outcomes, strict=True)))
+        warn_of_failures(self.runs, outcome.status, self.usable)
         return FitReport.of(self.runs, *outcome)
 
-    def _shares(self) -> list[tuple[Process, Tensor]]:
-        return list(zip(self._processes, self.runs.flat(self.weights).unbind(-1), strict=True))
+    def _make_posterior(self) -> Posterior:
+        return posterior_of(self)
 
-    def _parts(self) -> list[Part]:
-        widening = weighting.widening(self.runs.flat(self.weights)) if self._widen else None
-        parts = [part.weighted(share) for model, share in self._shares() for part in model._parts()]
-        return [replace(part, widening=widening) for part in parts]
-
-    def _own_runs(self) -> list[Runs]:
+    def _every_runs(self) -> list[Runs]:
         return [model.runs for model in self._processes]
 
     def _derive(self, change: Callable[[Runs], dict[str, Any]], *, fitted: bool) -> Self:
-        model = type(self)([model._derive(change, fitted=fitted) for model in self._processes], widen=self._widen)
+        models = [bind(model).derive(change(model.runs), fitted=fitted) for model in self._processes]
+        average = type(self)(models, **self._options)
         if fitted:
-            model.weights.copy_(self.weights)
-        return model
+            average.weights.copy_(self.weights)
+        return average
 
-    def _summarise(self) -> list[Row]:
-        return [row._replace(weight=share) for model, share in self._shares() for row in model._summarise()]
+    def _summary_rows(self) -> list[summary.Row]:
+        return summary_rows_of(self)
 
-    def _describe(self, tensors: dict[str, Tensor], prefix: str) -> dict[str, Any]:
-        tensors[prefix + "weights"] = self.weights
-        models = [model._describe(tensors, f"{prefix}{i}.") for i, model in enumerate(self._processes)]
-        return {"kind": self.kind, "widen": self._widen, "models": models}
+
+def shares_of(model: Emulator) -> list[tuple[Binding, Tensor]]:
+    """Each structure of an average, with its weights [B]. A single model is an average of one."""
+    if not isinstance(model, AverageModel):
+        return [(bind(model), model.y.new_ones(model.runs.members))]
+    return list(zip(map(bind, model.models), model.runs.flat(model.weights).unbind(-1), strict=True))
+
+
+def posterior_of(model: Emulator) -> Posterior:
+    """The draws of an average or a single model."""
+    shares = shares_of(model)
+    components = [binding.component().weighted(share) for binding, share in shares]
+    if model.options.get("widen"):
+        widening = weighting.widening(torch.stack([share for _, share in shares], -1))
+        components = [replace(component, widening=widening) for component in components]
+    return Posterior(components, model.runs.members)
+
+
+def summary_rows_of(model: Emulator) -> list[summary.Row]:
+    return [summary.row_of(binding)._replace(weight=share) for binding, share in shares_of(model)]

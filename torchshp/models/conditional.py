@@ -10,8 +10,9 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from torchshp.kernels.volatility import VolatilityKernel
-from torchshp.models.gp import GPModel, prior_of_runs
-from torchshp.models.modules import NuggetLikelihood
+from torchshp.models.binding import bind
+from torchshp.models.gp import GPModel, counted, prior_of_runs
+from torchshp.models.gpytorch_modules import NuggetLikelihood
 
 
 class LogVolatility(torch.nn.Module):
@@ -34,7 +35,8 @@ class _VolatileNugget(gpytorch.Module):
 
     def __init__(self, nugget: gpytorch.Module, log_volatility: LogVolatility) -> None:
         super().__init__()
-        self.nugget, self.log_volatility = nugget, log_volatility
+        self.nugget = nugget
+        self.log_volatility = log_volatility
 
     def forward(self, *params: Any, shape: torch.Size, **kwargs: Any) -> DiagLinearOperator:
         if not params:
@@ -48,15 +50,16 @@ class ConditionalGP(gpytorch.models.ExactGP):
 
     def __init__(self, base: GPModel, log_volatility: LogVolatility, coefficients: Tensor, variance: Tensor) -> None:
         base = copy.deepcopy(base)
-        base._write_estimates(coefficients, variance)
+        bind(base).write_estimates(coefficients, variance)
         noise = _VolatileNugget(base.likelihood.noise_covar, log_volatility)
         super().__init__(
             base.train_inputs,
             base.train_targets,
             NuggetLikelihood(noise, base.likelihood.measurement, base.covar_module),
         )
-        self.mean_module, self.covar_module = base.mean_module, VolatilityKernel(base.covar_module, log_volatility)
-        self.register_buffer("active", base._active())
+        self.mean_module = base.mean_module
+        self.covar_module = VolatilityKernel(base.covar_module, log_volatility)
+        self.register_buffer("active", counted(base))
 
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
         return prior_of_runs(self.mean_module(x), self.covar_module(x), x, self.train_inputs[0], self.active)

@@ -6,7 +6,9 @@ from torchshp.data import ArrayLike
 from torchshp.models.average import AverageModel
 from torchshp.models.gp import GPModel
 from torchshp.models.process import Process
+from torchshp.models.runs import Runs
 from torchshp.models.shp import SHPModel
+from torchshp.trends import Trend
 
 
 def emulate(
@@ -43,16 +45,16 @@ def emulate(
 
 def _structures(shared: dict[str, Any]) -> list[Process]:
     volatile = GPModel if shared["grad"] is not None and shared["noise"] is not None else SHPModel
-    plain = volatile(**shared)
-    observed = plain._observations(linked=False)
-    inputs, fewest = plain.x.shape[-1], int(observed.df[observed.usable].min())
-    several = inputs > 1
+    runs = Runs(**{name: shared[name] for name in ("x", "y", "mask", "bounds", "grad", "noise")})
+    encoded = runs.encoded(Trend("constant"))
+    has_runs_to_spare = encoded.observations.df[encoded.usable].min() >= runs.inputs + 3
+    several = runs.inputs > 1
     return [
         # Smooth, and then rougher, with a lengthscale that varies along each input.
         volatile(**shared, kernel="gaussian", warp=True, additive=several),
         volatile(**shared, warp=True, additive=several),
         # Nearly linear, perhaps with glitches. The trend needs a few runs to spare.
-        volatile(**shared, trend="linear") if fewest >= inputs + 3 else plain,
+        volatile(**shared, trend="linear" if has_runs_to_spare else "constant"),
         # A kink or front across the inputs, and then a smooth ridge.
         GPModel(**shared, warp="hidden"),
         # With one input that is only another warp, and the place goes to a model that never takes wiggles for noise.

@@ -9,17 +9,17 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchshp import data
+from torchshp import data, legacy
 from torchshp.data import ArrayLike
-from torchshp.inference.block import Block
-from torchshp.inference.mixture import Mixture, pick
-from torchshp.inference.posterior import Part, Posterior
-from torchshp.models import storage
-from torchshp.models.draws import Draws, Volatility, summarise_volatility
-from torchshp.models.prediction import PointwisePrediction, Prediction
-from torchshp.models.report import FitReport
+from torchshp.inference.predict.ensemble import Ensemble
+from torchshp.inference.predict.mixture import pick
+from torchshp.inference.predict.posterior import Posterior
+from torchshp.models.results.draws import Draws, Volatility, summarise_volatility
+from torchshp.models.results.prediction import PointwisePrediction, Prediction
+from torchshp.models.results.report import FitReport
+from torchshp.models.results.summary import Row, table
 from torchshp.models.runs import Runs
-from torchshp.models.summary import Row, table
+from torchshp.models.saving import writing
 from torchshp.numerics.batch import Folding
 from torchshp.numerics.elementary import Random
 
@@ -33,7 +33,9 @@ class Emulator(gpytorch.Module):
         metadata: Notes of your own, such as the outputs' names. `save` and `load` keep them, as JSON.
     """
 
+    kind: str
     runs: Runs
+    _options: dict[str, Any]
     _cached: tuple[Tensor, Posterior] | None = None
 
     def __init__(self, *arguments: Any) -> None:
@@ -70,6 +72,11 @@ class Emulator(gpytorch.Module):
         return self.runs.names
 
     @property
+    def options(self) -> dict[str, Any]:
+        """The constructor's arguments that say what form the model has, as a new dictionary."""
+        return dict(self._options)
+
+    @property
     def usable(self) -> Tensor:
         """[...], false for a member that has too few runs to be fitted. Its predictions are NaN."""
         raise NotImplementedError
@@ -85,18 +92,17 @@ class Emulator(gpytorch.Module):
         noise was given run by run, a new observation has the runs' mean variance.
         """
         folding, (points,) = self.runs.fold(x_new)
-        posterior = self._posterior().with_noise() if noisy else self._posterior()
-        return Prediction(posterior, folding, points if torch.is_grad_enabled() else points.detach())
+        return Prediction(self._posterior(noisy), folding, points if torch.is_grad_enabled() else points.detach())
 
     def predict_gradient(self, x_new: ArrayLike) -> PointwisePrediction:
         """The distribution of each entry of the gradient at points [..., m, d]. Its mean is [..., m, d]."""
         folding, (points,) = self.runs.fold(x_new)
-        posterior, flat = self._posterior(), points.detach().flatten(1, 2)
+        posterior = self._posterior()
+        flat = points.detach().flatten(1, 2)
 
         def reduce(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-            def on_piece(block: Block, x: Tensor, *rest: Tensor) -> Tensor:
-                location, square_scale = (t.flatten(2) for t in block.slopes(x))
-                mixture = Mixture(block.weight[..., None], location, square_scale, block.df[..., None])
+            def on_piece(ensemble: Ensemble, x: Tensor, *rest: Tensor) -> Tensor:
+                mixture = ensemble.mixture(*ensemble.slopes(x))
                 return function(mixture, *(t.flatten(1, 2) for t in rest)).unflatten(1, x.shape[1:])
 
             spread = (t.unflatten(1, flat.shape[1:]) for t in arguments)
@@ -113,22 +119,25 @@ class Emulator(gpytorch.Module):
 
     def draws(self, count: int | None = None, *, noisy: bool = False, seed: int = 0) -> Draws:
         """All the weighted draws, or `count` equally weighted ones from among them. `noisy` is as in `predict`."""
-        posterior = self._posterior().with_noise() if noisy else self._posterior()
+        posterior = self._posterior(noisy)
         if count is not None:
-            count, device = data.require_count(count, "count"), self.x.device
+            count = data.require_count(count, "count")
+            device = self.x.device
             grid = (torch.arange(count, device=device) + Random(seed, _THINNING_STREAM, device).uniform(1)) / count
             posterior = posterior.select(pick(posterior.weight, grid[None]))
         return Draws(posterior, self.runs)
 
     def leave_one_out(self) -> PointwisePrediction:
         """Each run, [..., n], predicted from the others with θ kept. A masked run is predicted from all of them."""
-        posterior, flat = self._posterior().with_noise(), self.runs.flat
-        x, y = flat(torch.where(self.x.isfinite(), self.x, self.bounds[..., :1, :])), flat(self.y.nan_to_num(0, 0, 0))
+        posterior = self._posterior(noisy=True)
+        x = self.runs.flat(self.runs.filled(self.x))
+        y = self.runs.flat(self.y.nan_to_num(0, 0, 0))
 
         def reduce(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-            return posterior.by_members(
-                lambda block, x, y, *rest: function(block.held_out(x, y), *rest), x, y, *arguments
-            )
+            def on_group(ensemble: Ensemble, x: Tensor, y: Tensor, *rest: Tensor) -> Tensor:
+                return function(ensemble.held_out(x, y), *rest)
+
+            return posterior.by_members(on_group, x, y, *arguments)
 
         return PointwisePrediction(reduce, Folding(self.batch_shape, ()), (1, y.shape[-1]))
 
@@ -147,7 +156,7 @@ class Emulator(gpytorch.Module):
         Leading dimensions broadcast with the batch. `fit(warm_start=True)` on the result then updates θ too.
         A model whose noise is known needs that of the new runs.
         """
-        every = self._own_runs()
+        every = self._every_runs()
         takes_noise = any(runs.known_noise for runs in every)
         takes_grad = any(runs.grad is not None for runs in every)
 
@@ -170,54 +179,50 @@ class Emulator(gpytorch.Module):
 
     def summary(self) -> str:
         """A table of each structure's weight, lengthscales, τ and nugget in the user's units, for the first members."""
-        return table(self.runs, self._summarise())
+        return table(self.runs, self._summary_rows())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model and its runs to one safetensors file, atomically. `torchshp.load` reads it."""
         self._posterior()
-        tensors: dict[str, Tensor] = {}
-        storage.write(path, self._describe(tensors, "") | {"metadata": self.metadata}, tensors)
+        writing.save(self, path)
 
     def _make_posterior(self) -> Posterior:
-        return Posterior(self._parts(), self.runs.members)
-
-    def _parts(self) -> list[Part]:
         """The draws at the present parameters."""
         raise NotImplementedError
 
-    def _own_runs(self) -> list[Runs]:
+    def _every_runs(self) -> list[Runs]:
+        """The runs of each model that `condition` adds to."""
         return [self.runs]
 
     def _derive(self, change: Callable[[Runs], dict[str, Any]], *, fitted: bool) -> Self:
         """A model of this form on the runs that `change` makes of its own, with this one's parameters if `fitted`."""
         raise NotImplementedError
 
-    def _summarise(self) -> list[Row]:
+    def _summary_rows(self) -> list[Row]:
         raise NotImplementedError
 
-    def _describe(self, tensors: dict[str, Tensor], prefix: str) -> dict[str, Any]:
-        """Add the model's tensors under `prefix`, and return the rest of it as plain data."""
-        raise NotImplementedError
+    def _parameter_key(self) -> Tensor:
+        return torch.cat([value.detach().flatten() for value in self.parameters()])
 
-    def _posterior(self) -> Posterior:
+    def _posterior(self, noisy: bool = False) -> Posterior:
         """The draws, made again whenever any parameter differs from its value at the last call."""
-        key = torch.cat([value.detach().flatten() for value in self.parameters()])
-        if self._cached is None or not torch.equal(key, self._cached[0]):
-            with torch.inference_mode(False), torch.no_grad():
-                self._cached = key, self._make_posterior()
-        return self._cached[1]
-
-    def _forget(self) -> None:
-        """Drop everything that was worked out from the buffers."""
-        self._cached = None
+        key = self._parameter_key()
+        cached = self._cached
+        with torch.inference_mode(False), torch.no_grad():
+            if cached is None or not torch.equal(key, cached[0]):
+                cached = self._cached = key, self._make_posterior()
+            return cached[1].with_noise if noisy and cached[1].has_noise else cached[1]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self._forget()
+        self._cached = None
         return super()._apply(fn)
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
-        self._forget()
+        self._cached = None
         super()._load_from_state_dict(*arguments)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_cached": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(legacy.upgrade_model(state))

@@ -9,15 +9,18 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.data import ArrayLike
-from torchshp.inference import fidelity, observations
-from torchshp.inference.posterior import Posterior
+from torchshp.inference.predict import fidelity
+from torchshp.inference.predict.posterior import Posterior
+from torchshp.models.average import posterior_of, shares_of, summary_rows_of
+from torchshp.models.binding import bind
 from torchshp.models.emulator import Emulator
 from torchshp.models.gp import GPModel
 from torchshp.models.process import Process
-from torchshp.models.report import FitReport
+from torchshp.models.results import summary
+from torchshp.models.results.report import FitReport
 from torchshp.models.runs import Runs
 from torchshp.models.shp import SHPModel
-from torchshp.models.summary import Row
+from torchshp.space.encoding import span
 
 SCALES = {"constant": fidelity.constant_scale, "linear": fidelity.linear_scale}
 
@@ -64,15 +67,18 @@ class TwoFidelityModel(Emulator):
             raise ValueError('Use scale="linear" or "constant", discrepancy="gp" or "shp", and the name of a kernel.')
         x, y, mask = cheap.runs.check_more(x, y, mask)
         batch = data.broadcast(the_cheap_model=cheap.batch_shape, the_runs=y.shape[:-1])
-        self.cheap, self.runs = cheap, Runs(x, y.expand(*batch, -1), mask, cheap.bounds)
+        self.cheap = cheap
+        self.runs = Runs(x, y.expand(*batch, -1), mask, cheap.bounds)
         self.runs.names = cheap.input_names
         if (most := int(self.mask.sum(-1).max())) < (needed := 3 + (scale == "linear") * self.runs.inputs):
             raise ValueError(
                 f'scale="{scale}" needs {needed} expensive runs, and there are {most}. "constant" needs 3.'
             )
-        self._options: dict[str, Any] = {"scale": scale, "discrepancy": discrepancy, "kernel": kernel, "seed": seed}
+        self._options = {"scale": scale, "discrepancy": discrepancy, "kernel": kernel, "seed": seed}
         kind = GPModel if discrepancy == "gp" else SHPModel
-        self.discrepancy = kind(**self._discrepancy_runs(cheap), kernel=kernel, trend=SCALES[scale], seed=seed)
+        self.discrepancy = kind(
+            **_discrepancy_runs(self.runs, cheap, cheap), kernel=kernel, trend=SCALES[scale], seed=seed
+        )
 
     @torch.inference_mode(False)
     def fit(self, *, warm_start: bool = False, parameter_draws: int = 16) -> FitReport:
@@ -84,28 +90,15 @@ class TwoFidelityModel(Emulator):
         """
         self.cheap.fit(warm_start=warm_start)
         self._cached = None
-        self._relink(fitted=warm_start)
-        return self.discrepancy.fit(warm_start=warm_start, parameter_draws=parameter_draws)
+        linked = self._relink(fitted=warm_start)
+        report = self.discrepancy.fit(warm_start=warm_start, parameter_draws=parameter_draws)
+        with torch.no_grad():
+            self._cached = self._parameter_key(), self._join(linked)
+        return report
 
     @property
     def usable(self) -> Tensor:
         return self.discrepancy.usable
-
-    def _filled(self) -> Tensor:
-        return torch.where(self.mask[..., None], self.x, self.bounds[..., :1, :])
-
-    def _scaling(self) -> tuple[Tensor, Tensor]:
-        """The centre and width, [..., d + 1], of the inputs and the cheap output."""
-        outputs = observations.span(self.cheap.y[..., None], self.cheap.mask).expand(*self.batch_shape, 2, 1)
-        lower, upper = torch.cat([self.bounds, outputs], -1).unbind(-2)
-        return (lower + upper) / 2, (upper - lower).masked_fill(upper == lower, 1)
-
-    def _discrepancy_runs(self, cheap: Emulator) -> dict[str, Any]:
-        x, (centre, width) = self._filled(), self._scaling()
-        points = (torch.cat([x, cheap.predict(x).mean[..., None]], -1) - centre[..., None, :]) / width[..., None, :]
-        upper = x.new_tensor([0.5] * self.runs.inputs + [fidelity.UNSEEN_RANGE])
-        mask = self.mask & cheap.usable[..., None]
-        return {"x": points.nan_to_num(0.0), "y": self.y, "mask": mask, "bounds": torch.stack([-upper, upper])}
 
     def _relink(self, *, fitted: bool) -> Emulator:
         """Bring δ's runs up to date with the cheap model, and return that model as it enters predictions.
@@ -113,22 +106,26 @@ class TwoFidelityModel(Emulator):
         Whatever error the cheap model makes at an expensive run is part of δ there. So that it is not counted twice,
         the cheap model takes its own mean at those points as known.
         """
-        x, cheap, width = self._filled(), self.cheap, self._scaling()[1][..., None, :-1]
+        cheap = self.cheap
+        x = _expensive_inputs(self.runs)
+        width = _scaling(self.runs, cheap)[1][..., None, :-1]
         distance = torch.cdist(x / width, (cheap.x / width).nan_to_num(), p=torch.inf)
-        new = self.mask & cheap.usable[..., None] & ~((distance < 1e-9) & cheap.mask[..., None, :]).any(-1)
-        known_noise = any(runs.known_noise for runs in cheap._own_runs())
+        is_cheap_run = ((distance < 1e-9) & cheap.mask[..., None, :]).any(-1)
+        new = self.mask & cheap.usable[..., None] & ~is_cheap_run
         if new.any() or cheap.batch_shape != self.batch_shape:
+            known_noise = any(binding.runs.known_noise for binding, _ in shares_of(cheap))
             cheap = cheap.condition(x, cheap.predict(x).mean, mask=new, noise=0.0 if known_noise else None)
-        runs = self._discrepancy_runs(cheap)
+        runs = _discrepancy_runs(self.runs, self.cheap, cheap)
         if not torch.allclose(runs["x"], self.discrepancy.x, rtol=0, atol=1e-12):
-            self.discrepancy = self.discrepancy._derive(lambda _: runs, fitted=fitted)
+            self.discrepancy = bind(self.discrepancy).derive(runs, fitted=fitted)
         return cheap
 
+    def _join(self, linked: Emulator) -> Posterior:
+        centre, width = map(self.runs.flat, _scaling(self.runs, self.cheap))
+        return fidelity.LinkedPosterior(posterior_of(self.discrepancy), posterior_of(linked), centre, width)
+
     def _make_posterior(self) -> Posterior:
-        cheap = self._relink(fitted=True)
-        return fidelity.LinkedPosterior(
-            self.discrepancy._posterior(), cheap._posterior(), *map(self.runs.flat, self._scaling())
-        )
+        return self._join(self._relink(fitted=True))
 
     def _derive(self, change: Callable[[Runs], dict[str, Any]], *, fitted: bool) -> Self:
         runs = change(self.runs)
@@ -137,20 +134,37 @@ class TwoFidelityModel(Emulator):
         cheap = copy.deepcopy(self.cheap) if fitted else self.cheap.subset()
         model = type(self)(cheap, runs["x"], runs["y"], mask=runs["mask"], **self._options)
         if fitted:
-            model.discrepancy = self.discrepancy._derive(lambda _: model._discrepancy_runs(cheap), fitted=True)
+            model.discrepancy = bind(self.discrepancy).derive(_discrepancy_runs(model.runs, cheap, cheap), fitted=True)
         return model
 
-    def _summarise(self) -> list[Row]:
-        parent, width = self.cheap.runs.members_of(self.batch_shape), self._scaling()[1]
-        rows = [Row(f"cheap: {name}", *(t[parent] for t in numbers)) for name, *numbers in self.cheap._summarise()]
-        (own,) = self.discrepancy._summarise()
-        lengthscale = (own.lengthscale * self.runs.flat(width))[:, :-1]
-        return [
-            *rows,
-            own._replace(name=f"discrepancy: {own.name}".removesuffix(" own trend"), lengthscale=lengthscale),
+    def _summary_rows(self) -> list[summary.Row]:
+        parent = self.cheap.runs.members_of(self.batch_shape)
+        rows = [
+            summary.Row(f"cheap: {name}", *(column[parent] for column in numbers))
+            for name, *numbers in summary_rows_of(self.cheap)
         ]
+        own = summary.row_of(bind(self.discrepancy))
+        width = self.runs.flat(_scaling(self.runs, self.cheap)[1])
+        name = f"discrepancy: {own.name}".removesuffix(" own trend")
+        return [*rows, own._replace(name=name, lengthscale=(own.lengthscale * width)[:, :-1])]
 
-    def _describe(self, tensors: dict[str, Tensor], prefix: str) -> dict[str, Any]:
-        tensors.update({f"{prefix}runs.{name}": getattr(self, name) for name in ("x", "y", "mask")})
-        models = {name: getattr(self, name)._describe(tensors, f"{prefix}{name}.") for name in ("cheap", "discrepancy")}
-        return {"kind": self.kind, "options": self._options, "models": models}
+
+def _expensive_inputs(runs: Runs) -> Tensor:
+    return runs.filled(runs.x.masked_fill(~runs.mask[..., None], torch.nan))
+
+
+def _scaling(runs: Runs, cheap: Emulator) -> tuple[Tensor, Tensor]:
+    """The centre and width, [..., d + 1], of the inputs and the cheap output, which together are δ's inputs."""
+    outputs = span(cheap.y[..., None], cheap.mask).expand(*runs.batch_shape, 2, 1)
+    lower, upper = torch.cat([runs.bounds, outputs], -1).unbind(-2)
+    return (lower + upper) / 2, (upper - lower).masked_fill(upper == lower, 1)
+
+
+def _discrepancy_runs(runs: Runs, cheap: Emulator, linked: Emulator) -> dict[str, Any]:
+    """δ's constructor arguments. `cheap` sets their scale, and `linked` gives the cheap output."""
+    x = _expensive_inputs(runs)
+    centre, width = _scaling(runs, cheap)
+    points = (torch.cat([x, linked.predict(x).mean[..., None]], -1) - centre[..., None, :]) / width[..., None, :]
+    upper = x.new_tensor([0.5] * runs.inputs + [fidelity.UNSEEN_RANGE])
+    mask = runs.mask & cheap.usable[..., None]
+    return {"x": points.nan_to_num(0.0), "y": runs.y, "mask": mask, "bounds": torch.stack([-upper, upper])}

@@ -1,7 +1,5 @@
 """Universal kriging."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NoReturn
 
 import gpytorch
@@ -11,24 +9,17 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.data import ArrayLike
-from torchshp.inference import fitting, observations
-from torchshp.inference.estimator import Estimator
-from torchshp.inference.layout import Layout
-from torchshp.inference.neighbours import Neighbours
-from torchshp.inference.observations import Observations
-from torchshp.inference.search import Effort
-from torchshp.inference.structure import Structure
 from torchshp.kernels.base import log_scale
-from torchshp.models import modules
-from torchshp.models.modules import KernelChoice
+from torchshp.models import choices
+from torchshp.models import gpytorch_modules as modules
+from torchshp.models.estimator import Estimator
+from torchshp.models.gpytorch_modules import KernelChoice
 from torchshp.models.process import Process
-from torchshp.models.report import warn_of_too_few
-from torchshp.models.runs import Runs
-from torchshp.models.uncertainty import ParameterUncertainty
-from torchshp.numerics.quasi_newton import Search
+from torchshp.models.results.report import warn_of_too_few
+from torchshp.models.results.uncertainty import ParameterUncertainty
+from torchshp.models.runs import Encoded, Runs
+from torchshp.models.stored_draws import StoredDraws
 from torchshp.trends import Basis, Trend
-
-_MOST_EXACT_RUNS, _NEIGHBOURS = 1000, 300
 
 
 class GPModel(Process, gpytorch.models.ExactGP):
@@ -81,28 +72,34 @@ class GPModel(Process, gpytorch.models.ExactGP):
         bounds: ArrayLike | None = None,
         seed: int = 0,
     ) -> None:
-        runs, basis, method = Runs(x, y, mask, bounds, grad, noise), Trend(trend), Estimator.of(estimator, latent=False)
-        observed, shape = runs.observe(basis), runs.batch_shape
+        runs = Runs(x, y, mask, bounds, grad, noise)
+        basis = Trend(trend)
+        method = Estimator.of(estimator, latent=False)
+        encoded = runs.encoded(basis)
+        _require_compatible(runs, encoded, method, nugget)
+        choices.neighbours(neighbours, runs, method)  # This refuses a choice that cannot be met.
+        warn_of_too_few(runs, encoded.usable)
+
         isotropic = bool(isotropic) or method.method == "variogram"
         form: dict[str, Any] = {"isotropic": isotropic, "warp": warp, "additive": bool(additive)}
-        _require_compatible(runs, observed, method, nugget)
-        warn_of_too_few(runs, observed.usable)
-        count = _choose_neighbours(neighbours, runs, method)
+        encoding, observations, variances = encoded
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device.
-            base = modules.correlation(kernel, runs.inputs, shape, sd=1.5, spread=1.5, **form)
-            scale = gpytorch.kernels.ScaleKernel(base, batch_shape=shape, outputscale_constraint=log_scale())
+            base = modules.make_kernel(kernel, runs.inputs, runs.batch_shape, sd=1.5, spread=1.5, **form)
+            scale = gpytorch.kernels.ScaleKernel(base, batch_shape=runs.batch_shape, outputscale_constraint=log_scale())
             # The runs cannot tell a nugget from noise of unknown size, so the noise takes it all.
             white = modules.Nugget(0 if nugget is None and isinstance(noise, str) else nugget, scale)
-            pattern = None if observed.noise is None else runs.shaped(observed.noise[:, : observed.x.shape[1]])
-            measurement = None if pattern is None else modules.Noise(runs.known_noise, pattern)
+            measurement = None
+            if variances is not None:
+                measurement = modules.Noise(runs.known_noise, runs.shaped(variances[:, : runs.x.shape[-2]]))
             likelihood = modules.NuggetLikelihood(white, measurement, scale)
-            super().__init__(runs.shaped(observed.x), runs.shaped(observed.y), likelihood)
-            scaling = map(runs.shaped, (observed.lower, observed.width))
-            self.mean_module = modules.TrendMean(basis, observed.mixing.shape[-1], *scaling)
-            self.covar_module, self.runs, self.drawn = scale, runs, modules.Drawn()
-        self.register_buffer("metric", torch.ones_like(runs.bounds[..., :1, :]))
-        self.to(runs.x.device, torch.float64)
-        self._observed: Observations | None = observed
+            super().__init__(runs.shaped(observations.x), runs.shaped(observations.y), likelihood)
+            terms = observations.mixing.shape[-1]
+            self.mean_module = modules.TrendMean(basis, terms, runs.shaped(encoding.lower), runs.shaped(encoding.width))
+            self.covar_module = scale
+            self.register_buffer("metric", torch.ones_like(runs.bounds[..., :1, :]))
+            self.to(runs.x.device, torch.float64)
+            self.runs = runs
+            self.drawn = StoredDraws().to(runs.x.device, torch.float64)
         self._options = {
             "kernel": kernel,
             "trend": trend,
@@ -112,8 +109,7 @@ class GPModel(Process, gpytorch.models.ExactGP):
             "neighbours": neighbours,
             **form,
         }
-        self._neighbours = count
-        self._require_smooth()
+        self._require_derivative()
 
     @torch.inference_mode(False)
     def parameter_uncertainty(self) -> ParameterUncertainty:
@@ -122,69 +118,15 @@ class GPModel(Process, gpytorch.models.ExactGP):
 
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
         """The prior at points of the unit cube, for GPyTorch."""
-        return prior_of_runs(self.mean_module(x), self.covar_module(x), x, self.train_inputs[0], self._active())
-
-    def _active(self) -> Tensor:
-        return self.runs.shaped(self._observations(linked=False).counted)
+        return prior_of_runs(self.mean_module(x), self.covar_module(x), x, self.train_inputs[0], counted(self))
 
     def set_train_data(self, *arguments: Any, **options: Any) -> NoReturn:
         raise TypeError("A model's runs are fixed. Add runs with model.condition(x, y), or make a new model.")
 
-    def _theta_modules(self) -> dict[str, gpytorch.Module]:
-        own = {"kernel": self.covar_module.base_kernel, "nugget": self.likelihood.noise_covar}
-        return own if self.likelihood.measurement is None else own | {"noise": self.likelihood.measurement}
 
-    def _structure(self) -> Structure:
-        layout = Layout(self._theta_modules(), self.batch_shape)
-        return Structure(
-            layout,
-            self.mean_module.trend,
-            self.covar_module.base_kernel,
-            self._options["estimator"],
-            self.runs.known_noise,
-        )
-
-    def _observations(self, *, linked: bool = True) -> Observations:
-        if self._observed is None:
-            with torch.inference_mode(False):
-                self._observed = self.runs.observe(self.mean_module.trend)
-        if linked and self._neighbours is not None and self._observed.neighbours is None:
-            with torch.inference_mode(False):
-                metric = self.runs.flat(self.metric).clone()
-                found = Neighbours.of(self._observed.x, self._observed.active, metric, self._neighbours)
-            self._observed = replace(self._observed, neighbours=found)
-        return self._observed
-
-    def _forget(self) -> None:
-        self._cached = self._observed = None
-
-    def _mode(self) -> Tensor:
-        return self.y.new_zeros(self.runs.members, 0)
-
-    @property
-    def _base(self) -> "GPModel":
-        return self
-
-    def _find(self, effort: Effort, warm_start: bool, view: Callable[[Observations], Observations]) -> Search:
-        structure, observed = self._structure(), view(self._observations(linked=False))
-        if warm_start:
-            return fitting.optimise(structure, observed, structure.layout.pack()[:, None], self._mode(), None, effort)
-        return fitting.stationary(structure, observed, effort)
-
-    def _write_estimates(self, coefficients: Tensor, variance: Tensor) -> None:
-        self.mean_module.coefficients.copy_(self.runs.shaped(coefficients).nan_to_num(0.0))
-        self.covar_module.raw_outputscale.copy_(self.runs.shaped(variance).nan_to_num(1.0).log())
-        self._clear_cache()
-
-    def _name(self) -> str:
-        kernel, trend = self._options["kernel"], self._options["trend"]
-        words = ["GP", type(kernel).__name__ if isinstance(kernel, gpytorch.kernels.Kernel) else str(kernel)]
-        words += [word for word in ("isotropic", "additive") if self._options[word]]
-        words += {False: [], True: ["warped"], "hidden": ["hidden"], "both": ["warped", "hidden"]}[
-            self._options["warp"]
-        ]
-        words += [] if trend == "constant" else [f"{trend if isinstance(trend, str) else 'own'} trend"]
-        return " ".join(words) + ("" if self._neighbours is None else f", Vecchia ({self._neighbours} neighbours)")
+def counted(model: GPModel) -> Tensor:
+    """[..., n], 1.0 where a run counts."""
+    return model.runs.shaped(model.runs.encoded(model.mean_module.trend).observations.counted)
 
 
 def prior_of_runs(
@@ -199,27 +141,14 @@ def prior_of_runs(
     return gpytorch.distributions.MultivariateNormal(mean, covariance)
 
 
-def _choose_neighbours(neighbours: int | str | None, runs: Runs, estimator: Estimator) -> int | None:
-    needs_exact = runs.grad is not None or runs.noise is not None or estimator.least_squares or estimator.interpolate
-    if neighbours == "auto":
-        neighbours = None if needs_exact or runs.mask.sum(-1).max() <= _MOST_EXACT_RUNS else _NEIGHBOURS
-    if neighbours is None:
-        return None
-    if needs_exact:
-        raise ValueError(
-            "`grad`, `noise`, interpolation and least-squares estimators need the exact factor. Use neighbours=None."
-        )
-    return min(data.require_count(neighbours, "neighbours"), runs.x.shape[-2] - 1)
-
-
-def _require_compatible(runs: Runs, observed: Observations, estimator: Estimator, nugget: float | None) -> None:
+def _require_compatible(runs: Runs, encoded: Encoded, estimator: Estimator, nugget: float | None) -> None:
     if estimator.least_squares and (runs.grad is not None or runs.noise is not None):
         raise ValueError(f'The {estimator.method} estimator takes neither `grad` nor `noise`. Use "posterior".')
     if estimator.interpolate and runs.noise is not None:
         raise ValueError("A mean that interpolates would follow the noise. Leave out `noise` or `interpolate`.")
     if runs.noise is not None or not (nugget == 0 or estimator.interpolate):
         return
-    conflicts = observations.repeats(observed.x, observed.y, observed.counted > 0)[1] & observed.usable[:, None]
+    conflicts = encoded.observations.conflicts() & encoded.usable[:, None]
     if conflicts.any():
         member, run = conflicts.nonzero()[0].tolist()
         raise ValueError(

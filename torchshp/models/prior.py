@@ -30,7 +30,8 @@ def sample_prior(
     Lengthscales are in the units of x: one number, or one for each input. τ = 0 gives a Gaussian process.
     """
     names = labels.column_names(x)
-    x, count = data.as_tensor(x, "x"), data.require_count(count, "count")
+    x = data.as_tensor(x, "x")
+    count = data.require_count(count, "count")
     x = data.as_points(x, x.shape[-1] if x.ndim > 1 else 1, x.device, name="x")
     if not (0 <= tau < torch.inf and 0 < sigma < torch.inf):
         raise ValueError(f"tau must be at least 0 and sigma positive; got {tau!r} and {sigma!r}.")

@@ -1,17 +1,31 @@
 """A model's training runs, in the user's units and shapes."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchshp import data
 from torchshp.data import ArrayLike
-from torchshp.inference import observations
-from torchshp.inference.observations import Observations
+from torchshp.inference.problem.observations import Observations, observe, without_repeats
 from torchshp.numerics.batch import Folding
 from torchshp.space import labels
+from torchshp.space.encoding import Encoding, span
 from torchshp.trends import Trend
+
+
+class Encoded(NamedTuple):
+    """The runs as the core takes them, with a row for each member."""
+
+    encoding: Encoding
+    observations: Observations
+    noise: Tensor | None  # [B, rows]: variances of the encoded y if they are known, and otherwise ones
+
+    @property
+    def usable(self) -> Tensor:
+        """[B], false for a member with too few runs."""
+        return ~self.encoding.centre.isnan()
 
 
 class Runs(torch.nn.Module):
@@ -82,16 +96,50 @@ class Runs(torch.nn.Module):
     def name_member(self, member: int) -> str:
         return f" in member {self.member_index(member)}" if self.batch_shape else ""
 
-    def observe(self, trend: Trend) -> Observations:
+    @property
+    def most(self) -> int:
+        """How many runs the largest member has."""
+        return int(self.mask.sum(-1).max())
+
+    def filled(self, x: Tensor) -> Tensor:
+        """Points [..., m, d] with the lower bound in place of any NaN or infinity, which masked runs may hold."""
+        return torch.where(x.isfinite(), x, self.bounds[..., :1, :])
+
+    @property
+    def cache(self) -> dict[str, Any]:
+        """For what is worked out from the runs. It is emptied when they move, and is not copied or saved."""
+        return vars(self).setdefault("_cache", {})
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self.cache.clear()
+        return super()._apply(fn, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_cache": {}}
+
+    def encoded(self, trend: Trend) -> Encoded:
         if self.x.dtype != torch.float64:
             raise TypeError(f"The model was cast to {self.x.dtype}. It works in float64 alone: call model.double().")
-        with torch.no_grad():
-            x, y, mask, bounds = map(self.flat, (self.x, self.y, self.mask, self.bounds))
-            grad, noise = (None if t is None else self.flat(t) for t in (self.grad, self.noise))
-            observed = observations.observe(x, y, mask, bounds, trend, grad, noise)
-        if not observed.columns[observed.usable].isfinite().all():
+        known = self.cache.get("encoded")
+        if known is None or known.encoding.trend is not trend:
+            with torch.inference_mode(False), torch.no_grad():
+                known = self.cache["encoded"] = self._encode(trend)
+        return known
+
+    def _encode(self, trend: Trend) -> Encoded:
+        x, y, mask, bounds = map(self.flat, (self.x, self.y, self.mask, self.bounds))
+        encoding = Encoding.of(y, mask, bounds, trend)
+        runs = encoding.encode_runs(x, y, mask, None if self.grad is None else self.flat(self.grad))
+        observations = observe(without_repeats(runs) if self.noise is None else runs, trend)
+        noise = None
+        if self.noise is not None:
+            noise = encoding.encode_variances(self.flat(self.noise)).nan_to_num(1.0).masked_fill(~mask, 0)
+            noise = torch.nn.functional.pad(noise, (0, observations.active.shape[1] - x.shape[1]))
+        usable = (observations.df >= 1) & (mask.sum(-1) >= 2)
+        if not observations.columns[mask.any(-1)].isfinite().all():
             raise ValueError("The trend is NaN or infinite at some run. Make it finite at every row of x.")
-        return observed
+        encoded = Encoded(encoding, observations, noise)
+        return encoded if usable.all() else _with_stand_ins(encoded, usable)
 
     def check_more(self, x: ArrayLike, y: ArrayLike, mask: ArrayLike | None) -> tuple[Tensor, Tensor, Tensor]:
         """Other runs of the same inputs, as `data.as_runs` gives them."""
@@ -147,11 +195,31 @@ class Runs(torch.nn.Module):
 
     def inherit(self, parent: "Runs") -> Tensor:
         """Take the names of a model that these runs derive from, and return each member's place in its batch."""
-        self.names, self.has_own_bounds = parent.names, parent.has_own_bounds
+        self.names = parent.names
+        self.has_own_bounds = parent.has_own_bounds
         return parent.members_of(self.batch_shape)
+
+
+def _with_stand_ins(encoded: Encoded, usable: Tensor) -> Encoded:
+    """Give each member with too few runs another's design, and NaN for its outputs.
+
+    Every factorisation then stays regular, and the member's fit fails at once and alone.
+    """
+    if not usable.any():
+        terms = encoded.observations.mixing.shape[-1]
+        raise ValueError(
+            f"Too few runs for the trend: it has {terms} terms and there are {int(encoded.observations.size.max())} "
+            f"distinct runs. Give at least {terms + 1}, or a simpler trend."
+        )
+    rows = torch.where(usable, torch.arange(len(usable), device=usable.device), usable.byte().argmax())
+    encoding = encoded.encoding.take(rows)
+    encoding.centre[~usable] = torch.nan
+    observations = encoded.observations.take(rows)
+    observations.columns[~usable, -1] = torch.nan
+    return Encoded(encoding, observations, None if encoded.noise is None else encoded.noise[rows])
 
 
 def _range(x: Tensor, mask: Tensor) -> Tensor:
     """The bounds of each member's runs. A member with fewer than two takes those of the whole batch."""
-    whole = observations.span(x.reshape(-1, x.shape[-1]), mask.reshape(-1))
-    return torch.where(mask.sum(-1)[..., None, None] < 2, whole, observations.span(x, mask))
+    whole = span(x.reshape(-1, x.shape[-1]), mask.reshape(-1))
+    return torch.where(mask.sum(-1)[..., None, None] < 2, whole, span(x, mask))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, Self
@@ -18,14 +19,18 @@ class Rows:
 
     def take(self, index: Index) -> Self:
         """The same record for the chosen rows."""
-        record: Any = self
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(record)}
-        return type(self)(**{name: _take(value, index) for name, value in values.items()})
+        kind: Any = type(self)
+        return kind(**{name: _take(getattr(self, name), index) for name in _field_names(kind)})
 
     @classmethod
     def join(cls, records: Sequence[Self]) -> Self:
         """Records of nothing but tensors, end to end."""
         return cls(**{name: torch.cat([getattr(record, name) for record in records]) for name in vars(records[0])})
+
+
+@functools.cache
+def _field_names(kind: type) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(kind))
 
 
 def _take(value: Any, index: Index) -> Any:

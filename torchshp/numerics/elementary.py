@@ -37,7 +37,8 @@ class Random:
 
     def __init__(self, seed: int, stream: int, device: torch.device, lanes: Tensor | None = None) -> None:
         self._generator = torch.Generator("cpu").manual_seed((seed * 1_000_003 + stream * 7919) % 2**63)
-        self._device, self._lanes = device, lanes
+        self._device = device
+        self._lanes = lanes
 
     def _draw(self, source: Callable[..., Tensor], shape: tuple[int, ...]) -> Tensor:
         shape = shape if self._lanes is None else (self._LANES, *shape)

@@ -34,7 +34,8 @@ def sample(
         initial = random.normal(chains, centre.shape[-1])
         # Chains differ in step size, so that some always move and none is caught in a periodic orbit.
         step = size * (0.5 + random.uniform(chains, 1))
-        trial, momentum = point, torch.addcmul(initial, step / 2, force)
+        trial = point
+        momentum = torch.addcmul(initial, step / 2, force)
         for leap in range(leaps):
             trial = torch.addcmul(trial, step, momentum @ root)
             trial_value, gradient = log_density(trial)
@@ -43,7 +44,8 @@ def sample(
         gain = trial_value - value + (initial.square().sum(-1) - momentum.square().sum(-1)) / 2
         probability = gain.clamp_max(0).exp().nan_to_num(0.0)
         accept = random.uniform(chains) < probability
-        point, value = choose(accept, trial, point), choose(accept, trial_value, value)
+        point = choose(accept, trial, point)
+        value = choose(accept, trial_value, value)
         force = choose(accept, trial_force, force)
         # Rounding the rate keeps the feedback from amplifying rounding errors.
         rate = (16 * probability.mean(-1)).round() / 16

@@ -80,12 +80,14 @@ def orthonormalise(vectors: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor, Tens
     count, size = vectors.shape[-2:]
     eye = torch.eye(count, dtype=vectors.dtype, device=vectors.device)
     rest = torch.cat([vectors, eye.expand(*vectors.shape[:-1], count)], -1)
-    rows, squares = [], []
+    rows = []
+    squares = []
     for k, own_ridge in enumerate(ridge[..., None].split(1, -2)):
         # One product gives the leading row's squared norm and its overlap with each later row.
         given = rest.narrow(-1, 0, size)
         square, overlap = (given * given.narrow(-2, 0, 1)).sum(-1, keepdim=True).split([1, count - k - 1], -2)
-        (head, rest), square = rest.split([1, count - k - 1], -2), square + own_ridge
+        head, rest = rest.split([1, count - k - 1], -2)
+        square = square + own_ridge
         if k + 1 < count:
             rest = torch.addcmul(rest, overlap / square, head, value=-1)
         rows.append(head)

@@ -38,7 +38,9 @@ def maximize(problem: TwiceDifferentiable, start: Tensor, *, tolerance: float, m
     search. A row ends when its Newton decrement and squared step are under `tolerance`, and then takes that last
     step unchecked.
     """
-    result, rows, point = start.clone(), torch.arange(len(start), device=start.device), start
+    result = start.clone()
+    rows = torch.arange(len(start), device=start.device)
+    point = start
     value, step, sizes = _propose(problem, point)
     damping = torch.ones_like(value)
     for passes in range(max_steps + 1):
@@ -59,7 +61,9 @@ def maximize(problem: TwiceDifferentiable, start: Tensor, *, tolerance: float, m
         trial = torch.addcmul(point, fraction[:, None], step)
         trial_value, trial_step, trial_sizes = _propose(problem, trial)
         accept = active & (trial_value > value + 1e-4 * fraction * slope - 1e-9) & trial_sizes[:, 0].isfinite()
-        point, value = choose(accept, trial, point), choose(accept, trial_value, value)
-        step, sizes = choose(accept, trial_step, step), choose(accept, trial_sizes, sizes)
+        point = choose(accept, trial, point)
+        value = choose(accept, trial_value, value)
+        step = choose(accept, trial_step, step)
+        sizes = choose(accept, trial_sizes, sizes)
         damping = torch.where(accept, 1.0, torch.where(active, 0.3 * damping, damping))
     return result

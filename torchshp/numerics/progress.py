@@ -1,6 +1,7 @@
 """One progress bar for nested work. It shows only on a terminal, and only after two seconds."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,7 +19,7 @@ class _Span(NamedTuple):
 _CURRENT: ContextVar[_Span | None] = ContextVar("torchshp_progress", default=None)
 
 
-def track(items: Sequence[T], description: str) -> Iterator[T]:
+def track(items: Sequence[T], description: str) -> Generator[T, None, None]:
     """Iterate, giving each item an equal part of the bar, or of the part that an outer loop gave this one."""
     outer = _CURRENT.get()
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
@@ -32,6 +33,14 @@ def track(items: Sequence[T], description: str) -> Iterator[T]:
         _CURRENT.set(outer)
         if outer is None:
             span.bar.close()
+
+
+@contextmanager
+def stages(count: int, description: str) -> Iterator[Callable[[], object]]:
+    """Work in `count` equal stages. The first has begun, and each call of what this yields begins the next."""
+    with closing(track(range(count), description)) as steps:
+        next(steps)
+        yield lambda: next(steps)
 
 
 def advance(fraction: float) -> None:

@@ -77,15 +77,19 @@ def minimize(
     value = value.masked_fill(status == Status.FAILED, torch.inf)
     state = Search(start, value, gradient, inverse_hessian, memo, torch.zeros_like(rows), status)
     result = state.take(rows)
-    damping, decrease, rejections = torch.ones_like(value), torch.full_like(value, torch.inf), torch.zeros_like(rows)
+    damping = torch.ones_like(value)
+    decrease = torch.full_like(value, torch.inf)
+    rejections = torch.zeros_like(rows)
     while True:
         direction = -(state.inverse_hessian * state.gradient[:, None]).sum(-1)
         slope = (direction * state.gradient).sum(-1)
         state.status = _judge(state, -slope / 2, decrease, rejections, tolerance, max_steps)
         if rivals > 1:
-            result.value[rows], result.point[rows] = state.value, state.point
+            result.value[rows] = state.value
+            result.point[rows] = state.point
             leader = rows - rows % rivals + result.value.view(-1, rivals).argmin(-1)[rows // rivals]
-            best, gap = result.value[leader], ((state.point - result.point[leader]).abs() / longest_step).amax(-1)
+            best = result.value[leader]
+            gap = ((state.point - result.point[leader]).abs() / longest_step).amax(-1)
             behind = (state.value + _OPTIMISM * (slope - decrease) > best) & (state.steps >= _GRACE)
             behind |= (gap < basin) & (state.value > best + tolerance)
             state.status = state.status.masked_fill(behind & (state.status == Status.RUNNING), Status.ABANDONED)
@@ -101,9 +105,11 @@ def minimize(
             return result
 
         length = torch.minimum(damping, 1 / (direction.abs() / longest_step).amax(-1))
-        step, slope = length[:, None] * direction, length * slope
+        step = length[:, None] * direction
+        slope = length * slope
         value, gradient, memo = objective(rows, state.point + step, state.memo)
-        finite, change = _finite(value, gradient), value - state.value
+        finite = _finite(value, gradient)
+        change = value - state.value
         accept = finite & (change <= 1e-4 * slope)
         bend = ((gradient - state.gradient) * step).sum(-1)
         update = accept & (bend > -1e-3 * slope)

@@ -4,8 +4,8 @@ torch has no incomplete beta function. The lower tail is smooth in asinh|t|, so 
 tabulated there once for each number of degrees of freedom, and cubics interpolate them to about 1e-11.
 """
 
-import copy
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,24 +24,31 @@ def _cubics(df: float) -> np.ndarray:
     nodes = np.arange(_CELLS + 1) * _SPACING
     tail = stats.t.sf(np.sinh(nodes), df)
     slope = -stats.t.pdf(np.sinh(nodes), df) * np.cosh(nodes) * _SPACING
-    rise, left, right = np.diff(tail), slope[:-1], slope[1:]
+    rise = np.diff(tail)
+    left = slope[:-1]
+    right = slope[1:]
     return np.stack([tail[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise], -1)
+
+
+class _Tables(NamedTuple):
+    distinct: list[float]  # degrees of freedom
+    log_peak: np.ndarray  # the log density at zero, for each
+    which: Tensor  # each entry's place among them
 
 
 class StudentT:
     """Standard t distributions whose degrees of freedom, `df`, broadcast against every argument."""
 
-    def __init__(self, df: Tensor) -> None:
+    def __init__(self, df: Tensor, tables: _Tables | None = None) -> None:
         self.df = df
-        distinct, self._which = df.unique(return_inverse=True)
-        self._distinct = distinct.tolist()
-        self._log_peak = stats.t.logpdf(0, self._distinct)
+        if tables is None:
+            distinct, which = df.unique(return_inverse=True)
+            tables = _Tables(distinct.tolist(), stats.t.logpdf(0, distinct.tolist()), which)
+        self._distinct, self._log_peak, self._which = tables
 
     def take(self, rows: Tensor) -> "StudentT":
         """The distributions in the chosen rows of `df`."""
-        part = copy.copy(self)
-        part.df, part._which = self.df[rows], self._which[rows]
-        return part
+        return StudentT(self.df[rows], _Tables(self._distinct, self._log_peak, self._which[rows]))
 
     def _spread(self, values: np.ndarray) -> Tensor:
         return torch.as_tensor(values, device=self.df.device)[self._which]

@@ -38,7 +38,8 @@ def predicted_against_actual(
 
 def calibration(result: Validation, *, member: Member = None, ax: Axes | None = None) -> Axes:
     """The share of runs inside intervals of each probability. Below the band, the intervals are too narrow."""
-    (y,), ax = _counted(result, member), style.one_axes(ax)
+    (y,) = _counted(result, member)
+    ax = style.one_axes(ax)
     levels, coverage = result.calibration_curve()
     chance = (stats.binom.ppf(tail, len(y), array(levels)) / len(y) for tail in _CHANCE)
     ax.fill_between(array(levels), *chance, label="range of chance", **style.CHANCE)

@@ -35,7 +35,8 @@ def fit(
         ax: Where to draw. The default is a new figure.
     """
     _require_one_input(model, "`slices` or `heatmap`")
-    index, lines = style.member_index(model.batch_shape, member), sections.along_lines(model, None, level)
+    index = style.member_index(model.batch_shape, member)
+    lines = sections.along_lines(model, None, level)
     (ax,) = draw_lines(model, lines, index, level, output_name, np.array([style.one_axes(ax)]))
     if truth is not None:
         grid = lines.grid[index].mT
@@ -58,7 +59,8 @@ def slices(
 
     It takes and returns one axes for each input.
     """
-    index, lines = style.member_index(model.batch_shape, member), sections.along_lines(model, at, level)
+    index = style.member_index(model.batch_shape, member)
+    lines = sections.along_lines(model, at, level)
     return draw_lines(model, lines, index, level, output_name, style.panels(model.x.shape[-1], axes, sharey=True))
 
 
@@ -68,8 +70,11 @@ def volatility(
 ) -> Axes:
     """The local standard deviation of a model of one input, with its band."""
     _require_one_input(model, '`heatmap(model, "volatility")`')
-    index, grid = style.member_index(model.batch_shape, member), sections.grids(model, 200).mT
-    local, x, ax = model.volatility(grid, level=level), array(grid, index)[:, 0], style.one_axes(ax)
+    index = style.member_index(model.batch_shape, member)
+    grid = sections.grids(model, 200).mT
+    local = model.volatility(grid, level=level)
+    x = array(grid, index)[:, 0]
+    ax = style.one_axes(ax)
     ax.fill_between(x, array(local.lower, index), array(local.upper, index), **style.BAND)
     ax.plot(x, array(local.median, index), color=style.BLUE)
     style.short_ticks(ax)
@@ -81,7 +86,8 @@ def volatility(
 def draw_lines(
     model: Emulator, lines: sections.Lines, index: tuple[int, ...], level: float, output_name: str, axes: np.ndarray
 ) -> np.ndarray:
-    names, counts = style.input_labels(model.input_names, len(axes)), array(model.mask, index)
+    names = style.input_labels(model.input_names, len(axes))
+    counts = array(model.mask, index)
     curves = (array(tensor, index) for tensor in (lines.grid, lines.mean, lines.lower, lines.upper))
     for ax, name, runs, grid, mean, lower, upper in zip(axes, names, array(model.x, index).T, *curves, strict=True):
         ax.plot(grid, mean, color=style.BLUE, label="mean")

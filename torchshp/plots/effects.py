@@ -13,9 +13,11 @@ from torchshp.plots.style import Member, array
 
 def sensitivity(result: Sensitivity, *, member: Member = None, output_name: str = "y", ax: Axes | None = None) -> Axes:
     """Each input's first-order and total index with their intervals, the largest total first."""
-    index, ax = style.member_index(result.total.shape[:-1], member), style.one_axes(ax)
+    index = style.member_index(result.total.shape[:-1], member)
+    ax = style.one_axes(ax)
     order = np.argsort(-array(result.total, index), kind="stable")
-    rows, names = np.arange(len(order)), style.input_labels(result.input_names, len(order))
+    rows = np.arange(len(order))
+    names = style.input_labels(result.input_names, len(order))
     for shift, values, interval, colour, text in (
         (-0.2, result.first_order, result.first_order_interval, style.BLUE, "alone"),
         (0.2, result.total, result.total_interval, style.ORANGE, "with its interactions"),
@@ -33,7 +35,8 @@ def sensitivity(result: Sensitivity, *, member: Member = None, output_name: str 
 
 def main_effects(result: Sensitivity, *, member: Member = None, output_name: str = "y", axes: Any = None) -> np.ndarray:
     """The mean change in the output along each input, averaged over the others, on one axes for each input."""
-    index, effects = style.member_index(result.total.shape[:-1], member), result.main_effects
+    index = style.member_index(result.total.shape[:-1], member)
+    effects = result.main_effects
     axes = style.panels(result.total.shape[-1], axes, sharey=True)
     curves = (
         array(t.expand_as(effects.value), index) for t in (result.grid, effects.value, effects.lower, effects.upper)

@@ -22,7 +22,8 @@ def learning_curves(
         error_name: For the label.
         ax: Where to draw. The default is a new figure.
     """
-    sizes, curves = style.array(data.as_tensor(runs, "runs")), {}
+    sizes = style.array(data.as_tensor(runs, "runs"))
+    curves = {}
     for name, given in errors.items():
         values = data.as_tensor(given, f"errors[{name!r}]")
         data.require_finite(values, f"errors[{name!r}]", "Leave out that replicate.")

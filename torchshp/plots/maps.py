@@ -41,7 +41,8 @@ def heatmap(
     """
     if quantity not in _LOOKS:
         raise ValueError(f"quantity must be one of {list(_LOOKS)}; got {quantity!r}.")
-    index, names = style.member_index(model.batch_shape, member), _names(model)
+    index = style.member_index(model.batch_shape, member)
+    names = _names(model)
     pair = [names.index(each) if each in names else each for each in inputs]
     if len(pair) != 2 or pair[0] == pair[1] or not set(pair) <= set(range(len(names))):
         raise ValueError(f"inputs must be two of {names}, by name or by position; got {inputs}. For one, use `fit`.")
@@ -63,7 +64,9 @@ def draw_plane(
     output_name: str,
     ax: Axes,
 ) -> Axes:
-    pair, size, (title, colours) = array(plane.inputs, index), math.isqrt(values.shape[-1]), _LOOKS[quantity]
+    pair = array(plane.inputs, index)
+    size = math.isqrt(values.shape[-1])
+    title, colours = _LOOKS[quantity]
     across, up = array(plane.points, index)[:, pair].T.reshape(2, size, size)
     heights = array(values, index).reshape(size, size)
     levels = MaxNLocator(16).tick_values(*_span(heights))
@@ -83,6 +86,7 @@ def draw_plane(
 
 def _span(heights: np.ndarray) -> tuple[float, float]:
     """The range, widened where it is mere rounding, as for the volatility of a stationary model."""
-    low, high = heights.min(), heights.max()
+    low = heights.min()
+    high = heights.max()
     margin = 0.05 * (abs(high) or 1) if high - low <= 1e-10 * abs(high) else 0
     return low - margin, high + margin

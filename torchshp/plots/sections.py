@@ -59,7 +59,8 @@ def along_lines(model: Emulator, at: ArrayLike | None, level: float) -> Lines:
 
 
 def plane(model: Emulator, inputs: Tensor, at: ArrayLike | None, size: int) -> Plane:
-    grid, inputs = grids(model, size).mT, inputs.expand(*model.batch_shape, 2)
+    grid = grids(model, size).mT
+    inputs = inputs.expand(*model.batch_shape, 2)
     across, up = (inputs[..., None, None, None] == torch.arange(grid.shape[-1], device=grid.device)).unbind(-4)
     points = torch.where(across, grid[..., None, :, :], anchor(model, at)[..., None, None, :])
     return Plane(inputs, torch.where(up, grid[..., :, None, :], points).flatten(-3, -2))

@@ -11,7 +11,10 @@ from torch import Tensor
 
 Member = int | tuple[int, ...] | None
 
-BLUE, ORANGE, DARK, GREY = "#0072b2", "#d55e00", "#222222", "#8a8a8a"
+BLUE = "#0072b2"
+ORANGE = "#d55e00"
+DARK = "#222222"
+GREY = "#8a8a8a"
 BAND: dict[str, Any] = {"color": BLUE, "alpha": 0.2, "linewidth": 0}
 CHANCE: dict[str, Any] = {"color": GREY, "alpha": 0.25, "linewidth": 0}
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 1, "linestyle": "--", "zorder": 1}

@@ -26,7 +26,8 @@ def _averages(x: Tensor) -> Tensor:
         susceptible, infected, resistant = state
         total = susceptible + infected + resistant
         fertility = growth * (1 - total / capacity)
-        born_resistant, infections = fertility * inherited * resistant, contraction * susceptible * infected
+        born_resistant = fertility * inherited * resistant
+        infections = contraction * susceptible * infected
         return torch.stack(
             [
                 fertility * total - born_resistant - death * susceptible - infections,

@@ -14,7 +14,8 @@ class Folder:
     """Made on first use. It is refused if it holds another study, or anything else."""
 
     def __init__(self, path: str | os.PathLike[str], settings: dict[str, Any]) -> None:
-        self.path, settings = Path(path), json.loads(json.dumps(settings))
+        self.path = Path(path)
+        settings = json.loads(json.dumps(settings))
         self.path.mkdir(parents=True, exist_ok=True)
         record = self.path / "settings.json"
         if not record.exists():

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchshp import data, validation, workers
 from torchshp.design.fitting import Recipe, fitted
-from torchshp.models.prediction import Prediction
+from torchshp.models.results.prediction import Prediction
 from torchshp.problems import Problem
 from torchshp.studies.folder import Columns
 
@@ -41,7 +41,8 @@ def evaluate(
     piece: Piece, models: Mapping[str, Recipe], scores: Mapping[str, Score] | None, seed: int, device: workers.Device
 ) -> Columns:
     """The piece's rows of the table."""
-    problem, (count, size, _) = piece.problem, piece.x.shape
+    problem = piece.problem
+    count, size, _ = piece.x.shape
     given = piece.x, outputs(problem, piece.x), piece.x_test, piece.y_test, problem.bounds
     x, y, x_test, y_test, bounds = (tensor.to(workers.own_device(device)) for tensor in given)
     columns: Columns = {}

@@ -17,7 +17,8 @@ def paired_ratios(table: pd.DataFrame, baseline: object, *, by: str = "model", s
             f"Cannot compare {score!r} with that of {by} {baseline!r}. `by` is one of {keys}, `score` one of "
             f"{[name for name in table.columns if name not in keys]}, and the baseline one of {known}."
         )
-    shared, is_baseline = [key for key in keys if key != by], table[by] == baseline
+    shared = [key for key in keys if key != by]
+    is_baseline = table[by] == baseline
     if table.duplicated(keys).any():
         raise ValueError(f"Some rows agree in all of {keys}, so they cannot be paired. Give each model its own name.")
     below = table.loc[is_baseline, [*shared, score]].rename(columns={score: "ratio"})

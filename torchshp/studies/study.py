@@ -58,7 +58,8 @@ def run_study(
     sizes = [data.require_count(n, "A size", 2) for n in pd.Series(sizes, dtype=object)]
     designs = {"latin_hypercube": latin_hypercube} if designs is None else designs
     _check(problems, sizes, models=models, designs=designs, **({} if scores is None else {"scores": scores}))
-    replicates, seed = data.require_count(replicates, "replicates"), data.require_count(seed, "seed", 0)
+    replicates = data.require_count(replicates, "replicates")
+    seed = data.require_count(seed, "seed", 0)
     batch_size = data.require_count(batch_size, "batch_size")
     pieces = [piece for each in problems for piece in _cut(each, designs, sizes, replicates, batch_size, test, seed)]
 
@@ -111,7 +112,8 @@ def _cut(
     test: int | ArrayLike,
     seed: int,
 ) -> list[Piece]:
-    bounds, pieces = problem.bounds, []
+    bounds = problem.bounds
+    pieces = []
     if getattr(test, "ndim", 0) or isinstance(test, list | tuple):
         x_test = data.as_points(test, problem.num_inputs, bounds.device, name="test")
     else:  # With the designs' own seed, a Sobol design would be part of the test.

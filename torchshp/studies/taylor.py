@@ -25,7 +25,8 @@ def taylor_baseline(
     names = labels.column_names(x)
     labels.check_order(labels.run_index(grad), labels.run_index(x), "grad")
     x, y, mask = data.as_runs(x, y, mask)
-    (n, inputs), counts = x.shape[-2:], mask[..., None]
+    n, inputs = x.shape[-2:]
+    counts = mask[..., None]
     grad = data.arrange(labels.reorder(grad, names, "grad"), inputs, x.device, None, "grad")
     x_new = data.as_points(labels.reorder(x_new, names, "x_new"), inputs, x.device)
     if grad.shape[-2] != n or not mask.any(-1).all():
@@ -37,7 +38,8 @@ def taylor_baseline(
     batch = data.broadcast(the_runs=y.shape[:-1], grad=grad.shape[:-2], x_new=x_new.shape[:-2], bounds=width.shape[:-2])
     x, y, grad, x_new = (t.expand(*batch, -1, -1) for t in (x, y[..., None], grad, x_new))
     data.require_finite(grad, "grad", "Give every derivative, or mask that run.", counts)
-    width, results = torch.where(width > 0, width, 1), []
+    width = torch.where(width > 0, width, 1)
+    results = []
     for points in x_new.split(memory.capacity(2 * y.numel()), -2):
         distance = torch.cdist(points / width, x / width, compute_mode="donot_use_mm_for_euclid_dist")
         nearest = distance.masked_fill(~counts.mT, torch.inf).argmin(-1, keepdim=True)

@@ -52,10 +52,13 @@ def cross_validate(
             raise ValueError('refit=False leaves out single runs only. Pass folds="loo" and no groups, or refit.')
         fold = torch.arange(model.y.shape[-1], device=model.y.device).expand(model.y.shape)
         return CrossValidation(model.leave_one_out(), model.y, model.mask, fold)
-    fold, home = assign(model, folds, groups, seed), model.x.device
+    fold = assign(model, folds, groups, seed)
+    home = model.x.device
     held_out = torch.stack([fold == each for each in range(int(fold.max()) + 1)])
     size = len(held_out) if batch_size is None else data.require_count(batch_size, "batch_size")
     try:
+        if not ((model.mask & ~held_out).sum(-1) >= 2).reshape(len(held_out), -1).any(-1).all():
+            raise ValueError("Fewer than 2 runs are left.")
         models = [model.subset(~held_out[piece]) for piece in memory.pieces(len(held_out), size)]
         for usable in torch.cat([each.usable for each in models]):
             if not usable.any():

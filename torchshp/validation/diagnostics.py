@@ -42,7 +42,8 @@ class Diagnostics(Validation):
         return (1 + (self.reference >= self.mahalanobis).sum(0).double()) / (1 + len(self.reference))
 
     def _findings(self, member: tuple[int, ...]) -> list[Finding]:
-        distance, reference = self.mahalanobis[member], self.reference.movedim(0, -1)[member]
+        distance = self.mahalanobis[member]
+        reference = self.reference.movedim(0, -1)[member]
         least, low, high, most = reference.quantile(distance.new_tensor([SIGNIFICANCE, 0.025, 0.975, 1 - SIGNIFICANCE]))
         findings = [Finding(f"The Mahalanobis distance is {distance:.4g}, where {low:.3g} to {high:.3g} is expected.")]
         if distance > most:
@@ -73,7 +74,7 @@ def diagnose(
     The prediction is a mixture, so the distance's reference distribution is simulated, by `num_samples` samples.
     """
     x, y, mask = model.runs.check_more(x, y, mask)
-    prediction = model.predict(torch.where(x.isfinite(), x, model.bounds[..., :1, :]), noisy=True)
+    prediction = model.predict(model.runs.filled(x), noisy=True)
     y, mask = scores.align(prediction, y, mask)
     mask = _unseen(model, x, y, mask)
     factor, order, counts = pivoted_cholesky(prediction.covariance(), mask)
@@ -102,17 +103,22 @@ def _unseen(model: Emulator, x: Tensor, y: Tensor, mask: Tensor) -> Tensor:
 def pivoted_cholesky(covariance: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The lower factor in pivot order, that order, and which pivots count. The others have rows of the identity."""
     left = covariance.diagonal(dim1=-2, dim2=-1)
-    floor, taken = _RESOLUTION * left, torch.zeros_like(mask)
-    columns, pivots, counted = torch.zeros_like(covariance), [], []
+    floor = _RESOLUTION * left
+    taken = torch.zeros_like(mask)
+    columns = torch.zeros_like(covariance)
+    pivots = []
+    counted = []
     for k in range(mask.shape[-1]):
         usable = torch.where(mask & (left > floor), left, 0)
         variance, pivot = usable.masked_fill(taken, -1).max(-1, keepdim=True)
         explained = columns[..., :k, :].take_along_dim(pivot[..., None], -1).mT @ columns[..., :k, :]
         column = (covariance.take_along_dim(pivot[..., None], -2) - explained)[..., 0, :].scatter(-1, pivot, variance)
         columns[..., k, :] = torch.where(variance > 0, column * variance.rsqrt(), 0)
-        left, taken = left - columns[..., k, :].square(), taken.scatter(-1, pivot, True)
+        left = left - columns[..., k, :].square()
+        taken = taken.scatter(-1, pivot, True)
         pivots.append(pivot)
         counted.append(variance > 0)
-    order, counts = torch.cat(pivots, -1), torch.cat(counted, -1)
+    order = torch.cat(pivots, -1)
+    counts = torch.cat(counted, -1)
     factor = columns.mT.take_along_dim(order[..., None], -2).tril()
     return torch.where(counts[..., None], factor, linalg.identity(factor)), order, counts

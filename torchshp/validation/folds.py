@@ -10,7 +10,7 @@ from torch import Tensor
 from torchshp import data
 from torchshp.data import ArrayLike
 from torchshp.models.emulator import Emulator
-from torchshp.models.prediction import PointwisePrediction
+from torchshp.models.results.prediction import PointwisePrediction
 
 
 def assign(model: Emulator, folds: int | str | ArrayLike, groups: ArrayLike | None, seed: int) -> Tensor:
@@ -18,11 +18,13 @@ def assign(model: Emulator, folds: int | str | ArrayLike, groups: ArrayLike | No
     if np.ndim(folds.cpu() if isinstance(folds, Tensor) else folds) > 0:
         if groups is not None:
             raise ValueError("folds holds a label for each run, which leaves nothing for groups to say. Pass only one.")
-        folds, groups = "loo", folds
+        groups = folds
+        folds = "loo"
     if isinstance(folds, str) and folds != "loo":
         raise ValueError(f'folds must be a number, "loo" or a label for each run; got {folds!r}.')
     wanted = None if isinstance(folds, str) else data.require_count(folds, "folds", 2)
-    n, seed = model.mask.shape[-1], data.require_count(seed, "seed", 0)
+    n = model.mask.shape[-1]
+    seed = data.require_count(seed, "seed", 0)
     labels = model.x.cpu().numpy() if groups is None else _codes(groups, model.mask.shape)
     members = list(zip(labels.reshape(-1, n, labels.shape[-1]), model.mask.cpu().numpy().reshape(-1, n), strict=True))
     group = [_number(rows[counts]) for rows, counts in members]
@@ -51,7 +53,8 @@ def _number(rows: np.ndarray) -> np.ndarray:
 
 def _deal(group: np.ndarray, count: int, seed: int) -> np.ndarray:
     """Each group goes to the fold that is smallest so far: the largest groups first, and equal ones at random."""
-    sizes, load = np.bincount(group), np.zeros(count)
+    sizes = np.bincount(group)
+    load = np.zeros(count)
     fold = np.empty_like(sizes)
     for chosen in np.lexsort((np.random.default_rng(seed).random(len(sizes)), -sizes)):
         fold[chosen] = load.argmin()
@@ -63,11 +66,14 @@ class HeldOutPrediction(PointwisePrediction):
     """Each run, [..., n], as predicted by the fold that held it out. `models` hold the folds in order, [f, ...]."""
 
     def __init__(self, models: Sequence[Emulator], held_out: Tensor) -> None:
-        longest, first = int(held_out.sum(-1).max()), models[0]
+        longest = int(held_out.sum(-1).max())
+        first = models[0]
         self._runs = (~held_out).byte().argsort(dim=-1, stable=True)[..., :longest]  # [F, ..., k], padded
-        fold, rank = held_out.byte().argmax(0), ((held_out.cumsum(-1) - 1) * held_out).sum(0)
-        self._slot, self._counts = fold * longest + rank, [model.batch_shape[0] for model in models]
-        x = torch.where(first.x[0].isfinite(), first.x[0], first.bounds[0, ..., :1, :])
+        fold = held_out.byte().argmax(0)
+        rank = ((held_out.cumsum(-1) - 1) * held_out).sum(0)
+        self._slot = fold * longest + rank
+        self._counts = [model.batch_shape[0] for model in models]
+        x = first.runs.filled(first.x)[0]
         points = x[None].take_along_dim(self._runs[..., None], -2).split(self._counts)
         self._parts = [model.predict(own, noisy=True) for model, own in zip(models, points, strict=True)]
         self.mean = self._join([part.mean for part in self._parts])
@@ -89,7 +95,8 @@ class HeldOutPrediction(PointwisePrediction):
         return self._by_fold(lambda part, own: part.log_prob(own), y)
 
     def _by_fold(self, function: Callable[[PointwisePrediction, Tensor], Tensor], y: ArrayLike) -> Tensor:
-        y, axis = data.as_tensor(y, "y", self.mean.device), -self._runs.ndim
+        y = data.as_tensor(y, "y", self.mean.device)
+        axis = -self._runs.ndim
         data.require_finite(y, "y", "Leave out or replace that value.", y.isnan())
         y = y.expand(data.broadcast(y=y.shape, the_prediction=self.mean.shape)).unsqueeze(axis)
         pieces = y.take_along_dim(self._runs[(None,) * (y.ndim + axis)], -1).split(self._counts, axis)

@@ -10,7 +10,7 @@ from scipy import stats
 from torch import Tensor
 
 from torchshp.data import ArrayLike
-from torchshp.models.prediction import PointwisePrediction
+from torchshp.models.results.prediction import PointwisePrediction
 from torchshp.numerics.elementary import TINY
 from torchshp.validation import scores
 from torchshp.validation.scores import Scores
@@ -72,7 +72,8 @@ class Validation:
 
     def summary(self) -> str:
         """Whether to trust the emulator and why, in a paragraph for each of the first members."""
-        members, paragraphs = list(np.ndindex(*self.y.shape[:-1])), []
+        members = list(np.ndindex(*self.y.shape[:-1]))
+        paragraphs = []
         if len(members) > 1:
             counts = zip(*np.unique(self.verdict, return_counts=True), strict=True)
             paragraphs.append(f"Of {len(members)} members: {', '.join(f'{n} {word}' for word, n in counts)}.")
@@ -98,7 +99,8 @@ class Validation:
         counts = self.mask[member].cpu().numpy()
         if np.isnan(rmse):
             return [Finding("Its fit failed, or it has no runs to predict. Give it more runs.", "untested")]
-        count, worst = int(counts.sum()), int(tail.argmin())
+        count = int(counts.sum())
+        worst = int(tail.argmin())
         inside, central = (int((tail[counts] >= 1 - level).sum()) for level in (0.95, 0.5))
         findings = [
             Finding(f"On {count} unseen runs its RMSE is {rmse:.3g} and Q² is {q2:.4f}."),

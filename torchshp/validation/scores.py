@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.data import ArrayLike
-from torchshp.models.prediction import PointwisePrediction
+from torchshp.models.results.prediction import PointwisePrediction
 from torchshp.numerics.elementary import TINY
 from torchshp.space import labels
 
@@ -17,7 +17,8 @@ _NODES = 20
 
 def align(prediction: PointwisePrediction, y: ArrayLike, mask: ArrayLike | None) -> tuple[Tensor, Tensor]:
     """`y` and `mask` in the prediction's shape. Where a point does not count, `y` becomes 0."""
-    shape, device = prediction.mean.shape, prediction.mean.device
+    shape = prediction.mean.shape
+    device = prediction.mean.device
     y = data.as_tensor(labels.runs_last(y, None, "y"), "y", device)
     mask = labels.runs_last(mask, None, "mask")
     y = y[:, 0] if y.shape == (shape[-1], 1) and y.shape != shape else y
@@ -31,7 +32,8 @@ def align(prediction: PointwisePrediction, y: ArrayLike, mask: ArrayLike | None)
             f"y {list(y.shape)} or mask {list(mask.shape)} has more members than the prediction {list(shape)}. Score "
             "one at a time."
         )
-    y, mask = y.expand(shape), mask.expand(shape)
+    y = y.expand(shape)
+    mask = mask.expand(shape)
     data.require_finite(y, "y", "Correct that value, or leave it out by setting `mask` to False there.", mask)
     if not mask.any():
         raise ValueError("There is no point to score. Give at least one, with `mask` true there.")
@@ -71,8 +73,11 @@ def crps(prediction: PointwisePrediction, y: ArrayLike, *, mask: ArrayLike | Non
     """
     y, mask = align(prediction, y, mask)
     lower, upper = prediction.interval(0.5)
-    centre, scale = (lower + upper) / 2, ((upper - lower) / 2).clamp_min(1e-100)
-    side, distance, std = torch.where(y < centre, -1.0, 1.0), (y - centre).abs(), prediction.std
+    centre = (lower + upper) / 2
+    scale = ((upper - lower) / 2).clamp_min(1e-100)
+    side = torch.where(y < centre, -1.0, 1.0)
+    distance = (y - centre).abs()
+    std = prediction.std
     nodes, weights = (y.new_tensor(t).view(-1, *[1] * y.ndim) for t in np.polynomial.legendre.leggauss(_NODES))
 
     def integral(direction: Tensor | float, reach: Tensor, power: int) -> Tensor:

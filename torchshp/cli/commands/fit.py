@@ -22,7 +22,8 @@ def run(options: Namespace) -> None:
     runs = select_runs(
         table, results, inputs=options.input, outputs=options.output, ignore=options.ignore, bounds=region
     )
-    inputs, outputs = list(runs.x), list(runs.y)
+    inputs = list(runs.x)
+    outputs = list(runs.y)
     for names, limit, option in ((inputs, MAX_INPUTS, "input"), (outputs, MAX_OUTPUTS, "output")):
         if len(names) > limit:
             raise UserError(f"There are {len(names)} {option}s, and the limit is {limit}. Choose some with --{option}.")

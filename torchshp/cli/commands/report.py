@@ -29,7 +29,8 @@ def run(options: Namespace) -> None:
     else:
         kept = None if options.folds or options.quick else record.notes.get("validation")
         held = verdict.HeldOut(**kept) if kept else verdict.validate(record, options.folds, options.quick, options.seed)
-        method, verdicts = held.method, verdict.judge(record, held, record.places)
+        method = held.method
+        verdicts = verdict.judge(record, held, record.places)
     say("Drawing the figures ...")
     page = render(record, Path(options.model).name, method, verdicts, options.seed)
     keep_unless_report(options.out)
@@ -48,11 +49,13 @@ def _test(record: Record, table: Table, seed: int) -> tuple[str, list[verdict.Ve
     if (failed := np.isnan(y).any(0)).any():
         say(f"Left out the missing outputs of {counted(failed.sum(), 'run')}: {on_lines(table.lines[failed])}.")
     kept = np.flatnonzero(~np.isnan(y).all(0)).tolist()
-    table, y = table.take(kept).without(outputs), y[:, kept].reshape(*record.model.batch_shape, -1)
+    table = table.take(kept).without(outputs)
+    y = y[:, kept].reshape(*record.model.batch_shape, -1)
     x = table.complete(record.columns_in(table))
     seen = set(map(tuple, record.flat(record.model.x)[record.flat(record.model.mask)]))
     if repeats := [line for line, point in zip(table.lines, x, strict=True) if tuple(point) in seen]:
         raise UserError(f"{table.source}, {on_lines(repeats)}: the model was fitted to that run. Give only new runs.")
-    result, name = diagnose(record.model, x, y, mask=~np.isnan(y), seed=seed), Path(table.source).name
+    result = diagnose(record.model, x, y, mask=~np.isnan(y), seed=seed)
+    name = Path(table.source).name
     held = verdict.hold_out(record, result, f"It was tested on the runs of {name}, which it had not seen.")
     return held.method, verdict.judge(record, held, [f"on line {line} of {name}" for line in table.lines], result)

@@ -15,7 +15,8 @@ from torchshp.cli.tables.writing import write_table
 
 
 def run(options: Namespace) -> None:
-    record, form = Record.load(options.model), Format.of(options)
+    record = Record.load(options.model)
+    form = Format.of(options)
 
     def points_in(path: str) -> np.ndarray:
         table = read_table(path, form)

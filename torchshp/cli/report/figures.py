@@ -29,7 +29,8 @@ class Gallery:
     """Draws each output's pictures."""
 
     def __init__(self, model: Emulator, seed: int) -> None:
-        self._model, self._inputs = model, model.x.shape[-1]
+        self._model = model
+        self._inputs = model.x.shape[-1]
         self._lines = sections.along_lines(model, None, LEVEL)
         if self._inputs > 1:
             self._indices = analysis.sobol(model, num_points=64, num_draws=64, seed=seed)
@@ -56,7 +57,8 @@ class Gallery:
         return [_picture("The fit", caption, figure)]
 
     def _several_inputs(self, index: tuple[int, ...], name: str) -> list[Picture]:
-        bars, lines = _figure(1.2 + 0.36 * self._inputs), _figure(0.4 + 2.3 * style.grid_shape(self._inputs)[0])
+        bars = _figure(1.2 + 0.36 * self._inputs)
+        lines = _figure(0.4 + 2.3 * style.grid_shape(self._inputs)[0])
         planes = _figure(3.0)
         plots.sensitivity(self._indices, member=index, output_name=name, ax=bars.subplots())
         curves.draw_lines(
@@ -83,8 +85,11 @@ class Gallery:
 
 
 def _checks(verdict: Verdict) -> list[Picture]:
-    result, name, joint = verdict.result, verdict.output, isinstance(verdict.result, Diagnostics)
-    accuracy, errors = _figure(3.9), _figure(5.6 if joint else 3.0)
+    result = verdict.result
+    name = verdict.output
+    joint = isinstance(verdict.result, Diagnostics)
+    accuracy = _figure(3.9)
+    errors = _figure(5.6 if joint else 3.0)
     left, right = accuracy.subplots(1, 2)
     plots.predicted_against_actual(result, level=LEVEL, output_name=name, ax=left)
     plots.calibration(result, ax=right)

@@ -18,7 +18,8 @@ def render(record: Record, title: str, method: str, verdicts: list[Verdict], see
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    gallery, (least, greatest) = Gallery(record.model, seed), record.training_range()
+    gallery = Gallery(record.model, seed)
+    least, greatest = record.training_range()
     bounds = record.flat(record.model.bounds)
     ranges = least.min(0), greatest.max(0), bounds[:, 0].min(0), bounds[:, 1].max(0)
     sizes = record.model.x.shape[-2], len(record.inputs), len(record.outputs)

@@ -29,7 +29,8 @@ def split_text(text: str, source: str, separator: str | None) -> tuple[list[Row]
     """The rows, and the separator that was given, declared or found."""
     lines = re.split(r"\r*\n|\r", text.translate(_INVISIBLE))
     if declared := _DECLARED.match(lines[0]):
-        separator, lines[0] = separator or declared[1], ""
+        separator = separator or declared[1]
+        lines[0] = ""
     try:
         separator = separator or _find_separator(lines[:_SAMPLE_LINES])
         rows = list(_rows(lines, separator))
@@ -106,7 +107,8 @@ def _merit(lines: list[str], separator: str) -> tuple[int, bool, int]:
 
 
 def _rows(lines: list[str], separator: str) -> Iterator[Row]:
-    comments, prepared = set(), []
+    comments = set()
+    prepared = []
     for number, line in enumerate(lines, 1):
         mark = _COMMENT.match(line)
         if mark and not numbers.is_missing(line.split(separator)[0].strip()):
@@ -115,7 +117,8 @@ def _rows(lines: list[str], separator: str) -> Iterator[Row]:
             line = line.replace('"', "") if line.count('"') % 2 else line
         line = "" if _RULE.fullmatch(line) else _REMARK.sub("", line)
         prepared.append((line.replace("\t", " ").strip() if separator == " " else line) + "\n")
-    reader, start = csv.reader(prepared, delimiter=separator, skipinitialspace=True), 1
+    reader = csv.reader(prepared, delimiter=separator, skipinitialspace=True)
+    start = 1
     for cells in reader:
         yield Row(start, [_tidy(cell) for cell in cells], start in comments)
         start = reader.line_num + 1

@@ -50,7 +50,8 @@ def select_runs(
             raise UserError(
                 f"Name the output with --output. The columns of {table.source} are {quoted(table.columns)}."
             )
-        results, output_names = table, table.find(list(outputs))
+        results = table
+        output_names = table.find(list(outputs))
     else:
         results = _aligned(table, results)
         output_names = results.find(list(outputs)) if outputs else _all_outputs(table, results, ignore)
@@ -125,7 +126,8 @@ def _aligned(table: Table, results: Table) -> Table:
     """The results in the order of the inputs: by a label that both files have, or else row by row."""
     shared = [name for name in table.columns if name in results.columns]
     keys = [(name, name) for name in shared if is_label(table, name)]
-    ours, theirs = next(iter(table.columns)), next(iter(results.columns))
+    ours = next(iter(table.columns))
+    theirs = next(iter(results.columns))
     if not keys and ours in table.unnamed and theirs in results.unnamed and len(results.columns) > 1:
         keys = [(ours, theirs)] if is_label(table, ours) and could_number_runs(results, theirs) else []
     if keys:
@@ -136,7 +138,8 @@ def _aligned(table: Table, results: Table) -> Table:
             "a row in both, with NaN for a failed one, or give both files a column of run numbers."
         )
     for name in shared:
-        first, second = pd.Series(_labels(table, name)), pd.Series(_labels(results, name))
+        first = pd.Series(_labels(table, name))
+        second = pd.Series(_labels(results, name))
         if (differs := (first != second) & second.notna()).any():
             raise UserError(
                 f'Both files have a column "{name}", but they differ on line {table.lines[differs.argmax()]} of '
@@ -146,7 +149,8 @@ def _aligned(table: Table, results: Table) -> Table:
 
 
 def _joined(table: Table, results: Table, ours: str, theirs: str) -> Table:
-    wanted, given = pd.Index(_labels(table, ours)), pd.Index(_labels(results, theirs))
+    wanted = pd.Index(_labels(table, ours))
+    given = pd.Index(_labels(results, theirs))
     if wanted.equals(given):
         return results
     for each, labels, name in ((table, wanted, ours), (results, given, theirs)):

@@ -51,7 +51,8 @@ class Table:
 
     def find(self, words: list[str]) -> list[str]:
         """The columns that a user means by names, positions from 1, or lists of them with commas."""
-        found, names = [], list(self.columns)
+        found = []
+        names = list(self.columns)
         for word in words:
             for part in [word] if self.match(word) else [part.strip() for part in word.split(",")]:
                 by_position = part.isdecimal() and 1 <= int(part) <= len(names)
@@ -84,7 +85,8 @@ class Table:
         return np.where(np.isin(values, numbers.parse(["", *self.missing], self.decimal)), np.nan, values)
 
     def _complaint(self, name: str, rows: list[int]) -> str:
-        cell, other = self.columns[name][rows[0]], numbers.OTHER_MARK[self.decimal]
+        cell = self.columns[name][rows[0]]
+        other = numbers.OTHER_MARK[self.decimal]
         if numbers.is_number(cell) and other in cell:
             mark = _MARK_NAMES[self.decimal]
             fault = f"has a {_MARK_NAMES[other]}, but the file's decimal mark is a {mark}. Correct it"
@@ -120,11 +122,13 @@ def _folded(name: str) -> str:
 
 def read_table(path: str, form: Format, *, prefix: str = "column", max_rows: int | None = None) -> Table:
     """The table in a text file or an xlsx workbook. Columns with no name get `prefix` and their position."""
-    content, source = decoding.read_bytes(path), "standard input" if path == "-" else path
+    content = decoding.read_bytes(path)
+    source = "standard input" if path == "-" else path
     if content.startswith(_OLD_WORKBOOK):
         raise UserError(f"{source} is an old xls workbook, or has a password. Save it as xlsx or CSV, without one.")
     if content.startswith(cells.WORKBOOK):
-        rows, separator = cells.split_workbook(content, source, form.sheet), None
+        rows = cells.split_workbook(content, source, form.sheet)
+        separator = None
     else:
         text = decoding.decode(content, source, form.encoding)
         _check_length(text.count("\n") // 4, max_rows, source)  # before the work of splitting, with room for gaps

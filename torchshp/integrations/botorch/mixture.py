@@ -27,10 +27,16 @@ class Mixture:
     """
 
     def __init__(self, model: Emulator, num_draws: int | None, seed: int) -> None:
-        self._draws, self.batch_shape = model.draws(num_draws, seed=seed), model.batch_shape[:-1]
+        self._draws = model.draws(num_draws, seed=seed)
+        self.batch_shape = model.batch_shape[:-1]
         self.weights, self.df = torch.atleast_2d(self._draws.weights, self._draws.degrees_of_freedom)
         y = model.y.masked_fill(~model.mask, torch.nan)
         self._spread = torch.atleast_1d((y - y.nanmean(-1, keepdim=True)).square().nanmean(-1))[..., None]
+
+    @property
+    def spread(self) -> Tensor:
+        """[..., M, 1], the variance of each output over the runs."""
+        return self._spread
 
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Means and variances, [..., M, D, q]."""
@@ -54,14 +60,18 @@ class Conditioned(Mixture):
     """`prior` given the values y, [..., f, M], at x, [..., f, d], with independent errors of variance `noise`."""
 
     def __init__(self, prior: Mixture, x: Tensor, y: Tensor, noise: Tensor | None) -> None:
-        self._prior, self._x, self._spread = prior, x, prior._spread
+        self._prior = prior
+        self._x = x
+        self._spread = prior.spread
         self.batch_shape = data.broadcast(the_model=prior.batch_shape, X=x.shape[:-2], Y=y.shape[:-2])
         covariance = prior.covariance(x)
         if noise is not None:
             covariance = covariance + noise.mT[..., None, :].diag_embed()
         self._factor = prior.root(covariance)
         self._residual = self._whiten((y.mT[..., None, :] - prior.moments(x)[0])[..., None])
-        count, slack, surprise = x.shape[-2], prior.df - 2, self._residual.square().sum((-2, -1))
+        count = x.shape[-2]
+        slack = prior.df - 2
+        surprise = self._residual.square().sum((-2, -1))
         df = prior.df + count
         log_density = (df / 2).lgamma() - (prior.df / 2).lgamma() - count / 2 * slack.log()
         log_density = log_density - linalg.log_determinant(self._factor) / 2 - df / 2 * (surprise / slack).log1p()
@@ -77,7 +87,8 @@ class Conditioned(Mixture):
         return self._whiten(self._prior.covariance(self._x, x))
 
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        (mean, variance), loadings = self._prior.moments(x), self._loadings(x)
+        mean, variance = self._prior.moments(x)
+        loadings = self._loadings(x)
         left = (variance - loadings.square().sum(-2)).clamp_min(0)
         return mean + (loadings * self._residual).sum(-2), self._inflation * left
 

@@ -67,17 +67,22 @@ class BoTorchModel(Model, FantasizeMixin):
         `observation_noise=True` adds the model's measurement noise, if it has any: the nugget is part of a simulator's
         output, and is always there. A tensor adds those variances.
         """
-        x, outputs = self._points(X), self._chosen(output_indices)
-        readout, offset, noise = self._selection(outputs), 0.0, None
+        x = self._points(X)
+        outputs = self._chosen(output_indices)
+        readout = self._selection(outputs)
+        offset = 0.0
+        noise = None
         if isinstance(observation_noise, Tensor):
             noise = self._variances(observation_noise, x, outputs)
         elif observation_noise:
             noise = self._measurement_noise()
         if isinstance(posterior_transform, ScalarizedPosteriorTransform):  # It refuses any posterior but a Gaussian.
-            weights, offset = posterior_transform.get_buffer("weights"), posterior_transform.offset
+            weights = posterior_transform.get_buffer("weights")
+            offset = posterior_transform.offset
             if len(weights) != len(outputs):
                 raise ValueError(f"The transform has {len(weights)} weights for {len(outputs)} outputs. Give one each.")
-            readout, posterior_transform = readout @ weights.to(x)[:, None], None
+            readout = readout @ weights.to(x)[:, None]
+            posterior_transform = None
 
         def sample(count: int) -> Tensor:
             seed = int(torch.randint(2**31, (), device="cpu"))
@@ -92,8 +97,11 @@ class BoTorchModel(Model, FantasizeMixin):
 
     def subset_output(self, idcs: list[int]) -> Self:
         """The model of some of the outputs."""
+        return self._copy_with(_outputs=self._chosen(idcs))
+
+    def _copy_with(self, **attributes: Any) -> Self:
         model = copy.copy(self)
-        model._outputs = self._chosen(idcs)
+        vars(model).update(attributes)
         return model
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any) -> Self:
@@ -102,7 +110,8 @@ class BoTorchModel(Model, FantasizeMixin):
         Plain new runs go to the model's `condition`, which draws the latent afresh. Fantasies, and anything that
         needs a gradient or has a noise variance, update and reweigh the present draws.
         """
-        x, y = self._points(X), data.as_tensor(Y, "Y", self._emulator.x.device)
+        x = self._points(X)
+        y = data.as_tensor(Y, "Y", self._emulator.x.device)
         if y.shape[-2:] != (x.shape[-2], self.num_outputs):
             raise ValueError(f"Y has shape {list(y.shape)}, and must be [..., {x.shape[-2]}, {self.num_outputs}].")
         data.require_finite(y.detach(), "Y", "Leave that run out.")
@@ -113,10 +122,8 @@ class BoTorchModel(Model, FantasizeMixin):
         if plain and noise is None and not (isinstance(self._mixture, Conditioned) or self._emulator.runs.known_noise):
             runs = (x[..., None, :, :], y.mT) if self._emulator.batch_shape else (x, y[:, 0])
             return type(self)(self._emulator.condition(*runs), **self._options).subset_output(self._outputs)
-        model = copy.copy(self)
         noise = self._measurement_noise() if noise is None else self._variances(noise, x, self._outputs)
-        model._mixture = Conditioned(self._mixture, x, y, noise)
-        return model
+        return self._copy_with(_mixture=Conditioned(self._mixture, x, y, noise))
 
     def fantasize(self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **_: Any) -> Self:
         """The model given each of `sampler`'s samples at X, as a new leading batch dimension, differentiable in X."""

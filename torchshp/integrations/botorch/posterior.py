@@ -14,7 +14,7 @@ from torch.quasirandom import SobolEngine
 
 from torchshp import data
 from torchshp.integrations.botorch.mixture import Mixture
-from torchshp.models.prediction import PointwisePrediction, mixture_of
+from torchshp.models.results.prediction import PointwisePrediction, mixture_of
 from torchshp.numerics import memory
 from torchshp.numerics.elementary import TINY, Random
 from torchshp.numerics.student import StudentT
@@ -125,7 +125,8 @@ class MixturePosterior(Posterior):
             -1, *base.shape[len(sample_shape) :]
         )
         normal, choice, radius = base.mT.movedim(0, -2).chunk(3, -3)  # Each [..., M, S, q].
-        choice, radius = torch.special.ndtr(choice[..., 0]), torch.special.ndtr(radius[..., 0])
+        choice = torch.special.ndtr(choice[..., 0])
+        radius = torch.special.ndtr(radius[..., 0])
 
         edges = self.mixture.weights.detach().cumsum(-1)[..., None, :]
         chosen = (edges < choice[..., None] * edges[..., -1:]).sum(-1)
@@ -136,7 +137,8 @@ class MixturePosterior(Posterior):
 
     def _deviations(self, chosen: Tensor, normal: Tensor) -> Tensor:
         """[..., M, S, q] normal deviations with the covariances of the `chosen` draws."""
-        (draws, q), samples = self._moments[0].shape[-2:], chosen.shape[-1]
+        draws, q = self._moments[0].shape[-2:]
+        samples = chosen.shape[-1]
         if q == 1:
             return _take(self._moments[1], chosen, 1).clamp_min(TINY).sqrt() * normal
 
@@ -149,7 +151,8 @@ class MixturePosterior(Posterior):
         floats = self._moments[0].numel() // sets * q * (4 + samples // draws)
         results = []
         for rows in memory.pieces(sets, memory.capacity(floats)) if sets > 1 else [slice(None)]:
-            covariance, which = self.mixture.covariance(part(self.x, 2, rows)), part(chosen, 2, rows)
+            covariance = self.mixture.covariance(part(self.x, 2, rows))
+            which = part(chosen, 2, rows)
             if self.noise is not None:
                 covariance = covariance + part(self.noise, 2, rows).mT[..., None, :].diag_embed()
             if samples < draws:
@@ -163,7 +166,8 @@ class MixturePosterior(Posterior):
 def _take(values: Tensor, chosen: Tensor, trailing: int) -> Tensor:
     """From [..., D, *tail] and [..., S] to [..., S, *tail], where `trailing` dimensions make the tail."""
     dim = -1 - trailing
-    batch, tail = torch.broadcast_shapes(values.shape[:dim], chosen.shape[:-1]), values.shape[values.ndim - trailing :]
+    batch = torch.broadcast_shapes(values.shape[:dim], chosen.shape[:-1])
+    tail = values.shape[values.ndim - trailing :]
     index = chosen.reshape(*chosen.shape, *[1] * trailing).expand(*batch, -1, *tail)
     return values.expand(*batch, -1, *tail).gather(dim, index)
 
@@ -177,9 +181,11 @@ class ShuffledSobolSampler(NormalMCSampler):
     base_samples: Tensor
 
     def _construct_base_samples(self, posterior: Any) -> None:
-        shape, count = self._get_collapsed_shape(posterior), self.sample_shape.numel()
+        shape = self._get_collapsed_shape(posterior)
+        count = self.sample_shape.numel()
         if self.base_samples is None or self.base_samples.shape != shape:
-            size, random = shape.numel() // count, Random(self.seed + posterior.key, _STREAM, posterior.device)
+            size = shape.numel() // count
+            random = Random(self.seed + posterior.key, _STREAM, posterior.device)
             if size > SobolEngine.MAXDIM:
                 normal = random.normal(count, size)
             else:

@@ -1,0 +1,1 @@
+"""How several structures share the weight of one prediction."""

@@ -1,0 +1,86 @@
+"""How far to trust each structure in an average.
+
+The constants were set on some fifty simulators, as docs/method.md describes. They are heuristics: the structures are
+all wrong, so their posterior probabilities are far too decisive.
+"""
+
+import math
+
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+from torchshp.inference.fit.curvature import Spread
+from torchshp.inference.fit.draws import draw
+from torchshp.inference.fit.fitting import Fit
+from torchshp.inference.fit.theta_draws import ThetaDraws
+from torchshp.inference.predict.ensemble import Ensemble
+from torchshp.inference.predict.mixture import Mixture
+from torchshp.inference.predict.posterior import Component, Posterior
+from torchshp.inference.problem.observations import Observations
+from torchshp.numerics.elementary import TINY
+from torchshp.space.encoding import Encoding
+
+_TEMPERATURE = 8.0
+_HELD_OUT_WEIGHT = 2.0
+_RESOLUTION = 0.01
+_DISCOUNT = 0.7
+_PROBES = 64
+_LEAST_WEIGHT = 0.02
+
+
+def log_evidence(fit: Fit, spread: Spread, encoding: Encoding) -> Tensor:
+    """Laplace's approximation to log p(y), [B], in the user's units."""
+    problem = fit.problem
+    layout = problem.structure.layout
+    prior = torch.logdet(layout.precision[layout.free][:, layout.free]) / 2
+    of_contrasts = fit.peak + spread.log_volume + prior + problem.objective.log_constant(problem)
+    return encoding.decode_log_density(of_contrasts + _trend_density(problem.observations), problem.observations.size)
+
+
+def _trend_density(observations: Observations) -> Tensor:
+    """A flat prior on β leaves p coordinates of y without a density. They get one as wide as y itself."""
+    terms = observations.size - observations.df
+    total = observations.sample_variance() * observations.counted.sum(-1)
+    return -terms * (2 * math.pi * math.e * total / (terms - 1).clamp_min(1)).log() / 2
+
+
+def score(fit: Fit, encoding: Encoding, evidence: Tensor) -> Tensor:
+    """The log weight, [B], of a fitted structure: tempered evidence plus the mean held-out log score.
+
+    Evidence is the safer guide, but it judges a structure on the first few runs too, which the held-out score does
+    not. Both lose credit for being much surer at a run than a tenth of the structure's own typical error, which
+    is of no use to anyone: a response that is exactly flat in places would otherwise decide everything.
+    """
+    observations = fit.problem.observations
+    at_mode = draw(fit.problem, ThetaDraws.plug_in(fit.theta, fit.mode), 1)
+    posterior = Posterior([Component.of(fit.problem, encoding, at_mode)], len(evidence), noisy=True)
+    probes = observations.x.new_tensor(qmc.Sobol(observations.x.shape[-1], rng=0).random(_PROBES))
+    typical = posterior.reduce(Mixture.moments, encoding.decode_points(probes))[..., 1].mean(-1, keepdim=True)
+
+    def held_out(ensemble: Ensemble, x: Tensor, y: Tensor) -> Tensor:
+        mixture = ensemble.held_out(x, y)
+        return torch.stack([mixture.log_density(y), mixture.moments()[..., 1]], -1)
+
+    x = encoding.decode_points(observations.x)
+    y = encoding.decode_outputs(observations.y)
+    log_density, variance = posterior.by_members(held_out, x, y).unbind(-1)
+    excess = (_RESOLUTION * typical / variance.clamp_min(TINY)).log1p() / 2
+    excess, log_density = (t.masked_fill(observations.counted == 0, 0).sum(-1) for t in (excess, log_density))
+    held_out_score = (log_density - excess) / observations.counted.sum(-1)
+    return (evidence - _DISCOUNT * excess) / _TEMPERATURE + _HELD_OUT_WEIGHT * held_out_score
+
+
+def weights(scores: Tensor) -> Tensor:
+    """Weights from scores [B, structures]. One too small to matter is zero, so that it costs nothing to predict."""
+    weight = scores.nan_to_num(-1e300, -1e300, -1e300).softmax(-1)
+    weight = weight.masked_fill(weight < _LEAST_WEIGHT * weight.amax(-1, keepdim=True), 0)
+    return weight / weight.sum(-1, keepdim=True)
+
+
+def widening(weight: Tensor) -> Tensor:
+    """A factor, [B], for every draw's spread, from 1.5 for a lone winner down to 0.9 for five equals.
+
+    Structures that share the weight widen the intervals by disagreeing. One that takes it all has no such check.
+    """
+    return 0.75 + 0.75 * weight.square().sum(-1)

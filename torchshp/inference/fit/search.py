@@ -1,0 +1,128 @@
+"""The search for the θ that maximises a problem's objective, by BFGS from several starts for each member."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchshp.inference.fit import starts
+from torchshp.inference.problem.problem import Problem
+from torchshp.numerics import progress, quasi_newton
+from torchshp.numerics.quasi_newton import Search, Status
+
+_LONGEST_STEP = 1.2  # in prior standard deviations
+_BASIN = 0.3  # Near starts of a stationary fit can still part for different nuggets, so only an SHP's are merged.
+_ROUGH_TOLERANCE = 0.05  # for the stationary fit that an SHP starts from
+_SAMPLED_TOLERANCE = 0.01  # An objective that is itself a sample is not worth more.
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard to search."""
+
+    starts: int = 2
+    tolerance: float = 1e-3  # in log density
+    max_steps: int = 200
+    newton_steps: int = 8  # towards the latent's mode, in each evaluation
+
+    def no_finer_than(self, tolerance: float) -> "Effort":
+        return replace(self, tolerance=max(self.tolerance, tolerance))
+
+
+class Start(NamedTuple):
+    """A point to search from, such as the end of an earlier search."""
+
+    theta: Tensor  # [B, P]
+    mode: Tensor  # [B, J], of the latent
+    inverse_hessian: Tensor | None = None  # [B, P, P]
+
+
+def search(problem: Problem, start: Start | None, effort: Effort) -> Search:
+    """Search once from `start`, or else from scratch. The result's `memo` is the latent's mode."""
+    # Laplace's approximation on the knots alone finds θ, or the start, for every objective.
+    latent = problem.structure.latent
+    structure = replace(problem.structure, latent=latent.low_rank())
+    rough = replace(problem, structure=structure, objective=problem.objective.approximation())
+    if start is not None:
+        found = climb(rough, start._replace(mode=start.mode[:, : latent.mode_size]), effort)
+    elif latent.size:
+        found = _by_way_of_stationary(rough, effort)
+    else:
+        found = _stationary(rough, effort)
+    found.memo = torch.nn.functional.pad(found.memo, (0, latent.size - latent.mode_size))
+    if rough.objective is problem.objective:
+        return found
+    start = Start(found.point, found.memo, found.inverse_hessian)
+    return climb(problem, start, effort.no_finer_than(_SAMPLED_TOLERANCE))
+
+
+def climb(problem: Problem, start: Start, effort: Effort) -> Search:
+    """One search for each member."""
+    return _best_of(problem, start.theta[:, None], start.mode, start.inverse_hessian, effort)
+
+
+def _stationary(problem: Problem, effort: Effort) -> Search:
+    points = starts.stationary_starts(problem.structure.layout, starts.first_guess(problem), effort.starts)
+    return _best_of(problem, points, problem.structure.zero_latent(), None, effort)
+
+
+def _by_way_of_stationary(problem: Problem, effort: Effort) -> Search:
+    """Start from a rough fit without the latent, taking its parameters and their curvature."""
+    with progress.stages(2, "Fitting") as next_stage:
+        simpler = _stationary(problem.stationary(), effort.no_finer_than(_ROUGH_TOLERANCE))
+        next_stage()
+        shared = slice(simpler.point.shape[1])
+        centre = starts.first_guess(problem)
+        centre[:, shared] = simpler.point
+        inverse_hessian = starts.initial_inverse_hessian(problem)
+        inverse_hessian[:, shared] = 0
+        inverse_hessian[:, :, shared] = 0
+        inverse_hessian[:, shared, shared] = simpler.inverse_hessian
+        points = starts.latent_starts(problem.structure.layout, centre, effort.starts)
+        return _best_of(problem, points, problem.structure.zero_latent(), inverse_hessian, effort)
+
+
+def _best_of(problem: Problem, points: Tensor, mode: Tensor, inverse_hessian: Tensor | None, effort: Effort) -> Search:
+    """The best of the searches from `points`, [B, count, P], over pieces of the batch that fit the memory budget."""
+    if inverse_hessian is None:
+        inverse_hessian = starts.initial_inverse_hessian(problem)
+    pieces = problem.pieces(len(points), points.shape[1], problem.objective.draws)
+    return Search.join(
+        [
+            _race(problem.take(rows), points[rows], mode[rows], inverse_hessian[rows], effort)
+            for rows in progress.track(pieces, "Fitting")
+        ]
+    )
+
+
+def _race(problem: Problem, points: Tensor, mode: Tensor, inverse_hessian: Tensor, effort: Effort) -> Search:
+    members, count = points.shape[:2]
+    first = torch.arange(members, device=points.device)
+    owner = first.repeat_interleave(count)
+    knots = problem.structure.latent.size
+    room_for_h = problem.observations.active.shape[1] if knots else 0
+    ends = quasi_newton.minimize(
+        partial(loss, problem, owner, effort.newton_steps),
+        points.flatten(0, 1),
+        torch.nn.functional.pad(mode[owner], (0, room_for_h)),
+        inverse_hessian[owner],
+        longest_step=_LONGEST_STEP * torch.linalg.inv(problem.structure.layout.precision).diagonal().sqrt(),
+        tolerance=effort.tolerance,
+        max_steps=effort.max_steps,
+        rivals=count,
+        basin=_BASIN if knots else 0.0,
+    )
+    # Starts that reach one optimum tie; the earlier wins, so that rounding cannot change the choice.
+    values = ends.value.masked_fill(ends.status == Status.ABANDONED, torch.inf).view(members, count)
+    best = (values <= values.amin(-1, keepdim=True) + 20 * effort.tolerance).to(torch.uint8).argmax(-1)
+    return replace(ends, memo=ends.memo[:, :knots]).take(first * count + best)
+
+
+def loss(
+    problem: Problem, owner: Tensor, newton_steps: int, rows: Tensor, theta: Tensor, guess: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Minus the objective at values of θ for the members `owner[rows]`, its gradient, and the latent's mode."""
+    value, gradient, mode = problem.objective.evaluate(problem.take(owner[rows]), theta, guess, newton_steps)
+    return -value, -gradient.masked_fill(~problem.structure.layout.free, 0), mode

@@ -1,0 +1,53 @@
+"""Where the searches for θ start."""
+
+import torch
+from torch import Tensor
+
+from torchshp.inference.problem.layout import Layout
+from torchshp.inference.problem.problem import Problem
+from torchshp.numerics import linalg
+
+# Where each start lies from the prior's centre: log lengthscale and log nugget for Z, then raw τ and the latent's
+# log lengthscale. Large nuggets come early, because the likelihood is flat in a nugget that is too small.
+_STATIONARY = ((-0.3, 6.0), (-2.0, 0.0), (0.8, 0.0), (-1.0, 12.0), (-3.0, 6.0))
+_LATENT = ((0.0, 0.0), (1.4, -0.7), (1.4, 0.5), (0.0, -1.4), (-1.4, 0.0))
+MAX_STARTS = len(_STATIONARY)
+
+
+def first_guess(problem: Problem) -> Tensor:
+    """[B, P]: the prior's centre, but with a hidden coordinate along y's linear slope, because zero is a saddle."""
+    layout = problem.structure.layout
+    centre = layout.centre(problem.structure.initial)
+    direction = layout.entries("kernel", "raw_direction")
+    if direction.any():
+        counted = problem.observations.counted[:, None]
+        x = problem.observations.x.mT
+        x = (x - (x * counted).sum(-1, keepdim=True) / counted.sum(-1, keepdim=True)) * counted
+        slope = torch.linalg.solve(linalg.add_diagonal(x @ x.mT, 1e-2), x @ problem.observations.y[..., None])[..., 0]
+        centre[:, direction] = torch.nn.functional.normalize(slope + 1e-6, dim=-1)
+    return centre
+
+
+def stationary_starts(layout: Layout, centre: Tensor, count: int) -> Tensor:
+    """[B, count, P] starts about `centre`."""
+    entries = layout.entries("kernel", "raw_lengthscale"), layout.entries("nugget", "raw_nugget")
+    return _displace(centre, entries, _STATIONARY[:count])
+
+
+def latent_starts(layout: Layout, centre: Tensor, count: int) -> Tensor:
+    """[B, count, P] starts that differ in the latent's parameters alone."""
+    entries = layout.entries("latent", "raw_tau"), layout.entries("latent", "raw_lengthscale")
+    return _displace(centre, entries, _LATENT[:count])
+
+
+def _displace(centre: Tensor, entries: tuple[Tensor, ...], offsets: tuple[tuple[float, ...], ...]) -> Tensor:
+    return centre[:, None] + centre.new_tensor(offsets) @ torch.stack(entries).to(centre.dtype)
+
+
+def initial_inverse_hessian(problem: Problem) -> Tensor:
+    """[B, P, P]: from the prior's precision, plus about what the runs say of each entry when they say anything."""
+    layout = problem.structure.layout
+    per_input = (problem.observations.size / problem.observations.x.shape[-1]).clamp_max(100)[:, None]
+    gain = per_input * 0.1 + layout.entries("kernel", "") * per_input * 0.4
+    gain = gain.masked_fill(layout.entries("nugget", ""), 0.2)
+    return torch.linalg.inv(layout.precision + torch.diag_embed(gain)) * (layout.free & layout.free[:, None])

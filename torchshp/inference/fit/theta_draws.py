@@ -1,0 +1,70 @@
+"""Nagy's (2008) Bayesian inference: θ drawn from the normal approximation at the posterior's mode."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchshp.inference.fit.estimates import objective_at
+from torchshp.inference.problem.problem import Problem
+from torchshp.numerics.batch import indices, rank_in_group
+from torchshp.numerics.elementary import Random
+
+_STREAM = 3
+_BATCH = 64  # Normal numbers come in batches of this many, so that the first draws do not depend on how many follow.
+_PULLS = 6
+
+
+class ThetaDraws(NamedTuple):
+    """Equally weighted values of θ, one or more for each member."""
+
+    member: Tensor  # [K], sorted
+    theta: Tensor  # [K, P]
+    mode: Tensor  # [K, J]: about the latent's mode at each
+
+    @classmethod
+    def plug_in(cls, theta: Tensor, mode: Tensor) -> "ThetaDraws":
+        """Each member's estimate, as its only draw."""
+        return cls(torch.arange(len(theta), device=theta.device), theta, mode)
+
+
+def draw_theta(problem: Problem, theta: Tensor, mode: Tensor, root: Tensor, counts: Tensor) -> ThetaDraws:
+    """`counts`, [B], draws about `theta` in antithetic pairs, with the covariance root². A count of 0 gives `theta`."""
+    peak = objective_at(problem, theta, mode)
+    member = torch.repeat_interleave(counts.clamp_min(1))
+    lanes = rank_in_group(member).masked_fill(counts[member] == 0, -1)
+    parts = []
+    for rows in problem.pieces(len(member)):
+        own = member[rows]
+        parts.append(_draw(problem.take(own), theta[own], mode[own], peak[own], root[own], lanes[rows]))
+    return ThetaDraws(member, *map(torch.cat, zip(*parts, strict=True)))
+
+
+def _draw(
+    problem: Problem, centre: Tensor, mode: Tensor, peak: Tensor, root: Tensor, lanes: Tensor
+) -> tuple[Tensor, Tensor]:
+    """One θ for each row, with its latent mode. A lane is a draw's place among its member's, and −1 is the centre.
+
+    A single draw from where the posterior is negligible can ruin a prediction. So one whose log posterior falls from
+    `peak` much further than the quadratic says is pulled back towards the centre.
+    """
+    random = Random(problem.seed, _STREAM, centre.device)
+    batches = max(int(lanes.max()) // _BATCH + 1, 1)
+    normal = torch.cat([random.antithetic(_BATCH, root.shape[-1]) for _ in range(batches)])
+    normal = normal[lanes] * (lanes >= 0)[:, None]
+    step = torch.zeros_like(centre)
+    step[:, problem.structure.layout.free] = (root * normal[:, None]).sum(-1)
+    expected = normal.square().sum(-1) / 2
+    rows = indices(lanes >= 0)
+    modes = mode.clone()
+    for _ in range(_PULLS):
+        if len(rows) == 0:
+            break
+        value, modes[rows] = problem.objective.value(problem.take(rows), centre[rows] + step[rows], mode[rows])
+        fall = (peak[rows] - value).nan_to_num(torch.inf)
+        far = indices(fall > 1.5 * expected[rows] + 2)
+        rows = rows[far]
+        step[rows] *= (expected[rows] / fall[far]).sqrt().clamp(0.3, 0.8)[:, None]
+    step[rows] = 0
+    modes[rows] = mode[rows]
+    return centre + step, modes

@@ -1,0 +1,147 @@
+"""What a fit maximises over θ. Those by least squares are in `least_squares.py`."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchshp.inference.likelihood import importance, laplace
+from torchshp.inference.likelihood.assembly import density_at
+from torchshp.inference.likelihood.density import Regression
+from torchshp.inference.problem.layout import Layout
+from torchshp.inference.problem.observations import Observations
+from torchshp.inference.problem.problem import Problem
+from torchshp.inference.solvers.base import Factor
+
+SEARCH_FLOOR = 1e-11
+"""The least nugget while θ is sought. Below it, rounding noise in the likelihood misleads a line search."""
+
+
+class Objective:
+    """The defaults are those of a restricted likelihood without a prior."""
+
+    @property
+    def draws(self) -> int:
+        """How many draws of the latent one evaluation takes."""
+        return 1
+
+    def evaluate(
+        self, problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Its value [K], its gradient [K, P], and the latent's mode as a `guess` for the next call."""
+        return laplace.evaluate(problem, theta, guess, newton_steps)
+
+    def value(self, problem: Problem, theta: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
+        """Its value [K] by Laplace's approximation, up to a constant, and the latent's mode."""
+        density = density_at(problem, theta)
+        mode = laplace.find_mode(density, guess, max_steps=10)
+        return laplace.value(density, mode, problem.observations.size), mode
+
+    def approximation(self) -> "Objective":
+        """An objective that is cheap enough to search from several starts, and whose maximum is near this one's."""
+        return self
+
+    def nugget_floor(self, problem: Problem) -> Tensor | float:
+        """What is added to the nugget during the search."""
+        return SEARCH_FLOOR
+
+    def dimension(self, observations: Observations) -> Tensor:
+        """[B]: how many numbers it is a density of."""
+        return observations.df
+
+    def counts(self, observations: Observations) -> Tensor:
+        """[B, c]: the weight of each column's log norm in the density f."""
+        counts = torch.ones_like(observations.ridge)
+        counts[:, -1] = observations.df
+        return counts
+
+    def log_constant(self, problem: Problem) -> Tensor:
+        """[B]: what f lacks of being the log density of orthonormal contrasts that remove the trend."""
+        size = problem.observations.size
+        df = problem.observations.df
+        return problem.variance.log_constant(df) + (size - df) / 2 * size.log()
+
+    def prior_precision(self, layout: Layout) -> Tensor:
+        """[P, P]: the part of its curvature that comes from a prior."""
+        return torch.zeros_like(layout.precision)
+
+    def for_prediction(self, regression: Regression, factor: Factor, observations: Observations) -> Regression:
+        """The regression whose trend and residual a prediction uses."""
+        return regression
+
+    def refitted_terms(self, observations: Observations) -> int:
+        """How many of the trend's terms are estimated again when a run is left out."""
+        return observations.mixing.shape[-1]
+
+
+class LogPosterior(Objective):
+    """The restricted likelihood times the priors."""
+
+    def evaluate(
+        self, problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        value, gradient, mode = super().evaluate(problem, theta, guess, newton_steps)
+        prior, prior_gradient = problem.structure.layout.log_prior(theta)
+        return value + prior, gradient + prior_gradient, mode
+
+    def value(self, problem: Problem, theta: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
+        value, mode = super().value(problem, theta, guess)
+        return value + problem.structure.layout.log_prior(theta)[0], mode
+
+    def prior_precision(self, layout: Layout) -> Tensor:
+        return layout.precision
+
+
+class RestrictedLikelihood(Objective):
+    def nugget_floor(self, problem: Problem) -> Tensor | float:
+        # Without a prior to hold the lengthscales back, the usual floor would bias them.
+        return 10 * problem.solver.least_nugget(problem.observations)
+
+
+class ProfileLikelihood(RestrictedLikelihood):
+    """The likelihood at the best β and σ²."""
+
+    def dimension(self, observations: Observations) -> Tensor:
+        return observations.size
+
+    def counts(self, observations: Observations) -> Tensor:
+        counts = torch.zeros_like(observations.ridge)
+        counts[:, -1] = observations.size
+        return counts
+
+    def log_constant(self, problem: Problem) -> Tensor:
+        return problem.variance.log_profile_constant(problem.observations.size)
+
+
+class AutogradObjective(Objective):
+    """An objective that is given by its value alone."""
+
+    def criterion(self, problem: Problem, theta: Tensor, latent: Tensor) -> Tensor:
+        """[K], differentiable in θ."""
+        raise NotImplementedError
+
+    def evaluate(
+        self, problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        with torch.enable_grad():
+            theta = theta.detach().requires_grad_()
+            value = self.criterion(problem, theta, guess[:, : problem.structure.latent.size])
+            (gradient,) = torch.autograd.grad(value.sum(), theta)
+        return value.detach(), gradient, guess
+
+
+@dataclass(frozen=True)
+class SampledLikelihood(AutogradObjective):
+    """The likelihood of Wang et al., with the latent integrated out by importance sampling."""
+
+    count: int
+
+    @property
+    def draws(self) -> int:
+        return self.count
+
+    def criterion(self, problem: Problem, theta: Tensor, latent: Tensor) -> Tensor:
+        return importance.log_likelihood(density_at(problem, theta), latent, self.count, problem.seed)
+
+    def approximation(self) -> Objective:
+        return LogPosterior()

@@ -1,0 +1,1 @@
+"""From weighted draws to predictive distributions. `posterior.Posterior` is the way in."""

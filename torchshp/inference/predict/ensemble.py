@@ -1,0 +1,133 @@
+"""The predictors of a few members, side by side, and what they say together of new points [b, E, m, d]."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchshp.inference.predict import leave_one_out
+from torchshp.inference.predict.mixture import Mixture
+from torchshp.inference.predict.predictor import Predictor
+from torchshp.numerics import memory
+
+
+@dataclass
+class Ensemble:
+    predictors: list[Predictor]  # one for each structure
+    weight: Tensor  # [b, D]
+    df: Tensor  # [b, D]
+
+    @cached_property
+    def _first_rows(self) -> list[list[int]]:
+        """For each predictor, where each member's rows begin."""
+        members = torch.arange(len(self.weight) + 1, device=self.weight.device)
+        return [torch.searchsorted(predictor.member, members).tolist() for predictor in self.predictors]
+
+    def take(self, members: slice) -> "Ensemble":
+        if members.stop - members.start == len(self.weight):
+            return self
+        predictors = []
+        for predictor, first in zip(self.predictors, self._first_rows, strict=True):
+            if first[members.stop] > first[members.start]:
+                part = predictor.take(slice(first[members.start], first[members.stop]))
+                predictors.append(replace(part, member=part.member - members.start))
+        return Ensemble(predictors, self.weight[members], self.df[members])
+
+    def floats_per_point(self, differentiable: bool) -> int:
+        """Roughly the memory that a typical member needs for one new point."""
+        total = sum(len(each.member) * each.kriging.floats_per_point(differentiable) for each in self.predictors)
+        return total // len(self.weight) + 12 * self.weight.shape[1]
+
+    def _gather(self, method: Callable[..., tuple[Tensor, ...]], *arguments: Tensor) -> list[Tensor]:
+        """The results [K, S, ...] of a predictor's method, as [b, D, ...]. Unused slots hold zeros."""
+        results: list[Tensor] = []
+        for predictor in self.predictors:
+            values = method(predictor, *(argument[predictor.member] for argument in arguments))
+            if predictor.slot.numel() == self.weight.numel():
+                return [value.reshape(*self.weight.shape, *value.shape[2:]) for value in values]
+            results = results or [value.new_zeros(*self.weight.shape, *value.shape[2:]) for value in values]
+            for result, value in zip(results, values, strict=True):
+                result[predictor.member[:, None], predictor.slot] = value
+        return results
+
+    def mixture(self, location: Tensor, square_scale: Tensor) -> Mixture:
+        """The mixture of draws [b, D, ...], with the trailing dimensions flattened."""
+        return Mixture(self.weight[..., None], location.flatten(2), square_scale.flatten(2), self.df[..., None])
+
+    def marginals(self, x: Tensor) -> list[Tensor]:
+        """Locations and squared scales, [b, D, E, m]."""
+        return self._gather(Predictor.marginals, x)
+
+    def slopes(self, x: Tensor) -> list[Tensor]:
+        """Locations and squared scales, [b, D, m, d], of the gradient at points [b, m, d]."""
+        return self._gather(Predictor.slopes, x)
+
+    def held_out(self, x: Tensor, y: Tensor) -> Mixture:
+        """The mixture for each run of x [b, n, d] and y [b, n], without that run."""
+        return leave_one_out.mixture(self._gather(Predictor.held_out, x, y), self.weight, self.df, y)
+
+    def volatility(self, x: Tensor) -> Tensor:
+        """[b, D, E, m]."""
+        return self._gather(Predictor.volatility, x)[0]
+
+    @property
+    def inflation(self) -> Tensor:
+        """[b, D], a Student-t variance over its squared scale."""
+        return self.df / (self.df - 2)
+
+    def _pieces(self, x1: Tensor, x2: Tensor, copies: int = 0) -> Iterator[Predictor]:
+        """A few values of θ at a time, for work on matrices between two sets of points."""
+        sets, rows, inputs = x1.shape[1:]
+        columns = x2.shape[2]
+        differentiable = x1.requires_grad or x2.requires_grad
+        for predictor in self.predictors:
+            in_place = predictor.kriging.problem.structure.correlation.works_in_place
+            per_pair = 5 if in_place and sets == 1 and not differentiable else 5 + 5 * inputs
+            floats = sets * rows * (columns * per_pair + copies)
+            floats += sets * (rows + columns) * predictor.kriging.floats_per_point(differentiable)
+            memory.require(floats, x1.device, f"A joint distribution at {rows:,} points", "Use fewer points at a time.")
+            for piece in memory.pieces(len(predictor.member), memory.capacity(floats)):
+                yield predictor.take(piece)
+
+    def covariances(self, x1: Tensor, x2: Tensor | None) -> Tensor:
+        """Each draw's covariance, [b, D, E, m, m′]."""
+        other = x1 if x2 is None else x2
+        result = x1.new_zeros(*self.weight.shape, *x1.shape[1:3], other.shape[2])
+        most_draws = max(predictor.slot.shape[1] for predictor in self.predictors)
+        for predictor in self._pieces(x1, other, 3 * other.shape[2] * most_draws):
+            member = predictor.member
+            scale = predictor.covariance(x1[member], None if x2 is None else x2[member])
+            where = member[:, None], predictor.slot
+            result[where] = scale * self.inflation[where][..., None, None, None]
+        return result
+
+    def _offsets_of_means(self, x: Tensor) -> Tensor:
+        """Each draw's mean less the mixture's, times the root of its weight."""
+        weight = self.weight[..., None, None]
+        location = self.marginals(x)[0]
+        location = location - location[:, :1]
+        return (location - (weight * location).sum(1, keepdim=True)) * weight.sqrt()
+
+    def covariance(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
+        """The mixture's covariance, [b, E, m, m′]: the mean of the draws' covariances plus that of their means."""
+        left = self._offsets_of_means(x1)
+        total = torch.einsum("bdei,bdej->beij", left, left if x2 is None else self._offsets_of_means(x2))
+        for predictor in self._pieces(x1, x1 if x2 is None else x2):
+            member = predictor.member
+            weight = (self.weight * self.inflation)[member[:, None], predictor.slot]
+            own = predictor.covariance(x1[member], None if x2 is None else x2[member], weight)
+            total = total.index_add(0, member, own)
+        return (total + total.mT) / 2 if x2 is None else total
+
+    def sample(self, x: Tensor, choice: Tensor, radius: Tensor, normal: Tensor, extra: Tensor) -> Tensor:
+        """Joint samples [b, C, E, m] from the draws `choice`, [b, C], with Student-t radii of that shape."""
+        total = torch.zeros_like(normal[..., 0, :])
+        for predictor in self._pieces(x, x, choice.shape[1] * (6 + 2 * extra.shape[-1])):
+            member = predictor.member
+            which = choice[member] - predictor.slot[:, :1]
+            is_own = (which >= 0) & (which < predictor.slot.shape[1])
+            values = predictor.sample(x[member], which * is_own, radius[member], normal[member], extra[member])
+            total = total.index_add(0, member, values.masked_fill(~is_own[..., None, None], 0))
+        return total

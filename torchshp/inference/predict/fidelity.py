@@ -1,0 +1,123 @@
+"""An expensive code as ρ(x) × (a cheap code) + δ(x): equations 27 and 28 of Wang et al.
+
+The cheap emulator's mean is a term of δ's trend, so ρ is integrated out with the other coefficients, and the cheap
+emulator's own uncertainty is added, times ρ̂. The mean rides along as a last input whose range is so wide that the
+kernel sees it as constant.
+"""
+
+from dataclasses import dataclass
+from typing import NoReturn
+
+import torch
+from torch import Tensor
+
+from torchshp.inference.predict.ensemble import Ensemble
+from torchshp.inference.predict.mixture import Mixture
+from torchshp.inference.predict.posterior import Posterior
+from torchshp.numerics import linalg
+from torchshp.numerics.elementary import TINY
+
+UNSEEN_RANGE = 1e15
+
+
+def constant_scale(points: Tensor) -> Tensor:
+    return torch.stack([torch.ones_like(points[..., -1]), points[..., -1]], -1)
+
+
+def linear_scale(points: Tensor) -> Tensor:
+    return torch.cat([constant_scale(points), points[..., :-1] * points[..., -1:]], -1)
+
+
+@dataclass
+class LinkedEnsemble(Ensemble):
+    """Its own draws are δ's."""
+
+    cheap: Ensemble
+    centre: Tensor  # [b, 1, 1, d + 1], of the inputs and the cheap output
+    width: Tensor
+
+    @property
+    def _own(self) -> Ensemble:
+        return Ensemble(self.predictors, self.weight, self.df)
+
+    def take(self, members: slice) -> "LinkedEnsemble":
+        own = self._own.take(members)
+        return LinkedEnsemble(
+            own.predictors, own.weight, own.df, self.cheap.take(members), self.centre[members], self.width[members]
+        )
+
+    def floats_per_point(self, differentiable: bool) -> int:
+        return 2 * self._own.floats_per_point(differentiable) + self.cheap.floats_per_point(differentiable)
+
+    def _link(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """δ's inputs, and the cheap emulator's variance [b, E, m]."""
+        moments = self.cheap.mixture(*self.cheap.marginals(x)).moments().unflatten(1, x.shape[1:3])
+        return (torch.cat([x, moments[..., :1]], -1) - self.centre) / self.width, moments[..., 1]
+
+    def _gain(self, points: Tensor) -> Tensor:
+        """ρ̂, [b, E, m]. The mean is linear in the cheap output, so a difference is exact."""
+        higher, lower = (self._own.marginals(points + step * linalg.identity(points)[-1])[0] for step in (1, 0))
+        return (self.weight[..., None, None] * (higher - lower)).sum(1) / self.width[..., -1]
+
+    def _carried(self, x1: Tensor, x2: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor]:
+        """δ's inputs for both sets, and the covariance [b, E, m, m′] that comes from the cheap emulator."""
+        first = self._link(x1)[0]
+        second = None if x2 is None else self._link(x2)[0]
+        left = self._gain(first)
+        right = left if second is None else self._gain(second)
+        return first, second, left[..., None] * self.cheap.covariance(x1, x2) * right[..., None, :]
+
+    def marginals(self, x: Tensor) -> list[Tensor]:
+        points, variance = self._link(x)
+        location, square_scale = self._own.marginals(points)
+        return [
+            location,
+            square_scale + (self._gain(points).square() * variance)[:, None] / self.inflation[..., None, None],
+        ]
+
+    def slopes(self, x: Tensor) -> NoReturn:
+        raise ValueError("A two-fidelity model has no distribution of its gradient. Differentiate predict(x).mean.")
+
+    def held_out(self, x: Tensor, y: Tensor) -> Mixture:
+        return self._own.held_out(self._link(x[:, None])[0][:, 0], y)
+
+    def volatility(self, x: Tensor) -> Tensor:
+        return self._own.volatility(self._link(x)[0])
+
+    def covariances(self, x1: Tensor, x2: Tensor | None) -> Tensor:
+        first, second, carried = self._carried(x1, x2)
+        return self._own.covariances(first, second) + carried[:, None]
+
+    def covariance(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
+        first, second, carried = self._carried(x1, x2)
+        return self._own.covariance(first, second) + carried
+
+    def sample(self, x: Tensor, choice: Tensor, radius: Tensor, normal: Tensor, extra: Tensor) -> Tensor:
+        points, _, carried = self._carried(x, None)
+        size = carried.diagonal(dim1=-2, dim2=-1).clamp_min(TINY**0.5).sqrt()
+        lower = linalg.cholesky(carried / size[..., None] / size[..., None, :], 1e-12)[0] * size[..., None]
+        spread = radius * self.inflation.gather(1, choice).rsqrt()
+        cheap = torch.einsum("beij,bcej,bc->bcei", lower, normal[..., -1, :], spread)
+        return self._own.sample(points, choice, radius, normal, extra) + cheap
+
+
+class LinkedPosterior(Posterior):
+    """δ's posterior joined to the cheap emulator's. `centre` and `width`, [B, d + 1], scale δ's inputs."""
+
+    def __init__(self, own: Posterior, cheap: Posterior, centre: Tensor, width: Tensor) -> None:
+        super().__init__(own.components, own.members)
+        self._link = cheap, centre, width
+        self.floats = self.floats + cheap.floats
+
+    @property
+    def normal_layers(self) -> int:
+        return super().normal_layers + 1
+
+    def select(self, choice: Tensor) -> "LinkedPosterior":
+        return LinkedPosterior(super().select(choice), *self._link)
+
+    def factorise(self, members: slice) -> LinkedEnsemble:
+        own = super().factorise(members)
+        cheap, centre, width = self._link
+        scaling = centre[members, None, None], width[members, None, None]
+        return LinkedEnsemble(own.predictors, own.weight, own.df, cheap.factorise(members), *scaling)

@@ -1,0 +1,213 @@
+"""Kriging given θ and the latent, in encoded units.
+
+With k the correlations to the runs, e₀ = exp h(x₀), r the scaled residual and b = g(x₀) − e₀ G̃ᵀQk, y(x₀) is Student-t:
+
+    location = g(x₀)ᵀβ̂ + e₀ kᵀQr        scale² = (S/ν) (e₀² (1 + nugget − kᵀQk) + bᵀM⁻¹b).
+
+The nugget is part of a deterministic code's output, so it counts at new points. With knots the latent is known
+everywhere given v, and adds no variance of its own.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchshp.inference.fit.draws import WeightedDraws
+from torchshp.inference.likelihood.assembly import density_at
+from torchshp.inference.problem.latent import volatility_ceiling
+from torchshp.inference.problem.problem import Problem
+from torchshp.inference.solvers.base import Interpolator
+from torchshp.kernels.values import Values
+from torchshp.numerics import linalg
+from torchshp.numerics.batch import Rows
+from torchshp.numerics.elementary import TINY, exp
+from torchshp.space.encoding import Points
+
+
+class Decomposition(NamedTuple):
+    """y = location + amplitude × (kriging error of Z) + trendᵀ(errors of β) + white noise."""
+
+    unit: Tensor  # [K, E, m, d]
+    location: Tensor  # [K, S, E, m]
+    amplitude: Tensor  # [K, S, E, m]
+    trend: Tensor  # [K, S, p, E, m]
+    error: Tensor  # [K, E, m]: 1 + nugget − kᵀQk
+    white: Tensor | None  # [K, S, E, m], a squared scale
+    link: tuple[Tensor, ...]  # each [K, ·, E, m]: what ties the points to the runs
+
+
+@dataclass
+class Kriging(Rows):
+    """The predictors of K values of θ with S latent draws each, at points [K, E, m, d].
+
+    Spreads are Student-t scales, not standard deviations.
+    """
+
+    problem: Problem
+    theta: Tensor  # [K, P]
+    interpolator: Interpolator
+    to_weights: Tensor  # [K, J, J]
+    knot_weights: Tensor  # [K, S, J]
+    ceiling: Tensor  # [K, S, 1], of h
+    sigma: Tensor  # [K, S], times the widening
+    # Rows of U, as the interpolator stores them and as combinations of the trend's terms. They are scaled so that the
+    # difference of the two at a new point gives the trend's errors and, in the last row, the location.
+    basis: Tensor  # [K, S, c, n]
+    coefficients: Tensor  # [K, S, c, p]
+    noise: Tensor | None  # [K, S], the squared scale of the noise in a new observation
+    misfit: Tensor | None  # [K, S, n], what the nugget leaves of y at the runs, where that is added back
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, problem: Problem, draws: WeightedDraws, widening: Tensor, noisy: bool) -> Self:
+        """The problem and `widening` have a row for each θ. With `noisy`, predictions are of new observations."""
+        structure = problem.structure
+        observations = problem.observations
+        values = structure.layout.unpack(draws.theta)
+        density = density_at(problem, draws.theta, draws.nugget).given(draws.latent[:, 0])
+        factor = density.factor
+        regression = problem.objective.for_prediction(density.regress(draws.latent), factor, observations)
+        interpolator = problem.solver.interpolator(structure, observations, draws.theta, factor)
+
+        squares = regression.squares[..., -1]
+        sigma = problem.variance.estimate(problem, values, squares).sqrt().expand_as(squares)
+        widened = sigma * widening[:, None]
+        rescale = widened[..., None].repeat(1, 1, regression.squares.shape[-1])
+        rescale[..., -1] = -squares.sqrt()
+        basis = interpolator.store(regression.scaled, regression.transform, regression.whitened) * rescale[..., None]
+        coefficients = regression.transform[..., :-1] @ observations.mixing[:, None] * rescale[..., None]
+
+        h = draws.latent @ density.loading
+        noise = problem.solver.new_noise(structure, observations, values) if noisy else None
+        misfit = None
+        if problem.interpolates:
+            misfit = -factor.nugget[:, None, None] * exp(h) * factor.whiten_transposed(basis[:, :, -1])
+        to_weights = structure.latent.loading(values, observations).to_weights
+        return cls(
+            problem=problem,
+            theta=draws.theta,
+            interpolator=interpolator,
+            to_weights=to_weights,
+            knot_weights=draws.latent @ to_weights,
+            ceiling=volatility_ceiling(h, observations.active[:, None]),
+            sigma=widened,
+            basis=basis,
+            coefficients=coefficients,
+            noise=None if noise is None else sigma.square() * noise[:, None],
+            misfit=misfit,
+        )
+
+    @property
+    def values(self) -> Values:
+        return self.problem.structure.layout.unpack(self.theta)
+
+    def floats_per_point(self, differentiable: bool) -> int:
+        """Roughly the memory that one θ needs for one new point."""
+        observations = self.problem.observations
+        draws, columns, n = self.basis.shape[1:]
+        in_place = self.problem.structure.correlation.works_in_place and self.misfit is None
+        inputs = 0 if in_place and not (differentiable or observations.has_gradients) else observations.x.shape[-1]
+        return self.interpolator.floats_per_point(n, self.knot_weights.shape[-1], inputs) + draws * (2 * columns + 4)
+
+    def _log_volatility(self, values: Values, unit: Tensor) -> tuple[Tensor, Tensor | None]:
+        """h, [K, S, M], at points [K, M, d], and any variance [K, 1, M] that it has left."""
+        h, unknown = self.problem.structure.latent.at_points(values, self.knot_weights, self.to_weights, unit)
+        return torch.minimum(h, self.ceiling), unknown
+
+    def volatility(self, unit: Tensor) -> Tensor:
+        """σ̂ exp h, [K, S, E, m]."""
+        h = self._log_volatility(self.values, unit.flatten(1, 2))[0]
+        return (self.sigma[..., None] * exp(h)).unflatten(-1, unit.shape[1:3])
+
+    def decompose(self, points: Points) -> Decomposition:
+        unit = points.unit.flatten(1, 2)
+        values = self.values
+        rows = self.basis.shape[1:3]
+        interpolated = self.interpolator.krige(
+            self.basis.flatten(1, 2), self.problem.structure, self.problem.observations, values, unit
+        )
+        kriged = interpolated.values.unflatten(1, rows)
+        h, unknown = self._log_volatility(values, unit)
+        e = exp(h if unknown is None else h + unknown / 2)
+        trend = (self.coefficients.flatten(1, 2) @ points.terms.flatten(1, 2).mT).unflatten(1, rows)
+        left = torch.addcmul(trend, kriged, e[:, :, None], value=-1)
+
+        location = left[:, :, -1]
+        if self.misfit is not None:
+            location = location + self._spread_misfit(self.misfit, unit)
+        amplitude = self.sigma[..., None] * e
+        error = (1 - interpolated.explained).clamp_min(0) + self.interpolator.factor.nugget[:, None]
+        white = None
+        if unknown is not None:  # e₀ is lognormal: equations 23 to 26 of Wang et al.
+            white = unknown.expm1() * (amplitude.square() * error[:, None] + e.square() * kriged.square().sum(2))
+        if self.noise is not None:
+            white = self.noise[..., None].expand_as(location) + (0 if white is None else white)
+
+        def in_sets(tensor: Tensor) -> Tensor:
+            return tensor.unflatten(-1, points.unit.shape[1:3])
+
+        return Decomposition(
+            unit=points.unit,
+            location=in_sets(location),
+            amplitude=in_sets(amplitude),
+            trend=in_sets(left[:, :, :-1]),
+            error=in_sets(error),
+            white=None if white is None else in_sets(white),
+            link=tuple(map(in_sets, interpolated.link)),
+        )
+
+    def _spread_misfit(self, misfit: Tensor, unit: Tensor) -> Tensor:
+        """[K, S, M], by inverse distance weighting."""
+        observations = self.problem.observations
+        distance = (observations.x[:, :, None] - unit[:, None]).square().sum(-1).clamp_min(1e-100)
+        closeness = observations.counted[..., None] / distance
+        return misfit[..., : distance.shape[1]] @ (closeness / closeness.sum(1, keepdim=True))
+
+    def marginals(self, points: Points) -> tuple[Tensor, Tensor]:
+        """Locations and squared scales, [K, S, E, m]."""
+        parts = self.decompose(points)
+        square_scale = torch.addcmul(parts.trend.square().sum(2), parts.amplitude.square(), parts.error[:, None])
+        return parts.location, square_scale if parts.white is None else square_scale + parts.white
+
+    def _error_covariance(self, first: Decomposition, second: Decomposition) -> Tensor:
+        """[K, E, m, m′], of the kriging errors of Z. A set of points with itself has the nugget on its diagonal."""
+        structure = self.problem.structure
+        if first.unit.shape[1] == 1:
+            prior = structure.correlation.cross(self.values, first.unit[:, 0], second.unit[:, 0])[:, None]
+        else:
+            prior = structure.correlation.smooth(structure.layout.unpack(self.theta[:, None]), first.unit, second.unit)
+        error = self.interpolator.error_covariance(prior, first.link, second.link)
+        return error.diagonal_scatter(first.error, dim1=-2, dim2=-1) if first is second else error
+
+    def covariance(self, x1: Points, x2: Points | None, weight: Tensor | None = None) -> Tensor:
+        """Scale matrices [K, S, E, m, m′], or their sum over S with `weight`, [K, S]."""
+        first = self.decompose(x1)
+        second = first if x2 is None else self.decompose(x2)
+        error = self._error_covariance(first, second)
+        if weight is None:
+            outer = torch.einsum("ksei,ksej->kseij", first.amplitude, second.amplitude) * error[:, None]
+            total = outer + torch.einsum("kspei,kspej->kseij", first.trend, second.trend)
+        else:
+            outer = torch.einsum("ksei,ksej->keij", first.amplitude * weight[..., None, None], second.amplitude)
+            shared = torch.einsum("kspei,kspej->keij", first.trend * weight[..., None, None, None], second.trend)
+            total = torch.addcmul(shared, outer, error)
+        if x2 is not None or first.white is None:
+            return total
+        white = first.white if weight is None else (first.white * weight[..., None, None]).sum(1)
+        return linalg.add_diagonal(total, white)
+
+    def sample(self, points: Points, which: Tensor, normal: Tensor, extra: Tensor) -> tuple[Tensor, Tensor]:
+        """Locations and normal deviations [K, C, E, m] of the draws `which`, [K, C].
+
+        `normal` is [K, C, E, layers, m], with a second layer for any white noise, and `extra` is [K, C, E, at least p].
+        """
+        parts = self.decompose(points)
+        chosen = torch.arange(len(which), device=which.device)[:, None], which
+        lower = linalg.cholesky(self._error_covariance(parts, parts), 1e-15)[0]
+        error = (normal[..., 0, :].transpose(1, 2) @ lower.mT).transpose(1, 2)
+        deviation = (parts.trend[chosen] * extra[..., : parts.trend.shape[2]].mT[..., None]).sum(2)
+        if parts.white is not None:
+            deviation = torch.addcmul(deviation, parts.white[chosen].clamp_min(TINY).sqrt(), normal[..., 1, :])
+        return parts.location[chosen], torch.addcmul(deviation, parts.amplitude[chosen], error)

@@ -1,0 +1,78 @@
+"""Leave-one-out predictions at fixed θ, from the factor of all the runs.
+
+With P = Q − Σ_k (QU_k)(QU_k)ᵀ over the trend's rows, leaving out run i gives the scaled error (Qr)_i / P_ii, takes
+(Qr)_i² / P_ii from S and one from ν (Dubrule, 1983). β and σ² are thereby estimated again.
+"""
+
+import torch
+from torch import Tensor
+
+from torchshp.inference.predict.kriging import Kriging
+from torchshp.inference.predict.mixture import LEAST_DF, Mixture
+from torchshp.inference.solvers.base import Factor
+from torchshp.numerics import linalg
+from torchshp.numerics.elementary import EPSILON, TINY
+from torchshp.space.encoding import Points
+
+
+def moments(kriging: Kriging, runs: Points, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Locations, squared scales and marks of the runs in the fit, [K, S, n]. Other runs are predicted as usual."""
+    problem = kriging.problem
+    observations = problem.observations
+    factor = kriging.interpolator.factor
+    whitened = kriging.interpolator.whitened(kriging.basis) / kriging.sigma[..., None, None]
+    solved = factor.whiten_transposed(whitened)
+    trend = solved[:, :, : problem.objective.refitted_terms(observations)]
+    pull = -solved[:, :, -1]
+    n = y.shape[-1]
+    error, spread, removed = (_with_gradients if observations.has_gradients else _values)(factor, trend, pull, n)
+
+    squares = whitened[:, :, -1].square().sum(-1, keepdim=True)
+    spread = spread * problem.variance.without_run(
+        removed, squares, observations.df[:, None, None], pull.shape[-1] // n
+    )
+    volatility = kriging.volatility(runs.unit[:, None])[:, :, 0]
+    location = y[:, None] - volatility * error
+    square_scale = volatility.square() * spread
+    inside = (observations.counted[:, None] > 0).expand_as(location)
+    if not observations.complete:
+        others = (observations.counted == 0).any(0)
+        usual = kriging.marginals(Points(*(rows[:, others][:, None] for rows in runs)))
+        for result, values in zip((location, square_scale), usual, strict=True):
+            result[..., others] = torch.where(inside[..., others], result[..., others], values[:, :, 0])
+    return location, square_scale, inside
+
+
+def _values(factor: Factor, trend: Tensor, pull: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Each run's scaled error, its variance, and what it takes from S."""
+    whole = factor.precision_diagonal(n)[:, None]
+    spread = 1 / torch.maximum(whole - trend.square().sum(2), EPSILON * whole)
+    return pull * spread, spread, pull.square() * spread
+
+
+def _with_gradients(factor: Factor, trend: Tensor, pull: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The same where a run's gradient leaves with its value, so that P_ii is a block."""
+    inverse = factor.inverse_root(pull.shape[-1])
+    inverse, trend, pull = (t.unflatten(-1, (t.shape[-1] // n, n)) for t in (inverse, trend, pull))
+    whole = torch.einsum("krai,krbi->kiab", inverse, inverse)[:, None]
+    precision = whole * (1 + EPSILON * linalg.identity(whole)) - torch.einsum("kspai,kspbi->ksiab", trend, trend)
+    spread = torch.linalg.inv_ex(precision)[0]
+    error = (spread * pull.mT[..., None, :]).sum(-1)
+    return error[..., 0], spread[..., 0, 0].abs(), (error * pull.mT).sum(-1)
+
+
+def mixture(held_out: list[Tensor], weight: Tensor, df: Tensor, y: Tensor) -> Mixture:
+    """The mixture for each run of y, [b, n], from the draws' `moments`, weights and degrees of freedom.
+
+    Dividing a draw's weight by its density at the run takes the run's pull on the draws back out. The ratios are
+    truncated at √D times their mean (Ionides, 2008).
+    """
+    location, square_scale, inside = held_out
+    weight = weight[..., None]
+    df = (df[..., None] - 1).clamp_min(LEAST_DF)
+    surprise = -Mixture(weight, location, square_scale, df).own_log_densities(y) * inside
+    surprise = surprise.masked_fill(weight == 0, -torch.inf)
+    ratio = (surprise - surprise.amax(1, keepdim=True)).exp()
+    cap = (weight * ratio).sum(1, keepdim=True) * weight.square().sum(1, keepdim=True).rsqrt()
+    weight = weight * torch.minimum(ratio, cap)
+    return Mixture(weight / weight.sum(1, keepdim=True).clamp_min(TINY), location, square_scale, df)

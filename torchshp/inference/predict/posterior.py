@@ -1,0 +1,206 @@
+"""Every fitted model as one thing: a weighted set of draws for each member, evaluated in pieces."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchshp.inference.fit.draws import WeightedDraws
+from torchshp.inference.predict.ensemble import Ensemble
+from torchshp.inference.predict.kriging import Kriging
+from torchshp.inference.predict.mixture import LEAST_DF
+from torchshp.inference.predict.predictor import Predictor
+from torchshp.inference.problem.problem import Problem
+from torchshp.numerics import memory
+from torchshp.numerics.batch import indices, rank_in_group
+from torchshp.space.encoding import Encoding
+
+_CACHE = 2**21
+
+
+@dataclass(frozen=True)
+class Component:
+    """One structure's part of the mixture. Members may have different numbers of draws, or none."""
+
+    problem: Problem
+    encoding: Encoding
+    draws: WeightedDraws
+    widening: Tensor | None = None  # [B], a factor on every spread
+
+    @classmethod
+    def of(cls, problem: Problem, encoding: Encoding, draws: WeightedDraws) -> "Component":
+        return cls(problem, encoding, draws.separate() if problem.solver.adds_noise else draws)
+
+    def weighted(self, share: Tensor) -> "Component":
+        """With each member's weights times `share`, [B], and without the draws that leaves none."""
+        share = share[self.draws.member]
+        draws = replace(self.draws, weight=self.draws.weight * share[:, None])
+        return replace(self, draws=draws.take(indices(share > 0)))
+
+    def kriging(self, rows: slice, noisy: bool) -> Kriging:
+        draws = self.draws.take(rows)
+        widening = torch.ones_like(draws.nugget) if self.widening is None else self.widening[draws.member]
+        return Kriging.of(self.problem.take(draws.member), draws, widening, noisy)
+
+    def degrees_of_freedom(self) -> Tensor:
+        """[K]."""
+        df = self.problem.observations.df[self.draws.member].clamp_min(LEAST_DF)
+        return self.problem.variance.degrees_of_freedom(df)
+
+
+class Posterior:
+    """Gives every draw of every component a slot among its member's D, and never changes afterwards.
+
+    Attributes:
+        noisy: Whether it predicts new observations, measurement noise included.
+        weight: [B, D].
+        df: [B, D].
+        floats: [B], roughly the memory that each member's factors take.
+    """
+
+    def __init__(self, components: Sequence[Component], members: int, *, noisy: bool = False) -> None:
+        self.components = [component for component in components if len(component.draws.member)]
+        self.members = members
+        self.noisy = noisy and self.has_noise
+        self.device = self.components[0].draws.member.device
+
+        used = torch.zeros(members, dtype=torch.long, device=self.device)
+        self.floats = torch.zeros_like(used)
+        self._slots = []
+        for component in self.components:
+            member = component.draws.member
+            each = component.draws.weight.shape[1]
+            first = used[member] + each * rank_in_group(member)
+            self._slots.append(first[:, None] + torch.arange(each, device=self.device))
+            counts = torch.bincount(member, minlength=members)
+            used = used + each * counts
+            self.floats = self.floats + component.problem.floats(each) * counts
+
+        self.weight = self.components[0].draws.weight.new_zeros(members, int(used.max()))
+        self.df = torch.full_like(self.weight, LEAST_DF)
+        for component, slot in zip(self.components, self._slots, strict=True):
+            where = component.draws.member[:, None], slot
+            self.weight[where] = component.draws.weight
+            self.df[where] = component.degrees_of_freedom()[:, None]
+
+    @property
+    def has_noise(self) -> bool:
+        return any(component.problem.solver.adds_noise for component in self.components)
+
+    @property
+    def extra_normals(self) -> int:
+        """How many normal numbers a joint sample takes besides those for each point."""
+        return max(component.problem.observations.mixing.shape[-1] for component in self.components)
+
+    @property
+    def normal_layers(self) -> int:
+        """How many normal numbers a joint sample takes for each point."""
+        latents = (component.problem.structure.latent for component in self.components)
+        return 2 if self.noisy or any(latent.leaves_variance for latent in latents) else 1
+
+    @cached_property
+    def with_noise(self) -> "Posterior":
+        """The same draws, as predictors of new observations."""
+        return Posterior(self.components, self.members, noisy=True)
+
+    @cached_property
+    def _is_repeatable(self) -> Tensor:
+        """[B], true where one point has one value: not for new observations, nor if the nugget stands for noise."""
+        is_deterministic = ~self.components[0].problem.observations.conflicts().any(-1)
+        is_noise_apart = all(component.problem.solver.adds_noise for component in self.components)
+        return (is_deterministic | is_noise_apart) & (not self.noisy)
+
+    def first_occurrences(self, x: Tensor) -> Tensor | None:
+        """[B, E, m]: for each of the points [B, E, m, d], the first that has its value. None if all differ."""
+        same = self._is_repeatable[:, None, None, None]
+        for column in x.detach().unbind(-1):
+            same = same & (column[..., None] == column[..., None, :])
+        if not same.tril(-1).any():
+            return None
+        own = torch.arange(x.shape[2], device=x.device)
+        return torch.where(self._is_repeatable[:, None, None], same.byte().argmax(-1), own)
+
+    def select(self, choice: Tensor) -> "Posterior":
+        """The equally weighted set of the draws in the slots `choice`, [B, C]."""
+        components = []
+        for component, slot in zip(self.components, self._slots, strict=True):
+            position = torch.full_like(self.weight, -1, dtype=torch.long)
+            numbers = torch.arange(slot.numel(), device=self.device)
+            position[component.draws.member[:, None], slot] = numbers.view(slot.shape)
+            found = position.gather(1, choice)
+            found = found[found >= 0]
+            rows, columns = found // slot.shape[1], found % slot.shape[1]
+            draws = replace(
+                component.draws.take(rows),
+                latent=component.draws.latent[rows, columns][:, None],
+                weight=self.weight.new_full((len(rows), 1), 1 / choice.shape[1]),
+            )
+            components.append(replace(component, draws=draws))
+        return Posterior(components, self.members, noisy=self.noisy)
+
+    def factorise(self, members: slice) -> Ensemble:
+        """The predictors of some members."""
+        ends = torch.tensor([members.start, members.stop], device=self.device)
+        predictors = []
+        for component, slot in zip(self.components, self._slots, strict=True):
+            rows = slice(*torch.searchsorted(component.draws.member, ends).tolist())
+            if rows.stop > rows.start:
+                member = component.draws.member[rows]
+                kriging = component.kriging(rows, self.noisy)
+                encoding = component.encoding.take(member)
+                predictors.append(Predictor(kriging, encoding, member - members.start, slot[rows]))
+        return Ensemble(predictors, self.weight[members], self.df[members])
+
+    @cached_property
+    def _whole(self) -> Ensemble:
+        with torch.inference_mode(False):
+            return self.factorise(slice(0, self.members))
+
+    def _ensembles(self) -> Iterator[tuple[slice, Ensemble]]:
+        """Groups of members with their factors, which are kept between calls if they all fit the budget at once."""
+        groups = memory.pieces(self.members, memory.capacity(int(self.floats.max())))
+        for members in groups:
+            yield members, self._whole if len(groups) == 1 else self.factorise(members)
+
+    def by_members(self, function: Callable[..., Tensor], *arguments: Tensor | None) -> Tensor:
+        """Join `function(ensemble, *arguments)` over groups of members. Arguments have a row for each member."""
+        results = []
+        for members, ensemble in self._ensembles():
+            results.append(function(ensemble, *(each if each is None else each[members] for each in arguments)))
+        return torch.cat(results)
+
+    def by_points(self, function: Callable[..., Tensor], x: Tensor, *arguments: Tensor, cost: int = 0) -> Tensor:
+        """Join `function(ensemble, x, *arguments)`, [b, m, ...], over pieces of members and points [B, m, d]."""
+        result = None
+        for members, ensemble in self._ensembles():
+            # `cost` is how many times the memory of a differentiable prediction the function needs.
+            floats = ensemble.floats_per_point(x.requires_grad or cost > 0) * max(cost, 1)
+            # Long rows of points make the products efficient, and few members keep them in the cache.
+            length = min(
+                memory.capacity(floats),
+                max(512 if floats < _CACHE / 16 else 8, memory.capacity(floats, cache=_CACHE, device=x.device)),
+            )
+            size = memory.capacity(floats * min(length, x.shape[1]), cache=_CACHE, device=x.device)
+            for local in memory.pieces(members.stop - members.start, size):
+                piece = ensemble.take(local)
+                rows = slice(members.start + local.start, members.start + local.stop)
+                for points in memory.pieces(x.shape[1], length):
+                    value = function(piece, *(a[rows, points] for a in (x, *arguments)))
+                    if result is None:
+                        shape = torch.Size((*x.shape[:2], *value.shape[2:]))
+                        memory.require(shape.numel(), x.device, "The result", "Ask for fewer points at a time.")
+                        result = value.new_empty(shape)
+                    result[rows, points] = value
+        if result is None:
+            raise ValueError("The batch has no members.")
+        return result
+
+    def reduce(self, function: Callable[..., Tensor], x: Tensor, *arguments: Tensor) -> Tensor:
+        """`function(mixture, *arguments)` at the points [B, m, d]. The draws at all points are never held at once."""
+
+        def on_piece(ensemble: Ensemble, x: Tensor, *arguments: Tensor) -> Tensor:
+            return function(ensemble.mixture(*ensemble.marginals(x[:, None])), *arguments)
+
+        return self.by_points(on_piece, x, *arguments)

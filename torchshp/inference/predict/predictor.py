@@ -1,0 +1,48 @@
+"""Kriging in the user's units. This is the one place where new points are encoded and predictions decoded."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchshp.inference.predict import leave_one_out, slopes
+from torchshp.inference.predict.kriging import Kriging
+from torchshp.numerics.batch import Rows
+from torchshp.space.encoding import Encoding
+
+
+@dataclass
+class Predictor(Rows):
+    """The draws of one structure, with a row for each θ. The methods are those of `Kriging`."""
+
+    kriging: Kriging
+    encoding: Encoding
+    member: Tensor  # [K], sorted
+    slot: Tensor  # [K, S]: each draw's place among its member's D
+
+    def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        location, square_scale = self.kriging.marginals(self.encoding.encode_points(x))
+        return self.encoding.decode_outputs(location), self.encoding.decode_variances(square_scale)
+
+    def slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        unit = self.encoding.encode_points(x).unit
+        location, square_scale = slopes.marginals(self.kriging, unit, self.encoding.terms_with_derivatives(unit))
+        return self.encoding.decode_slopes(location, square_scale)
+
+    def held_out(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        runs = self.encoding.encode_points(x)
+        location, square_scale, inside = leave_one_out.moments(self.kriging, runs, self.encoding.encode_outputs(y))
+        return self.encoding.decode_outputs(location), self.encoding.decode_variances(square_scale), inside
+
+    def volatility(self, x: Tensor) -> tuple[Tensor]:
+        return (self.encoding.decode_deviations(self.kriging.volatility(self.encoding.encode_points(x).unit)),)
+
+    def covariance(self, x1: Tensor, x2: Tensor | None, weight: Tensor | None = None) -> Tensor:
+        first = self.encoding.encode_points(x1)
+        second = None if x2 is None else self.encoding.encode_points(x2)
+        return self.encoding.decode_variances(self.kriging.covariance(first, second, weight))
+
+    def sample(self, x: Tensor, which: Tensor, radius: Tensor, normal: Tensor, extra: Tensor) -> Tensor:
+        """Samples [K, C, E, m] from the draws `which`, [K, C], with Student-t radii of that shape."""
+        location, deviation = self.kriging.sample(self.encoding.encode_points(x), which, normal, extra)
+        return self.encoding.decode_outputs(torch.addcmul(location, radius[..., None, None], deviation))

@@ -1,0 +1,1 @@
+"""What is to be fitted. `problem.Problem` holds all of it."""

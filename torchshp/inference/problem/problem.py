@@ -1,0 +1,48 @@
+"""All that a fit needs, with every choice made."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from torchshp.inference.problem.observations import Observations
+from torchshp.inference.problem.structure import Structure
+from torchshp.numerics import memory
+from torchshp.numerics.batch import Rows
+
+if TYPE_CHECKING:
+    from torchshp.inference.likelihood.objectives import Objective
+    from torchshp.inference.likelihood.variance import Variance
+    from torchshp.inference.solvers.base import Solver
+
+
+@dataclass
+class Problem(Rows):
+    """It has a row for each member, and `take` chooses or repeats members."""
+
+    observations: Observations
+    structure: Structure
+    solver: Solver
+    objective: Objective
+    variance: Variance
+    seed: int
+    interpolates: bool = False  # What the nugget leaves of y at the runs is added back to predictions.
+    has_many_runs: bool = False  # A step of the search is so dear that a pilot fit leads the way.
+
+    def stationary(self) -> Problem:
+        """The problem without the latent."""
+        return replace(self, structure=self.structure.stationary(), variance=self.variance.stationary())
+
+    def floats(self, draws: int = 1) -> int:
+        """Roughly the memory that one θ needs while it is fitted or drawn from."""
+        columns, n = self.observations.columns.shape[1:]
+        of_latent = n * self.structure.latent.size * (self.observations.x.shape[2] + 4 * columns)
+        of_draws = 12 * draws * columns * (n + columns)
+        return self.solver.floats(self.structure, self.observations, draws) + of_latent + of_draws
+
+    def pieces(self, rows: int, copies: int = 1, draws: int = 1) -> list[slice]:
+        """Slices of `rows` that fit the memory budget, if each row needs `copies` values of θ at once."""
+        floats = copies * self.floats(draws)
+        what = f"A model of {self.observations.active.shape[1]:,} runs and derivatives"
+        memory.require(floats, self.observations.x.device, what, "Use fewer, or a number of `neighbours`.")
+        return memory.pieces(rows, memory.capacity(floats))

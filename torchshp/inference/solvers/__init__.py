@@ -1,0 +1,1 @@
+"""Ways to factorise the correlation matrix. `base.Solver` is their interface."""

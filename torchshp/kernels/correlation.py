@@ -1,0 +1,115 @@
+"""How a kernel is evaluated. `correlation_of` chooses the way once, and nothing that uses it asks which it is."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchshp.kernels import derivatives, families, products, separable
+from torchshp.kernels.base import ParametricKernel, warped
+from torchshp.kernels.values import Values, within
+
+
+class Correlation:
+    """A correlation as a function of raw parameter values, which have a row for each of K sets of points."""
+
+    works_in_place: ClassVar[bool] = False
+    """Whether `matrix` and `cross` need no memory for each input of each pair."""
+
+    def smooth(self, values: Values, x1: Tensor, x2: Tensor) -> Tensor:
+        """[..., n, m], for any leading dimensions, with derivatives of every order by the values and the points."""
+        raise NotImplementedError
+
+    def matrix(self, values: Values, x: Tensor) -> Tensor:
+        """[K, n, n], among points [K, n, d]. It has a first derivative by the values, and need have no other."""
+        return self.smooth(values, x, x)
+
+    def cross(self, values: Values, x1: Tensor, x2: Tensor) -> Tensor:
+        """[K, n, m], between two sets of points, with derivatives by whatever requires them."""
+        return self.smooth(values, x1, x2)
+
+    def differentiable(self) -> "Correlation":
+        """The same correlation, in a form whose `matrix` has derivatives of every order."""
+        return self
+
+    def has_derivative(self, values: Values, point: Tensor) -> bool:
+        """Whether the process has a derivative that autograd can find, to judge by one point [1, 1, d]."""
+        try:
+            joint = derivatives.paired(self.smooth, values, point, point, True, True)
+        except NotImplementedError:  # Distances by `cdist` have no second derivative.
+            return False
+        return bool((joint.diagonal(dim1=-2, dim2=-1) > 0).all())
+
+
+@dataclass(frozen=True)
+class AutogradCorrelation(Correlation):
+    """Any `ParametricKernel`, whose parameters' names start with `prefix`."""
+
+    kernel: Any
+    prefix: str
+
+    def smooth(self, values: Values, x1: Tensor, x2: Tensor) -> Tensor:
+        return self.kernel.evaluate(within(values, self.prefix), x1, x2)
+
+
+@dataclass(frozen=True)
+class ProductCorrelation(AutogradCorrelation):
+    """A `SeparableKernel`, whose family knows whether it is smooth."""
+
+    def has_derivative(self, values: Values, point: Tensor) -> bool:
+        return self.kernel.family.is_smooth
+
+
+@dataclass(frozen=True)
+class ClosedFormCorrelation(ProductCorrelation):
+    """A `SeparableKernel` of an `ExponentialFamily`, whose products and their gradients are written out."""
+
+    works_in_place: ClassVar[bool] = True
+
+    def _features(self, values: Values, x: Tensor) -> Tensor:
+        return separable.features(self.kernel, values, warped(self.kernel, values, x))
+
+    def matrix(self, values: Values, x: Tensor) -> Tensor:
+        own = within(values, self.prefix)
+        features = self._features(own, x)
+        share = separable.shares(own, features)
+        if torch.is_grad_enabled():
+            return products.gram(self.kernel.family, features, share)
+        return products.cross(self.kernel.family, features, features, share)
+
+    def cross(self, values: Values, x1: Tensor, x2: Tensor) -> Tensor:
+        own = within(values, self.prefix)
+        left = self._features(own, x1)
+        right = self._features(own, x2)
+        share = separable.shares(own, left)
+        route = products.plain if left.requires_grad or right.requires_grad else products.cross
+        return route(self.kernel.family, left, right, share)
+
+    def differentiable(self) -> Correlation:
+        return ProductCorrelation(self.kernel, self.prefix)
+
+
+@dataclass(frozen=True)
+class ExpandedGaussianCorrelation(ClosedFormCorrelation):
+    """A Gaussian correlation by one matrix product. Near points lose digits, which a latent can spare."""
+
+    def matrix(self, values: Values, x: Tensor) -> Tensor:
+        return self.cross(values, x, x)
+
+    def cross(self, values: Values, x1: Tensor, x2: Tensor) -> Tensor:
+        if x1.requires_grad or x2.requires_grad:
+            return self.smooth(values, x1, x2)
+        own = within(values, self.prefix)
+        return products.expanded_gaussian(self._features(own, x1), self._features(own, x2))
+
+
+def correlation_of(kernel: ParametricKernel, prefix: str) -> Correlation:
+    """The quickest way to evaluate a kernel whose parameters' names start with `prefix`."""
+    if not isinstance(kernel, separable.SeparableKernel):
+        return AutogradCorrelation(kernel, prefix)
+    if not (isinstance(kernel.family, families.ExponentialFamily) and kernel.family.has_closed_form):
+        return ProductCorrelation(kernel, prefix)
+    if isinstance(kernel.family, families.Gaussian) and not kernel.needs_every_digit:
+        return ExpandedGaussianCorrelation(kernel, prefix)
+    return ClosedFormCorrelation(kernel, prefix)

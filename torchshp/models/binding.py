@@ -1,0 +1,280 @@
+"""The bridge between a `GPModel` or `SHPModel` and the core.
+
+A binding builds the problem from the model's modules, and writes the answers back into them. It reads only the
+model's public attributes, so that an average or a file can work with a model without reaching into it.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from torchshp.inference.fit import curvature
+from torchshp.inference.fit.draws import WeightedDraws, draw
+from torchshp.inference.fit.estimates import estimates
+from torchshp.inference.fit.fitting import Fit, fit
+from torchshp.inference.fit.search import Effort, Start
+from torchshp.inference.fit.theta_draws import ThetaDraws, draw_theta
+from torchshp.inference.predict.posterior import Component
+from torchshp.inference.problem.latent import Latent, farthest_points
+from torchshp.inference.problem.layout import Layout
+from torchshp.inference.problem.problem import Problem
+from torchshp.inference.problem.structure import Structure
+from torchshp.kernels.correlation import correlation_of
+from torchshp.models import choices
+from torchshp.models.runs import Encoded, Runs
+from torchshp.numerics.batch import gather_groups
+from torchshp.numerics.elementary import TINY
+
+
+def bind(model: Any) -> "Binding":
+    """The binding of a `GPModel` or an `SHPModel`. It is cheap to make, and is not to be kept."""
+    return LatentBinding(model, model.base) if hasattr(model, "latent") else Binding(model, model)
+
+
+class Binding:
+    """That of a stationary model.
+
+    Attributes:
+        model: The model.
+        base: The `GPModel` that holds the runs, the trend, Z and the nugget. It may be the model itself.
+    """
+
+    def __init__(self, model: Any, base: Any) -> None:
+        self.model = model
+        self.base = base
+        self.runs: Runs = base.runs
+        self.options: dict[str, Any] = model.options
+
+    # From the modules to the core
+
+    @property
+    def encoded(self) -> Encoded:
+        return self.runs.encoded(self.base.mean_module.trend)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self._modules(), len(self.runs.batch_shape))
+
+    def _modules(self) -> dict[str, gpytorch.Module]:
+        likelihood = self.base.likelihood
+        modules = {"kernel": self.base.covar_module.base_kernel, "nugget": likelihood.noise_covar}
+        return modules if likelihood.measurement is None else modules | {"noise": likelihood.measurement}
+
+    def _latent(self) -> Latent:
+        return Latent()
+
+    def theta(self) -> Tensor:
+        """[B, P], at the modules' present values, with their graph."""
+        return self.layout.from_raw(self.layout.present())
+
+    def mode(self) -> Tensor:
+        """[B, J], where the search for the latent's mode starts."""
+        return self.runs.y.new_zeros(self.runs.members, 0)
+
+    @property
+    def neighbours(self) -> int | None:
+        return choices.neighbours(self.options["neighbours"], self.runs, self.options["estimator"])
+
+    def problem_to_fit(self) -> Problem:
+        """The problem, with a solver that has not yet been told how much each input matters."""
+        estimator = self.options["estimator"]
+        correlation = correlation_of(self.base.covar_module.base_kernel, "kernel")
+        latent = self._latent()
+        return Problem(
+            observations=self.encoded.observations,
+            structure=Structure(self.layout, correlation, latent, self.theta().detach()),
+            solver=choices.solver(self.neighbours, self.encoded.noise),
+            objective=choices.objective(estimator, latent.draws),
+            variance=choices.process_variance(estimator, self.runs.known_noise),
+            seed=self.options["seed"],
+            interpolates=estimator.interpolate,
+            has_many_runs=choices.has_many_runs(self.neighbours, self.runs, estimator),
+        )
+
+    def problem(self) -> Problem:
+        """The problem, ready to be evaluated at any θ."""
+        problem = self.problem_to_fit()
+        metric = self.runs.flat(self.base.metric)
+        known_metric, solver = self.runs.cache.get("solver", (None, None))
+        if known_metric is None or not torch.equal(known_metric, metric):
+            with torch.inference_mode(False):
+                solver = problem.solver.measuring_by(metric.clone(), problem.observations)
+                self.runs.cache["solver"] = metric.clone(), solver
+        return replace(problem, solver=solver)
+
+    # Fitting, and from the core to the modules
+
+    def fit(self, effort: Effort, warm_start: bool) -> Fit:
+        """Find θ, and keep it."""
+        start = Start(self.theta().detach(), self.mode()) if warm_start else None
+        result = fit(self.problem_to_fit(), start, effort)
+        self.keep(result)
+        return result
+
+    @torch.no_grad()
+    def keep(self, result: Fit) -> None:
+        raw = self.layout.to_raw(result.theta)
+        for name, parameter in self.layout.parameters.items():
+            parameter.copy_(raw[:, self.layout.slices[name]].reshape(parameter.shape))
+        if result.metric is not None:
+            self.base.metric = self.runs.shaped(result.metric.clone())
+            self.runs.cache["solver"] = result.metric, result.problem.solver
+        self.write_estimates(*estimates(result.problem, result.theta, result.mode))
+
+    def write_estimates(self, coefficients: Tensor, variance: Tensor) -> None:
+        """Put β̂ and σ̂² where GPyTorch looks for them."""
+        self.base.mean_module.coefficients.copy_(self.runs.shaped(coefficients).nan_to_num(0.0))
+        self.base.covar_module.raw_outputscale.copy_(self.runs.shaped(variance).nan_to_num(1.0).log())
+        self.base.prediction_strategy = None
+
+    # Draws
+
+    def draw(self, counts: Tensor | None = None, spread: curvature.Spread | None = None) -> WeightedDraws:
+        """Draw θ, by default as often as was last asked for, and then the latent. The draws are kept."""
+        problem = self.problem()
+        theta = self.theta().detach()
+        asked = self.model.drawn.parameter_draws
+        if asked == 0 or not self.layout.free.any():
+            return self.draw_latent(ThetaDraws.plug_in(theta, self.mode()))
+        counts = asked.expand(len(theta)) if counts is None else counts
+        spread = spread or curvature.Spread.of(curvature.curvature(problem, theta, self.mode()))
+        return self.draw_latent(draw_theta(problem, theta, self.mode(), spread.root, counts))
+
+    def draw_latent(self, thetas: ThetaDraws) -> WeightedDraws:
+        """Draw the latent at each θ, and keep the draws. `num_draws` is shared out over the draws of θ."""
+        problem = self.problem()
+        count = problem.structure.latent.draws
+        if shares := int(self.model.drawn.parameter_draws):
+            count = max(4, 2 * math.ceil(count / shares / 2))
+        draws = draw(problem, thetas, count)
+        self.model.drawn.store(self._key(), replace(draws, theta=self.layout.to_raw(draws.theta)))
+        return draws
+
+    def draws(self) -> WeightedDraws:
+        """Those that are kept, unless a parameter has changed since."""
+        if not self.model.drawn.holds(self._key()):
+            self.draw()
+        draws = self.model.drawn.recall()
+        return replace(draws, theta=self.layout.from_raw(draws.theta))
+
+    def _key(self) -> Tensor:
+        """What the draws depend on: the parameters, and the runs as one number for each member. Files hold it."""
+        _, observations, noise = self.encoded
+        parts = [observations.x.flatten(1), observations.columns[:, -1], observations.active]
+        contents = torch.cat(parts if noise is None else [*parts, noise], -1).abs()
+        ramp = torch.arange(2, contents.shape[-1] + 2, dtype=contents.dtype, device=contents.device).log()
+        return torch.cat([self.layout.present().detach(), (contents * ramp).sum(-1, keepdim=True)], -1)
+
+    def component(self) -> Component:
+        return Component.of(self.problem(), self.encoded.encoding, self.draws())
+
+    # Parameters, after their constraints
+
+    def value(self, name: str) -> Tensor:
+        """[B, ...]."""
+        return self.layout.constrained(self.layout.unpack(self.theta().detach()), name)
+
+    @torch.no_grad()
+    def assign(self, name: str, value: Tensor) -> None:
+        """`value` broadcasts to the parameter's own shape."""
+        constraint = self.layout.constraints[name]
+        if not ((value >= constraint.lower_bound) & (value < constraint.upper_bound)).all():
+            word = name.rpartition("raw_")[2]
+            limits = f"{float(constraint.lower_bound):g} and below {float(constraint.upper_bound):g}"
+            raise ValueError(f"{word} must be at least {limits}; got {value.flatten().tolist()}.")
+        self.layout.parameters[name].copy_(constraint.inverse_transform(value).clamp_min(math.log(TINY)))
+
+    def _lengthscale_name(self, owner: str) -> str:
+        names = [name for name in self.layout.slices if name.startswith(owner) and name.endswith("raw_lengthscale")]
+        if len(names) != 1:
+            raise ValueError(f"The kernel has {len(names)} sets of lengthscales. Read them from `named_parameters`.")
+        return names[0]
+
+    def lengthscale(self, owner: str) -> Tensor:
+        """[B, d], in the user's units. `owner` is "kernel" or "latent"."""
+        return self.encoded.encoding.decode_lengths(self.value(self._lengthscale_name(owner)))[:, 0]
+
+    def assign_lengthscale(self, owner: str, lengths: Tensor) -> None:
+        """`lengths` broadcasts to [..., d]."""
+        name = self._lengthscale_name(owner)
+        lengths = self.runs.flat(lengths.expand(*self.runs.batch_shape, self.runs.inputs))
+        unit = self.encoded.encoding.encode_lengths(lengths[:, None])
+        if self.value(name).shape[-1] == 1:  # Isotropy holds on the unit cube.
+            unit = unit.log().mean(-1, keepdim=True).exp()
+        self.assign(name, self.runs.shaped(unit))
+
+    @torch.no_grad()
+    def sigma(self) -> Tensor:
+        """σ̂, [B], at the latent's mode, in the user's units."""
+        variance = estimates(self.problem(), self.theta(), self.mode())[1]
+        return self.encoded.encoding.decode_deviations(variance.sqrt())
+
+    # Other models of the same form
+
+    def derive(self, runs: dict[str, Any], *, fitted: bool) -> Any:
+        """A model of this form on other runs, with this one's parameters and draws of θ if `fitted`."""
+        model = type(self.model)(**runs, **self.options)
+        parent = model.runs.inherit(self.runs)
+        for own, new in zip(self.model.parameters(), model.parameters(), strict=True):
+            new.requires_grad_(own.requires_grad)
+            if fitted or not own.requires_grad:
+                new.detach().copy_(own.detach())
+        model.drawn.parameter_draws = self.model.drawn.parameter_draws.clone()
+        if fitted:
+            bind(model).inherit(self, parent)
+        return model
+
+    @torch.no_grad()
+    def inherit(self, other: "Binding", parent: Tensor) -> None:
+        """Take over the draws of θ of the members `parent` of another model, and draw the latent again."""
+        self.base.metric.copy_(other.base.metric)
+        draws = other.draws()
+        rows, member = gather_groups(draws.member, parent)
+        guess = draws.latent[rows].mean(1)
+        guess = torch.nn.functional.pad(guess, (0, self.mode().shape[1] - guess.shape[1]))
+        self.draw_latent(ThetaDraws(member, draws.theta[rows], guess))
+
+
+class LatentBinding(Binding):
+    """That of an `SHPModel`."""
+
+    def _modules(self) -> dict[str, gpytorch.Module]:
+        return super()._modules() | {"latent": self.model.latent}
+
+    def _latent(self) -> Latent:
+        module = self.model.latent
+        knots, used = (self.runs.flat(buffer).clone() for buffer in (module.knots, module.knot_active))
+        return choices.latent(self.options, self.layout, module.kernel, knots, used)
+
+    def mode(self) -> Tensor:
+        return self.runs.flat(self.model.latent.mode)
+
+    def choose_knots(self) -> tuple[Tensor, Tensor]:
+        """Encoded knots [..., J, d], and 1.0 for each that is distinct."""
+        observations = self.encoded.observations
+        count = self.options["num_knots"]
+        if self.options["estimator"].full_rank:  # The knots come first, so the leading entries of v are theirs.
+            count = max(count, observations.x.shape[1])
+        index, distinct = farthest_points(observations.x, observations.counted, count)
+        knots = observations.x.take_along_dim(index[..., None], 1)
+        return self.runs.shaped(knots), self.runs.shaped(distinct.to(knots.dtype))
+
+    def fit(self, effort: Effort, warm_start: bool) -> Fit:
+        self.model.latent.knots, self.model.latent.knot_active = self.choose_knots()
+        return super().fit(effort, warm_start)
+
+    def keep(self, result: Fit) -> None:
+        super().keep(result)
+        self.model.latent.mode = self.runs.shaped(result.mode.clone())
+
+    @torch.no_grad()
+    def inherit(self, other: Binding, parent: Tensor) -> None:
+        if not self.options["estimator"].full_rank:  # A latent of full rank has a knot at each new run too.
+            for name, own in self.model.latent.named_buffers(recurse=False):
+                own.copy_(other.model.latent.get_buffer(name))
+        super().inherit(other, parent)

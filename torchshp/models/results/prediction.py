@@ -1,0 +1,148 @@
+"""What a model says of new points."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchshp import data
+from torchshp.data import ArrayLike
+from torchshp.inference.predict.mixture import Mixture, pick
+from torchshp.inference.predict.posterior import Posterior
+from torchshp.numerics import memory
+from torchshp.numerics.batch import Folding
+from torchshp.numerics.elementary import Random
+from torchshp.numerics.student import StudentT
+
+_SAMPLE_STREAM = 4
+
+
+class PointwisePrediction:
+    """The predictive distribution at each point on its own: a mixture of Student-t distributions.
+
+    Attributes:
+        mean: [..., m]. For an SHP this is the paper's empirical best predictor.
+        variance: [..., m].
+    """
+
+    def __init__(self, reduce: Callable[..., Tensor], folding: Folding, sizes: Sequence[int]) -> None:
+        self._reduce = reduce
+        self._folding = folding
+        self._sizes = tuple(sizes)
+        self.mean, self.variance = self._evaluate(Mixture.moments).unbind(-1)
+
+    def _evaluate(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+        return self._folding.unfold(self._reduce(function, *arguments).unflatten(1, self._sizes))
+
+    @property
+    def std(self) -> Tensor:
+        """[..., m]."""
+        return self.variance.sqrt()
+
+    def quantile(self, probability: float | ArrayLike) -> Tensor:
+        """The mixture's quantile, [..., m]. A sequence of probabilities gives [len, ..., m]."""
+        given = data.as_tensor(probability, "probability")
+        levels = [data.require_probability(p, "A probability") for p in given.flatten().tolist()]
+        quantiles = self._evaluate(lambda mixture: torch.stack([mixture.quantile(p) for p in levels], -1))
+        return quantiles.movedim(-1, 0).reshape(given.shape + self.mean.shape)
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends, each [..., m], of the central interval with that probability."""
+        tail = (1 - data.require_probability(level, "level")) / 2
+        lower, upper = self.quantile([tail, 1 - tail])
+        return lower, upper
+
+    def cdf(self, y: ArrayLike) -> Tensor:
+        """The probability of an output of at most `y`, which broadcasts against [..., m]."""
+        return self._at(Mixture.cdf, y)
+
+    def log_prob(self, y: ArrayLike) -> Tensor:
+        """The log density at `y`, which broadcasts against [..., m]."""
+        return self._at(Mixture.log_density, y)
+
+    def _at(self, function: Callable[[Mixture, Tensor], Tensor], y: ArrayLike) -> Tensor:
+        y = data.as_tensor(y, "y", self.mean.device)
+        data.require_finite(y.detach(), "y", "Leave out or replace that value.", y.isnan())
+        shape = data.broadcast(y=y.shape, the_prediction=self.mean.shape)
+        extra = shape[: len(shape) - self.mean.ndim]
+        if shape[len(extra) :] != self.mean.shape:
+            raise ValueError(
+                f"y has shape {list(y.shape)}, and must be {list(self.mean.shape)} after any leading dimensions."
+            )
+        stacked = y.expand(shape).reshape(extra.numel(), *self.mean.shape).movedim(0, -1)
+        values = self._evaluate(
+            lambda mixture, y: torch.stack([function(mixture, each) for each in y.unbind(-1)], -1),
+            self._folding.fold(stacked, len(self._sizes)).flatten(1, -2),
+        )
+        return values.movedim(-1, 0).reshape(shape)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={list(self.mean.shape)})"
+
+
+class Prediction(PointwisePrediction):
+    """The predictive distribution at new points, in the user's units and differentiable in the points.
+
+    It keeps only the mean and variance, and works anything else out again in pieces, so memory is linear in the
+    number of points. Later changes to the model do not change it.
+    """
+
+    def __init__(self, posterior: Posterior, folding: Folding, points: Tensor) -> None:
+        self._posterior = posterior
+        self._points = points
+        super().__init__(partial(_at_points, posterior, points.flatten(1, 2)), folding, points.shape[1:3])
+
+    def covariance(self) -> Tensor:
+        """[..., m, m]."""
+        size = self.mean.numel() * self.mean.shape[-1]
+        memory.require(4 * size, self.mean.device, "The joint covariance", "Use fewer points, or `variance`.")
+        covariance = self._posterior.by_members(lambda ensemble, x: ensemble.covariance(x), self._points)
+        return self._folding.unfold(tie(covariance, self._posterior.first_occurrences(self._points), -2, -1))
+
+    def sample(self, count: int, *, seed: int = 0) -> Tensor:
+        """[count, ..., m] joint samples, independent between members."""
+        count = data.require_count(count, "count")
+        posterior = self._posterior
+        memory.require(4 * count * self.mean.numel(), self.mean.device, "The sample", "Draw fewer at a time.")
+        random = Random(seed, _SAMPLE_STREAM, self.mean.device)
+        members, sets, m, _ = self._points.shape
+        choice = pick(posterior.weight, random.uniform(members, count))
+        radius = StudentT(posterior.df.gather(1, choice)).radius(random.uniform(members, count))
+        normal = [
+            random.normal(members, count, sets, *shape)
+            for shape in ((posterior.normal_layers, m), (posterior.extra_normals,))
+        ]
+        samples = posterior.by_members(
+            lambda ensemble, *given: ensemble.sample(*given), self._points, choice, radius, *normal
+        )
+        samples = tie(samples.transpose(1, 2), posterior.first_occurrences(self._points), -1)
+        return self._folding.unfold(samples).movedim(-2, 0)
+
+
+def tie(values: Tensor, first: Tensor | None, *dims: int) -> Tensor:
+    """`values`, [B, E, ...], in which each point along `dims` repeats its `first` occurrence, [B, E, m].
+
+    The nugget is part of a deterministic code's output, so one point has it once. Each keeps its own derivative.
+    """
+    if first is None:
+        return values
+    tied = values.detach()
+    for dim in dims:
+        index = first.view(*first.shape[:2], *[1] * (values.ndim - 3), -1).movedim(-1, dim)
+        tied = tied.take_along_dim(index, dim)
+    return tied + (values - values.detach())
+
+
+def mixture_of(weights: Tensor, means: Tensor, variances: Tensor, df: Tensor) -> PointwisePrediction:
+    """The mixture of Student-t draws with those means and variances, [..., D, m], and weights and `df`, [..., D]."""
+    weights, means, variances, df = torch.broadcast_tensors(weights[..., None], means, variances, df[..., None])
+    square_scale = variances * (df - 2) / df
+    fields = (t.reshape(-1, *t.shape[-2:]) for t in (weights[..., :1], means, square_scale, df[..., :1]))
+    mixture = Mixture(*fields)
+    folding = Folding(means.shape[:-2], ())
+    return PointwisePrediction(lambda function, *given: function(mixture, *given), folding, (1, means.shape[-1]))
+
+
+def _at_points(posterior: Posterior, points: Tensor, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+    return posterior.reduce(function, points, *arguments)

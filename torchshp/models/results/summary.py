@@ -1,0 +1,64 @@
+"""A model's parameters as a table of text."""
+
+from typing import NamedTuple
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from torchshp.models.binding import Binding
+from torchshp.models.runs import Runs
+
+_MEMBERS_SHOWN = 4
+_WARPS = {False: [], True: ["warped"], "hidden": ["hidden"], "both": ["warped", "hidden"]}
+
+
+class Row(NamedTuple):
+    """One structure. Tensors have a row for each member."""
+
+    name: str
+    weight: Tensor
+    tau: Tensor
+    nugget: Tensor
+    nugget_std: Tensor
+    lengthscale: Tensor
+
+
+@torch.no_grad()
+def row_of(binding: Binding) -> Row:
+    nugget = binding.value("nugget.raw_nugget")[:, 0]
+    tau = binding.value("latent.raw_tau")[:, 0] if "latent.raw_tau" in binding.layout.slices else 0 * nugget
+    try:
+        lengthscale = binding.lengthscale("kernel")
+    except (ValueError, RuntimeError):  # The user's kernel has no single lengthscale for each input.
+        lengthscale = nugget.new_full((len(nugget), binding.runs.inputs), torch.nan)
+    return Row(_name(binding), torch.ones_like(tau), tau, nugget, binding.sigma() * nugget.sqrt(), lengthscale)
+
+
+def _name(binding: Binding) -> str:
+    kernel, trend = binding.options["kernel"], binding.options["trend"]
+    words = [binding.model.kind.removesuffix("Model")]
+    words.append(type(kernel).__name__ if isinstance(kernel, gpytorch.kernels.Kernel) else str(kernel))
+    words += [word for word in ("isotropic", "additive") if binding.options[word]]
+    words += _WARPS[binding.options["warp"]]
+    if trend != "constant":
+        words.append(f"{trend if isinstance(trend, str) else 'own'} trend")
+    vecchia = "" if binding.neighbours is None else f", Vecchia ({binding.neighbours} neighbours)"
+    return " ".join(words) + vecchia
+
+
+def table(runs: Runs, rows: list[Row]) -> str:
+    names = runs.names or [f"x{j + 1}" for j in range(runs.inputs)]
+    counts = runs.flat(runs.mask).sum(-1).tolist()
+    blocks = []
+    for member in range(min(runs.members, _MEMBERS_SHOWN)):
+        cells = [["structure", "weight", "tau", "nugget", "nugget sd", *(f"length {name}" for name in names)]]
+        for row in rows:
+            numbers = [row.tau[member], row.nugget[member], row.nugget_std[member], *row.lengthscale[member]]
+            cells.append([row.name, f"{float(row.weight[member]):.3f}", *(f"{float(value):.3g}" for value in numbers)])
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in cells]
+        blocks.append("\n".join([f"{counts[member]} runs{runs.name_member(member)}", *lines]))
+    if runs.members > _MEMBERS_SHOWN:
+        blocks.append(f"... and {runs.members - _MEMBERS_SHOWN} more members")
+    return "\n\n".join(blocks)

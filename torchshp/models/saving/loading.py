@@ -1,0 +1,75 @@
+"""Opening a saved model."""
+
+import os
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from torchshp.models.average import AverageModel
+from torchshp.models.emulator import Emulator
+from torchshp.models.fidelity import SCALES, TwoFidelityModel
+from torchshp.models.gp import GPModel
+from torchshp.models.process import Process
+from torchshp.models.saving import options, storage
+from torchshp.models.shp import SHPModel
+from torchshp.trends import Basis
+
+_PROCESSES = {"GPModel": GPModel, "SHPModel": SHPModel}
+
+
+@torch.inference_mode(False)
+def load(
+    path: str | os.PathLike[str],
+    *,
+    device: torch.device | str = "cpu",
+    kernel: gpytorch.kernels.Kernel | None = None,
+    latent_kernel: gpytorch.kernels.Kernel | None = None,
+    trend: Basis | None = None,
+) -> Emulator:
+    """The model that `save` wrote to `path`. Nothing in the file is executed.
+
+    Args:
+        path: The file.
+        device: Where the model is to live.
+        kernel: The same kernel again, for a model made with one that a file cannot describe.
+        latent_kernel: Likewise.
+        trend: The same function again, for a model made with a trend of its own.
+    """
+    description, tensors = storage.read(path)
+    model = _restore(description, tensors, {"kernel": kernel, "latent_kernel": latent_kernel, "trend": trend})
+    model.metadata = description["metadata"]
+    return model.to(device)
+
+
+def _under(tensors: dict[str, Tensor], prefix: str) -> dict[str, Any]:
+    return {name.removeprefix(prefix): tensor for name, tensor in tensors.items() if name.startswith(prefix)}
+
+
+def _restore(description: dict[str, Any], tensors: dict[str, Tensor], supplied: dict[str, Any]) -> Emulator:
+    if description["kind"] == AverageModel.kind:
+        parts = [_restore(part, _under(tensors, f"{i}."), supplied) for i, part in enumerate(description["models"])]
+        average = AverageModel([part for part in parts if isinstance(part, Process)], widen=description["widen"])
+        average.weights = tensors["weights"]
+        return average
+    if description["kind"] == TwoFidelityModel.kind:
+        models = description["models"]
+        scale = {"trend": SCALES[description["options"]["scale"]]}
+        cheap = _restore(models["cheap"], _under(tensors, "cheap."), supplied)
+        linked = TwoFidelityModel(cheap, **_under(tensors, "runs."), **description["options"])
+        linked.add_module("discrepancy", _restore(models["discrepancy"], _under(tensors, "discrepancy."), scale))
+        return linked
+    chosen = {name: options.decode(name, value, supplied) for name, value in description["options"].items()}
+    model = _PROCESSES[description["kind"]](**_under(tensors, "runs."), **chosen)
+    model.runs.names = description["input_names"] and tuple(description["input_names"])
+    model.runs.has_own_bounds = description["has_own_bounds"]
+    try:
+        model.load_state_dict(_under(tensors, "state."))
+    except RuntimeError as error:
+        raise ValueError(
+            f"The file does not match the kernel or trend given. Pass those it was saved with. {error}"
+        ) from error
+    for name, value in model.named_parameters():
+        value.requires_grad_(name not in description["frozen"])
+    return model

@@ -1,0 +1,39 @@
+"""A model's draws, kept in buffers so that they are saved and moved with it."""
+
+from dataclasses import fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchshp.inference.fit.draws import WeightedDraws
+
+
+class StoredDraws(torch.nn.Module):
+    """The last draws, with a key to the θ and runs that they were made for. The buffers take any shape on loading."""
+
+    key: Tensor
+    parameter_draws: Tensor  # How many draws of θ were last asked for
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name in ("key", *(field.name for field in fields(WeightedDraws))):
+            self.register_buffer(name, torch.zeros(0))
+        self.register_buffer("parameter_draws", torch.tensor(0))
+
+    def store(self, key: Tensor, draws: WeightedDraws) -> None:
+        # The key comes last, so that another thread that finds it finds all the rest.
+        for name, tensor in {**vars(draws), "key": key}.items():
+            setattr(self, name, tensor)
+
+    def holds(self, key: Tensor) -> bool:
+        return self.key.shape == key.shape and torch.allclose(self.key, key, rtol=1e-13, atol=0, equal_nan=True)
+
+    def recall(self) -> WeightedDraws:
+        return WeightedDraws(*(self.get_buffer(field.name) for field in fields(WeightedDraws)))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **options: Any) -> None:
+        for name, own in list(self.named_buffers()):
+            if prefix + name in state_dict:
+                setattr(self, name, torch.empty_like(state_dict[prefix + name], device=own.device))
+        super()._load_from_state_dict(state_dict, prefix, *arguments, **options)
