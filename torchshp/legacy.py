@@ -29,6 +29,10 @@ _GONE = (
     "structure",
     "vecchia",
 )
+_RECORDS = (
+    *("Block", "LinkedBlock", "Placed", "Part", "Predictor", "LocalPredictor", "DenseFactor", "VecchiaFactor"),
+    *("Layout", "Observations", "Structure", "Systems", "Unconditional"),
+)
 
 
 class Record:
@@ -113,6 +117,8 @@ class _StandIn(ModuleType):
             raise AttributeError(name)
         if name == "Drawn":
             return import_module("torchshp.models.stored_draws").StoredDraws
+        if name == "Latent":
+            name = "LatentModule"
         if name == "_Priors":
             return import_module("gpytorch").Module
         if name in ("Posterior", "LinkedPosterior"):
@@ -120,6 +126,8 @@ class _StandIn(ModuleType):
         home = _MOVED.get(self.__name__.removeprefix("torchshp."))
         if home is not None and name != "LinkedBlock":
             return getattr(import_module(f"torchshp.{home}"), name)
+        if name not in _RECORDS:
+            raise AttributeError(name)
         return _Unconditional if name == "Unconditional" else Record
 
 

@@ -22,6 +22,7 @@ BOUNDS = {
     "upper first": SWAPPED.T[["upper", "lower"]],
     "a column of names": SWAPPED.T.reset_index(names="name"),
     "dictionary": {"load": (0, 1), "speed": (0, 100)},
+    "ends as keys": {"upper": [100, 1], "lower": [0, 0]},
     "two series": [SWAPPED.min(), SWAPPED.max()],
     "other columns too": SWAPPED.assign(drag=[3, 4]),
     "no names of inputs": pd.DataFrame(BOX, columns=["p", "q"]),

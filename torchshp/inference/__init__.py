@@ -1,6 +1,8 @@
 """The statistics, as functions from tensors to tensors on flat batches of float64.
 
-The model is y(x) = g(x)ᵀβ + σ exp(h(x)) Z(x), with h = τα/2. With no latent, h = 0 and it is universal kriging.
+The model is the stochastic heteroskedastic process, or SHP: y(x) = g(x)ᵀβ + σ exp(h(x)) Z(x). Z is a stationary
+Gaussian process, and the log volatility is h = τα/2, where the latent α is another and τ is its amplitude. With no
+latent, h = 0 and it is universal kriging. A member is one independent data set of a batch.
 
 The folders follow the data, and each imports only from those above it:
 
@@ -17,7 +19,9 @@ The symbols are:
     K   values of θ, over all members    p      trend terms; c = p + 1 columns, the trend's and then y
     S   latent draws for each θ          J      knots
     D   draws for each member            P      entries of θ
-    m   new points                       E      separate sets of new points
+    m   new points                       E      separate sets of new points; M = Em
+    b   the members of one piece         C      samples
+    ν   degrees of freedom, n − p        F      free entries of θ
 
     θ   [K, P]      the hyperparameters, without bounds: those of the correlations, the nugget and τ
     R   [K, n, n]   correlation of Z at the runs, nugget included; R = LLᵀ and Q = R⁻¹
@@ -25,6 +29,10 @@ The symbols are:
     A   [K, J, n]   loading: h = vA at the runs
     e   [K, S, n]   exp(−h)
     U   [K, S, c, n]  the columns times e, made orthonormal under Q; the last is the unit residual
+    e₀  [K, S, M]   exp(+h) at new points
+
+A letter inside square brackets is always a size. In a formula, as in the papers, S is the residual sum of squares, M
+the trend's Gram matrix, and F the expected information.
 
 Runs are always the last dimension, where elementwise work vectorises.
 """

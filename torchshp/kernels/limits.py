@@ -1,10 +1,15 @@
 """Limits on raw parameters that no transform enforces: those of a constraint with `transform=None`, and a prior's."""
 
+import contextlib
 import math
+from collections.abc import Iterator
+from typing import Any
 
-import gpytorch
 import torch
 from torch import Tensor
+
+from torchshp.kernels.detached import with_values
+from torchshp.kernels.priors import ExchangeablePrior
 
 _MARGIN = 1e-9  # Rounding must not put a value on the end of a support, where the density can be zero.
 
@@ -15,8 +20,7 @@ def raw_limits(module: torch.nn.Module, name: str, shape: torch.Size) -> tuple[T
     lower = like.new_full(shape, -math.inf)
     upper = like.new_full(shape, math.inf)
     constraint = getattr(module, name + "_constraint", None)
-    prior = getattr(module, name.removeprefix("raw_") + "_prior", None)
-    if support := _support(prior):
+    for support in _supports(module, name):
         lower = lower.maximum(torch.as_tensor(getattr(support, "lower_bound", -math.inf)).to(like))
         upper = upper.minimum(torch.as_tensor(getattr(support, "upper_bound", math.inf)).to(like))
     if constraint is None:
@@ -29,14 +33,22 @@ def raw_limits(module: torch.nn.Module, name: str, shape: torch.Size) -> tuple[T
     )
 
 
-def _support(prior: object) -> object | None:
-    """The support of a prior that is on the parameter itself, and not on some function of it."""
-    if not isinstance(prior, gpytorch.priors.Prior) or vars(prior).get("_transform") is not None:
-        return None
-    try:
-        return prior.support
-    except NotImplementedError:
-        return None
+def _supports(module: Any, name: str) -> Iterator[object]:
+    """The supports of the priors that are on the parameter's own value, and not on some function of it."""
+    if all(isinstance(prior, ExchangeablePrior) for _, _, prior, _, _ in module.named_priors()):
+        return
+    constraint = getattr(module, name + "_constraint", None)
+    # A value that no other parameter has shows which closures return this one.
+    raw = getattr(module, name).detach() + 0.318309886
+    value = raw if constraint is None else constraint.transform(raw)
+    probe = with_values(module, {name: raw}, torch.Size())
+    for _, owner, prior, closure, _ in probe.named_priors():
+        if owner is not probe or vars(prior).get("_transform") is not None:
+            continue
+        seen = closure(probe)
+        if seen.shape == value.shape and torch.equal(seen, value):
+            with contextlib.suppress(NotImplementedError):  # Not every prior states one.
+                yield prior.support
 
 
 class Limits:

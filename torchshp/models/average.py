@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchshp import data
+from torchshp.alerts import warn
 from torchshp.inference.average import weights as weighting
 from torchshp.inference.fit.curvature import spread_of
 from torchshp.inference.fit.search import Effort
@@ -17,7 +18,7 @@ from torchshp.models.binding import Binding, bind
 from torchshp.models.emulator import Emulator
 from torchshp.models.process import Process
 from torchshp.models.results import summary
-from torchshp.models.results.report import FitReport, Outcome, warn_of_failures
+from torchshp.models.results.report import FitReport, FitWarning, Outcome, warn_of_failures
 from torchshp.models.runs import Runs
 from torchshp.numerics import progress
 
@@ -82,13 +83,15 @@ class AverageModel(Emulator):
         Args:
             warm_start: Search from the present parameters, as after `condition`, and not from scratch.
             parameter_draws: About how many draws of θ the models share. 0 plugs in the estimates. Unless it is
-                given, there are none above 500 runs, which leave θ little room and make each draw dear.
+                given, a model that needs a pilot fit takes no draw of θ and only four of the latent, because so many
+                runs leave little room for either and make each draw dear.
 
         Returns:
             For each member, the report of its heaviest model.
         """
         total = data.require_count(parameter_draws, "parameter_draws", 0)
         bindings = [bind(model) for model in self.models]
+        _warn_of_other_gradients(bindings)
         fits = []
         spreads = []
         scores = []
@@ -129,6 +132,16 @@ class AverageModel(Emulator):
 
     def _summary_rows(self) -> list[summary.Row]:
         return summary_rows_of(self)
+
+
+def _warn_of_other_gradients(bindings: list[Binding]) -> None:
+    counts = [binding.encoded.observations.size - binding.encoded.observations.counted.sum(-1) for binding in bindings]
+    if odd := [i for i, count in enumerate(counts) if not torch.equal(count, counts[0])]:
+        warn(
+            f"Model {odd[0]} has other gradients than model 0, so their evidence is of different data, and the weights "
+            "depend on the units of y. Give every model the same `grad`.",
+            FitWarning,
+        )
 
 
 def shares_of(model: Emulator) -> list[tuple[Binding, Tensor]]:

@@ -44,6 +44,7 @@ def emulate(
 
 
 def _structures(shared: dict[str, Any]) -> list[Process]:
+    # An SHP cannot take both gradients and noise.
     volatile = GPModel if shared["grad"] is not None and shared["noise"] is not None else SHPModel
     runs = Runs(**{name: shared[name] for name in ("x", "y", "mask", "bounds", "grad", "noise")})
     encoded = runs.encoded(Trend("constant"))

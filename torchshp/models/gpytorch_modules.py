@@ -135,7 +135,7 @@ class TrendMean(gpytorch.means.Mean):
         return (self.trend(self.lower + unit * self.width, unit) * self.coefficients[..., None, :]).sum(-1)
 
 
-class Latent(gpytorch.Module):
+class LatentModule(gpytorch.Module):
     """α's correlation, τ, the knots on the unit cube, and the mode v* that the last fit found."""
 
     def __init__(self, kernel: ParametricKernel, max_tau: float, knots: Tensor, knot_active: Tensor) -> None:

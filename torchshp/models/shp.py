@@ -121,7 +121,7 @@ class SHPModel(Process):
             of_latent = modules.make_kernel(
                 latent_kernel, self.runs.inputs, self.batch_shape, isotropic=latent_isotropic, sd=1.0, spread=1.0
             )
-            self.latent = modules.Latent(of_latent, max_tau, *knots).to(self.x.device, torch.float64)
+            self.latent = modules.LatentModule(of_latent, max_tau, *knots).to(self.x.device, torch.float64)
             self.drawn = StoredDraws().to(self.x.device)
         self._require_derivative()
 

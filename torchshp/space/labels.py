@@ -78,7 +78,7 @@ def one_for_each_input(value: Any, names: Names | None, what: str) -> Any:
     if not isinstance(value, pd.Series | Mapping):
         return reorder(value, names, what)
     ordered = reorder(value, names, what)
-    return ordered.iloc[0] if isinstance(ordered, pd.DataFrame) else ordered
+    return ordered.iloc[0] if isinstance(ordered, pd.DataFrame) and len(ordered) == 1 else ordered
 
 
 def bounds_table(bounds: Any, names: Names | None = None) -> Any:
@@ -107,7 +107,7 @@ def _has_a_row_for_each_input(table: pd.DataFrame, names: Names) -> bool:
         return False
     if set(names).intersection(table.index):
         return True
-    return sorted(_ends(table.columns)) == [0, 1] and _as_names(table.index) is not None
+    return sorted(_ends(table.columns)) == [0, 1] and sorted(_ends(table.index)) != [0, 1]
 
 
 def run_index(x: Any) -> pd.Index | None:

@@ -33,7 +33,7 @@ def fit(problem: Problem, start: Start | None, effort: Effort) -> Fit:
         with progress.stages(2, "Fitting") as next_stage:
             start = pilot.lead(problem, effort) if start is None else start
             next_stage()
-            metric = problem.structure.relevance(start.theta, problem.observations)
+            metric = problem.structure.metric(start.theta, problem.observations)
             problem = replace(problem, solver=problem.solver.measuring_by(metric, problem.observations))
             found = pilot.refine(problem, start, effort)
     else:

@@ -18,7 +18,7 @@ RUNS = 250
 
 def lead(problem: Problem, effort: Effort) -> Start:
     """Where the search on all the runs starts."""
-    n = problem.observations.x.shape[1]
+    n = _most_runs(problem)
     first = search(_thinned(problem, RUNS), None, effort)
     if n <= RUNS:
         return Start(first.point, first.memo, first.inverse_hessian)
@@ -32,8 +32,12 @@ def lead(problem: Problem, effort: Effort) -> Start:
 
 def refine(problem: Problem, start: Start, effort: Effort) -> Search:
     """Search once. A gain that is small for each run is not worth a pass."""
-    extra_runs = problem.observations.x.shape[1] - RUNS
+    extra_runs = _most_runs(problem) - RUNS
     return climb(problem, start, effort.no_finer_than(effort.tolerance**0.5 * extra_runs / 200))
+
+
+def _most_runs(problem: Problem) -> int:
+    return int(problem.observations.counted.sum(-1).max())
 
 
 def _thinned(problem: Problem, count: int) -> Problem:

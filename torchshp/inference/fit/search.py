@@ -123,6 +123,6 @@ def _race(problem: Problem, points: Tensor, mode: Tensor, inverse_hessian: Tenso
 def loss(
     problem: Problem, owner: Tensor, newton_steps: int, rows: Tensor, theta: Tensor, guess: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Minus the objective at values of θ for the members `owner[rows]`, its gradient, and the latent's mode."""
-    value, gradient, mode = problem.objective.evaluate(problem.take(owner[rows]), theta, guess, newton_steps)
-    return -value, -gradient.masked_fill(~problem.structure.layout.free, 0), mode
+    """Minus the objective at values of θ for the members `owner[rows]`, its gradient, and the next `guess`."""
+    value, gradient, guess = problem.objective.evaluate(problem.take(owner[rows]), theta, guess, newton_steps)
+    return -value, -gradient.masked_fill(~problem.structure.layout.free, 0), guess

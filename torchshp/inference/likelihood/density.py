@@ -20,7 +20,6 @@ import torch
 from torch import Tensor
 
 from torchshp.inference.solvers.base import Factor
-from torchshp.inference.solvers.dense import DenseFactor
 from torchshp.numerics import linalg
 from torchshp.numerics.batch import Rows
 from torchshp.numerics.elementary import exp
@@ -140,9 +139,10 @@ class Density(Rows):
         if self.variance is None:
             total = self.loading.sum(-1, keepdim=True)
             information = information - (2 / runs)[:, None, None] * total * total.mT
-        if self.slope is not None and isinstance(self.factor, DenseFactor) and self.factor.matrix is not None:
-            with_values = self._of_value(self.factor.matrix)
-            mixed = self.loading @ (self.factor.precision * with_values) @ self.slope.mT
-            sheared = self.slope @ (self.factor.precision * self._of_value(with_values.mT)) @ self.slope.mT
+        if self.slope is not None:
+            precision, matrix = self.factor.precision_and_matrix(self.loading.shape[-1])
+            with_values = self._of_value(matrix)
+            mixed = self.loading @ (precision * with_values) @ self.slope.mT
+            sheared = self.slope @ (precision * self._of_value(with_values.mT)) @ self.slope.mT
             information = information + mixed + mixed.mT + sheared
         return linalg.add_diagonal(information, 1.0)

@@ -24,7 +24,7 @@ QUICK_NEWTON_STEPS = 4
 def find_mode(density: Density, guess: Tensor, tolerance: float = MODE_TOLERANCE, max_steps: int = 60) -> Tensor:
     """v*, [K, J], by Newton's method from the best of zero and `guess`.
 
-    `guess` is a latent, which may be followed by its h under another θ. The runs often pin h down while v moves with
+    `guess` is a latent [K, J], or what `as_guess` made under another θ. The runs often pin h down while v moves with
     θ, so the latent that comes nearest to that h is tried too.
     """
     if density.num_knots == 0:
@@ -44,7 +44,8 @@ def find_mode(density: Density, guess: Tensor, tolerance: float = MODE_TOLERANCE
     return newton.maximize(density, start, tolerance=tolerance, max_steps=max_steps)
 
 
-def _with_h(density: Density, mode: Tensor) -> Tensor:
+def as_guess(density: Density, mode: Tensor) -> Tensor:
+    """[K, J + n]: the mode and then its h, in one tensor, because that is all that BFGS keeps between steps."""
     return torch.cat([mode, (mode[:, None] @ density.loading.detach())[:, 0]], -1) if density.num_knots else mode
 
 
@@ -62,7 +63,7 @@ def _information_factor(density: Density, runs: Tensor) -> Tensor:
 
 
 def evaluate(problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The objective [K], its gradient [K, P], and the mode followed by its h."""
+    """The objective [K], its gradient [K, P], and the `guess` for the next call."""
     has_shear = problem.observations.has_gradients and problem.structure.latent.size
     route = in_closed_form if problem.solver.has_closed_gradient and not has_shear else by_autograd
     return route(problem, theta, guess, newton_steps)
@@ -75,7 +76,7 @@ def by_autograd(problem: Problem, theta: Tensor, guess: Tensor, newton_steps: in
         mode = find_mode(density, guess, max_steps=newton_steps)
         objective = value(density, mode, problem.observations.size)
         (gradient,) = torch.autograd.grad(objective.sum(), theta)
-    return objective.detach(), gradient, _with_h(density, mode)
+    return objective.detach(), gradient, as_guess(density, mode)
 
 
 def in_closed_form(problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -94,7 +95,7 @@ def in_closed_form(problem: Problem, theta: Tensor, guess: Tensor, newton_steps:
         density = assemble(problem, values, factor, loading)
         mode = find_mode(density, guess, max_steps=newton_steps)
         objective, cotangents = _derivatives(density, factor, mode, observations)
-        mode = _with_h(density, mode)
+        mode = as_guess(density, mode)
     pairs = zip((correlation, nugget, loading.at_runs), cotangents, strict=True)
     outputs, weights = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
     (gradient,) = torch.autograd.grad(outputs, theta, weights)
@@ -121,9 +122,9 @@ def _derivatives(
         lower = _information_factor(density, runs)
         objective = objective - linalg.log_determinant(lower) / 2
         reduced = torch.cholesky_solve(density.loading, lower)
-        spread = density.loading.mT @ reduced
-        inner = factor.inverse @ (spread * factor.matrix) @ factor.inverse.mT
-        twice = twice.baddbmm_(factor.inverse.mT @ inner, factor.inverse).addcmul_(spread, factor.precision, value=-1)
+        of_h = density.loading.mT @ reduced  # T
+        inner = factor.inverse @ (of_h * factor.matrix) @ factor.inverse.mT
+        twice = twice.baddbmm_(factor.inverse.mT @ inner, factor.inverse).addcmul_(of_h, factor.precision, value=-1)
         centred = reduced - reduced.sum(-1, keepdim=True) * (2 * (density.variance is None) / runs[:, None, None])
         by_loading = mode[:, :, None] * density.by_log_volatility(regression)
         by_loading = by_loading - torch.baddbmm(centred, reduced, factor.precision * factor.matrix)

@@ -2,7 +2,7 @@
 
 The cheap emulator's mean is a term of δ's trend, so ρ is integrated out with the other coefficients, and the cheap
 emulator's own uncertainty is added, times ρ̂. The mean rides along as a last input whose range is so wide that the
-kernel sees it as constant.
+kernel sees it as constant. δ's model knows its inputs only in that joined, centred form, which is made here.
 """
 
 from dataclasses import dataclass

@@ -130,18 +130,18 @@ class Kriging(Rows):
         )
         kriged = interpolated.values.unflatten(1, rows)
         h, unknown = self._log_volatility(values, unit)
-        e = exp(h if unknown is None else h + unknown / 2)
+        e0 = exp(h if unknown is None else h + unknown / 2)
         trend = (self.coefficients.flatten(1, 2) @ points.terms.flatten(1, 2).mT).unflatten(1, rows)
-        left = torch.addcmul(trend, kriged, e[:, :, None], value=-1)
+        left = torch.addcmul(trend, kriged, e0[:, :, None], value=-1)
 
         location = left[:, :, -1]
         if self.misfit is not None:
             location = location + self._spread_misfit(self.misfit, unit)
-        amplitude = self.sigma[..., None] * e
+        amplitude = self.sigma[..., None] * e0
         error = (1 - interpolated.explained).clamp_min(0) + self.interpolator.factor.nugget[:, None]
         white = None
         if unknown is not None:  # e₀ is lognormal: equations 23 to 26 of Wang et al.
-            white = unknown.expm1() * (amplitude.square() * error[:, None] + e.square() * kriged.square().sum(2))
+            white = unknown.expm1() * (amplitude.square() * error[:, None] + e0.square() * kriged.square().sum(2))
         if self.noise is not None:
             white = self.noise[..., None].expand_as(location) + (0 if white is None else white)
 

@@ -25,15 +25,15 @@ def moments(kriging: Kriging, runs: Points, y: Tensor) -> tuple[Tensor, Tensor, 
     trend = solved[:, :, : problem.objective.refitted_terms(observations)]
     pull = -solved[:, :, -1]
     n = y.shape[-1]
-    error, spread, removed = (_with_gradients if observations.has_gradients else _values)(factor, trend, pull, n)
+    error, variance, removed = (_with_gradients if observations.has_gradients else _values)(factor, trend, pull, n)
 
     squares = whitened[:, :, -1].square().sum(-1, keepdim=True)
-    spread = spread * problem.variance.without_run(
+    variance = variance * problem.variance.without_run(
         removed, squares, observations.df[:, None, None], pull.shape[-1] // n
     )
     volatility = kriging.volatility(runs.unit[:, None])[:, :, 0]
     location = y[:, None] - volatility * error
-    square_scale = volatility.square() * spread
+    square_scale = volatility.square() * variance
     inside = (observations.counted[:, None] > 0).expand_as(location)
     if not observations.complete:
         others = (observations.counted == 0).any(0)
@@ -46,8 +46,8 @@ def moments(kriging: Kriging, runs: Points, y: Tensor) -> tuple[Tensor, Tensor, 
 def _values(factor: Factor, trend: Tensor, pull: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
     """Each run's scaled error, its variance, and what it takes from S."""
     whole = factor.precision_diagonal(n)[:, None]
-    spread = 1 / torch.maximum(whole - trend.square().sum(2), EPSILON * whole)
-    return pull * spread, spread, pull.square() * spread
+    variance = 1 / torch.maximum(whole - trend.square().sum(2), EPSILON * whole)
+    return pull * variance, variance, pull.square() * variance
 
 
 def _with_gradients(factor: Factor, trend: Tensor, pull: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -56,9 +56,9 @@ def _with_gradients(factor: Factor, trend: Tensor, pull: Tensor, n: int) -> tupl
     inverse, trend, pull = (t.unflatten(-1, (t.shape[-1] // n, n)) for t in (inverse, trend, pull))
     whole = torch.einsum("krai,krbi->kiab", inverse, inverse)[:, None]
     precision = whole * (1 + EPSILON * linalg.identity(whole)) - torch.einsum("kspai,kspbi->ksiab", trend, trend)
-    spread = torch.linalg.inv_ex(precision)[0]
-    error = (spread * pull.mT[..., None, :]).sum(-1)
-    return error[..., 0], spread[..., 0, 0].abs(), (error * pull.mT).sum(-1)
+    variance = torch.linalg.inv_ex(precision)[0]
+    error = (variance * pull.mT[..., None, :]).sum(-1)
+    return error[..., 0], variance[..., 0, 0].abs(), (error * pull.mT).sum(-1)
 
 
 def mixture(held_out: list[Tensor], weight: Tensor, df: Tensor, y: Tensor) -> Mixture:

@@ -43,7 +43,7 @@ class Structure(Rows):
             return derivatives.between(self.correlation.smooth, values, observations.x, x, True, False)
         return self.correlation.cross(values, observations.x, x)
 
-    def relevance(self, theta: Tensor, observations: Observations) -> Tensor:
+    def metric(self, theta: Tensor, observations: Observations) -> Tensor:
         """[B, 1, d]: how quickly the correlation falls along each input: 1/lengthscale, for any kernel and warp."""
         points = observations.x[:, :64, None]
         moved = points + 0.05 * (0.5 - points).sign() * linalg.identity(points)

@@ -48,11 +48,16 @@ class Factor(Rows):
         """[K, n]: the diagonal of Q."""
         return self.inverse_root(n).square().sum(-2)
 
+    def precision_and_matrix(self, n: int) -> tuple[Tensor, Tensor]:
+        """Q and R, each [K, n, n]."""
+        root = self.inverse_root(n)
+        precision = root.mT @ root
+        return precision, torch.linalg.inv_ex(precision)[0]
+
     def coupling(self, loading: Tensor) -> Tensor:
         """[K, J, J]: A (Q ⊙ R) Aᵀ."""
-        root = self.inverse_root(loading.shape[-1])
-        precision = root.mT @ root
-        return loading @ (precision * torch.linalg.inv_ex(precision)[0]) @ loading.mT
+        precision, matrix = self.precision_and_matrix(loading.shape[-1])
+        return loading @ (precision * matrix) @ loading.mT
 
     def lean(self) -> "Factor":
         """Without what only a fit needs."""
@@ -108,10 +113,13 @@ class Interpolator(Rows):
 class Solver(Rows):
     """A way to factorise R. Any tensor that it holds has a row for each member."""
 
-    has_closed_gradient: ClassVar[bool] = False
-    """Whether it is a `DenseSolver` for which the likelihood's derivative by R is written out."""
     adds_noise: ClassVar[bool] = False
     """Whether it adds measurement noise, which makes the factor depend on the latent."""
+
+    @property
+    def has_closed_gradient(self) -> bool:
+        """Whether its factor is the plain dense one, for which the likelihood's derivative by R is written out."""
+        return False
 
     def factorise(
         self, structure: Structure, observations: Observations, theta: Tensor, nugget: Tensor, loading: Tensor

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -46,15 +45,17 @@ class DenseFactor(Factor):
     def inverse_root(self, n: int) -> Tensor:
         return self.inverse
 
-    def coupling(self, loading: Tensor) -> Tensor:
+    def precision_and_matrix(self, n: int) -> tuple[Tensor, Tensor]:
         if self.matrix is None:
             raise TypeError("A lean factor serves prediction alone.")
-        return loading @ (self.precision * self.matrix) @ loading.mT
+        return self.precision, self.matrix
 
 
 @dataclass
 class DenseSolver(Solver):
-    has_closed_gradient: ClassVar[bool] = True
+    @property
+    def has_closed_gradient(self) -> bool:
+        return type(self).factorise is DenseSolver.factorise  # The closed form does not call a subclass's.
 
     def factorise(
         self, structure: Structure, observations: Observations, theta: Tensor, nugget: Tensor, loading: Tensor
