@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 from benchmarks import measures
 from benchmarks.accuracy import __main__ as accuracy
+from benchmarks.honesty import __main__ as honesty
 
 
 def test_the_normal_crps_is_its_integral():
@@ -28,3 +29,11 @@ def test_the_accuracy_benchmark_reads_a_folder_and_draws(tmp_path, monkeypatch, 
     (row,) = (line.split(" | ") for line in capsys.readouterr().out.splitlines() if line.startswith("| own"))
     assert row[1] == "20 × 2" and float(row[2]) < 0.05
     assert (tmp_path / "results" / "accuracy.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_honesty_benchmark_counts_right_and_wrong_verdicts():
+    fits = pd.DataFrame(
+        [(0.6, 0.99, "sound"), (0.95, 0.4, "cautious"), (0.95, 0.99, "sound"), (0.95, 0.99, "doubtful")],
+        columns=["coverage", "q2", "verdict"],
+    )
+    assert honesty.judge(fits) == {"trusted": 3, "wrongly": 2, "good": 2, "rightly": 1}

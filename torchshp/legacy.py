@@ -89,6 +89,7 @@ def _become(instance: Any, new: Any) -> None:
 class _Posterior:
     def __setstate__(self, state: dict[str, Any]) -> None:
         from torchshp.inference.fit.draws import WeightedDraws
+        from torchshp.inference.predict.caution import Caution
         from torchshp.inference.predict.fidelity import LinkedPosterior
         from torchshp.inference.predict.posterior import Component, Posterior
 
@@ -97,7 +98,9 @@ class _Posterior:
             problem, encoding = _problem(part.structure, part.data)
             draws = WeightedDraws(**vars(part.systems))
             draws.theta = problem.structure.layout.from_raw(draws.theta)
-            components.append(Component(problem, encoding, draws, part.widening))
+            components.append(
+                Component(problem, encoding, draws, None if part.widening is None else Caution(part.widening))
+            )
         posterior = Posterior(components, state["members"], noisy=state["noisy"])
         _become(self, LinkedPosterior(posterior, *state["_link"]) if "_link" in state else posterior)
 

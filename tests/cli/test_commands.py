@@ -259,7 +259,7 @@ def test_another_output_among_the_inputs_withholds_trust_until_the_inputs_are_na
     assert '--ignore "q"' in text
     assert "You can trust" not in text
     for words in (["--ignore", "q"], ["--bounds", "bounds.csv"], ["--input", *INPUTS, "q"]):
-        outcome = run("fit all.csv --output p --quick", *words)
+        outcome = run("fit all.csv --output p --folds 5", *words)
         assert "You can trust" in outcome.out
         assert "--ignore" not in outcome.out + outcome.err
 
@@ -285,3 +285,12 @@ def test_deprecations_are_not_shown_but_other_warnings_are(fit, monkeypatch):
 
     monkeypatch.setattr(torchshp.design, "sobol", sobol)
     assert run("design --bounds bounds.csv --method sobol").err == "Warning: Mind the gap.\n"
+
+
+def test_a_wild_run_is_named_by_its_line_and_set_aside_on_request(fit):
+    x = np.linspace(0, 1, 30)
+    pd.DataFrame({"x": x, "y": np.sin(4 * x) + 3 * (np.arange(30) == 11)}).to_csv("r.csv", index=False)
+    kept = run("fit r.csv --output y --quick").out
+    assert "--outliers" in kept and "line 13" in " ".join(kept.split())
+    assert run("fit r.csv --output y --quick --outliers --save r.shp").code == 0
+    assert torchshp.load("r.shp").outliers.nonzero().tolist() == [[11]]

@@ -98,6 +98,7 @@ def _fit(command: ArgumentParser) -> None:
     command.add_argument(
         "--bounds", metavar="TABLE", help=f"{_BOUNDS}; its names are the inputs (default: the range of the runs)"
     )
+    command.add_argument("--outliers", action="store_true", help="set aside runs that are wildly unlike those nearby")
     _validation_options(command)
 
 

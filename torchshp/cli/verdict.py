@@ -13,9 +13,11 @@ from torchshp.cli.record import Record
 from torchshp.data import ArrayLike
 from torchshp.models.results.prediction import PointwisePrediction
 from torchshp.validation import Diagnostics, Validation, cross_validate
+from torchshp.validation.result import Finding
 
 LEVEL = 0.95
 _TRUSTING = ("sound", "cautious", "doubtful")
+_ADVICE = {"outliers=True": "--outliers", "cross-validate with refits in a number of folds": "give --folds 10"}
 _FOLDS = 10
 _MOST_RUNS_REFITTED = 200
 _FEWEST_RUNS_REFITTED = 8
@@ -30,6 +32,11 @@ class HeldOut(NamedTuple):
     lower: list[list[float]]
     upper: list[list[float]]
     probability: list[list[float]]
+    remarks: list[list[tuple[str, str]]] | None = None  # the text and verdict of each output's other findings
+
+    @property
+    def refitted(self) -> bool:
+        return "no refit" not in self.method
 
 
 def hold_out(record: Record, result: Validation, method: str) -> HeldOut:
@@ -38,7 +45,11 @@ def hold_out(record: Record, result: Validation, method: str) -> HeldOut:
     arrays = np.stack([record.flat(tensor) for tensor in tensors])
     if not np.isfinite(arrays).all():
         raise UserError("Some held-out runs could not be predicted. Look for extreme values among the runs.")
-    return HeldOut(method, *arrays.tolist())
+    mean, variance, lower, upper, probability = arrays.tolist()
+    remarks = None
+    if result.remarks is not None:
+        remarks = [[(each.text, each.verdict) for each in result.remarks(k)] for k in range(len(mean))]
+    return HeldOut(method, mean, variance, lower, upper, probability, remarks)
 
 
 def validate(record: Record, folds: int | None, quick: bool, seed: int) -> HeldOut:
@@ -46,9 +57,9 @@ def validate(record: Record, folds: int | None, quick: bool, seed: int) -> HeldO
     runs = int(record.model.mask.sum(-1).min())
     if folds is None and (quick or not _FEWEST_RUNS_REFITTED <= runs <= _MOST_RUNS_REFITTED):
         say("Predicting each run from the others ...")
-        method = "Each run was predicted from the others with no refit, which is a little optimistic."
+        method = "Each run was predicted from the others with no refit, which is optimistic."
         return hold_out(record, cross_validate(record.model, "loo", refit=False), method)
-    say(f"Cross-validating in {min(folds or _FOLDS, runs)} folds (--quick does without the refits) ...")
+    say(f"Cross-validating in up to {min(folds or _FOLDS, runs)} folds (--quick does without the refits) ...")
     result = cross_validate(record.model, folds or _FOLDS, seed=seed)
     method = f"Each run was predicted by a fit that had not seen it, in {int(result.fold.max()) + 1} folds."
     return hold_out(record, result, method)
@@ -58,7 +69,10 @@ class _KeptPrediction(PointwisePrediction):
     """One output's row of a `HeldOut`. It knows its cdf only at the truth, and its interval only at `LEVEL`."""
 
     def __init__(self, held: HeldOut, output: int) -> None:
-        rows = torch.tensor([field[output] for field in held[1:]], dtype=torch.float64)
+        rows = torch.tensor(
+            [field[output] for field in (held.mean, held.variance, held.lower, held.upper, held.probability)],
+            dtype=torch.float64,
+        )
         self.mean, self.variance, self._lower, self._upper, self._probability = rows
 
     def interval(self, level: float = LEVEL) -> tuple[Tensor, Tensor]:
@@ -89,13 +103,16 @@ def judge(
     verdicts = []
     for k, name in enumerate(record.outputs):
         y, mask = (torch.as_tensor(record.flat(tensor)[k]) for tensor in (runs.y, runs.mask))
-        result = Validation(_KeptPrediction(held, k), y, mask)
+        remarks = [Finding(*each) for each in held.remarks[k]] if held.remarks else []
+        result = Validation(_KeptPrediction(held, k), y, mask, refitted=held.refitted, remarks=[remarks].__getitem__)
         if test is not None:
             joint = {f.name: getattr(test, f.name) for f in fields(test)[len(fields(result)) :]}
             joint["reference"] = test.reference.movedim(0, -1)
-            own = {key: torch.as_tensor(record.flat(tensor)[k]) for key, tensor in joint.items()}
+            own: dict[str, Any] = {key: torch.as_tensor(record.flat(tensor)[k]) for key, tensor in joint.items()}
             result = Diagnostics(result.prediction, y, mask, **own)
         text = " ".join(result.summary().split())
+        for in_python, on_command_line in _ADVICE.items():
+            text = text.replace(in_python, on_command_line)
         if places:
             text = re.sub(r"at index (\d+)", lambda match: places[int(match[1])], text)
         headline, _, reasons = text.partition(". ")

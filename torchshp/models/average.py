@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import singledispatch
 from typing import Any, Self
 
 import torch
@@ -13,6 +14,7 @@ from torchshp.inference.average import weights as weighting
 from torchshp.inference.fit.curvature import spread_of
 from torchshp.inference.fit.search import Effort
 from torchshp.inference.likelihood.laplace import QUICK_NEWTON_STEPS
+from torchshp.inference.predict.caution import Caution
 from torchshp.inference.predict.posterior import Posterior
 from torchshp.models.binding import Binding, bind
 from torchshp.models.emulator import Emulator
@@ -23,7 +25,7 @@ from torchshp.models.runs import Runs
 from torchshp.numerics import progress
 
 # The structures stand in for one another's starts, and draws of θ make its last digits irrelevant.
-_EFFORT = Effort(starts=1, tolerance=0.03, max_steps=80, newton_steps=QUICK_NEWTON_STEPS)
+EFFORT = Effort(starts=1, tolerance=0.03, max_steps=80, newton_steps=QUICK_NEWTON_STEPS)
 
 
 class _Default(int):
@@ -96,11 +98,11 @@ class AverageModel(Emulator):
         spreads = []
         scores = []
         for binding in progress.track(bindings, "Fitting"):
-            fits.append(binding.fit(_EFFORT, warm_start))
+            fits.append(binding.fit(self._effort(), warm_start))
             spreads.append(spread_of(fits[-1]))
             encoding = binding.encoded.encoding
             scores.append(weighting.score(fits[-1], encoding, weighting.log_evidence(fits[-1], spreads[-1], encoding)))
-        weights = weighting.weights(torch.stack(scores, -1))
+        weights = self._weigh(bindings, torch.stack(scores, -1))
         self.weights = self.runs.shaped(weights)
         self._cached = None
 
@@ -116,6 +118,13 @@ class AverageModel(Emulator):
         outcome = Outcome(*(torch.stack(field, -1).gather(-1, heaviest)[:, 0] for field in zip(*outcomes, strict=True)))
         warn_of_failures(self.runs, outcome.status, self.usable)
         return FitReport.of(self.runs, *outcome)
+
+    def _effort(self) -> Effort:
+        return EFFORT
+
+    def _weigh(self, bindings: list[Binding], scores: Tensor) -> Tensor:
+        """The weights [B, models] of the fitted models."""
+        return weighting.weights(scores)
 
     def _make_posterior(self) -> Posterior:
         return posterior_of(self)
@@ -151,13 +160,14 @@ def shares_of(model: Emulator) -> list[tuple[Binding, Tensor]]:
     return list(zip(map(bind, model.models), model.runs.flat(model.weights).unbind(-1), strict=True))
 
 
+@singledispatch
 def posterior_of(model: Emulator) -> Posterior:
     """The draws of an average or a single model."""
     shares = shares_of(model)
     components = [binding.component().weighted(share) for binding, share in shares]
     if model.options.get("widen"):
         widening = weighting.widening(torch.stack([share for _, share in shares], -1))
-        components = [replace(component, widening=widening) for component in components]
+        components = [replace(component, caution=Caution(widening)) for component in components]
     return Posterior(components, model.runs.members)
 
 

@@ -26,9 +26,10 @@ from torchshp.inference.problem.problem import Problem
 from torchshp.inference.problem.structure import Structure
 from torchshp.kernels.correlation import correlation_of
 from torchshp.models import choices
-from torchshp.models.runs import Encoded, Runs
+from torchshp.models.runs import Encoded, Runs, TooFewRunsError
 from torchshp.numerics.batch import gather_groups
 from torchshp.numerics.elementary import TINY
+from torchshp.space.encoding import Encoding
 
 
 def bind(model: Any) -> "Binding":
@@ -82,19 +83,29 @@ class Binding:
 
     def problem_to_fit(self) -> Problem:
         """The problem, with a solver that has not yet been told how much each input matters."""
-        estimator = self.options["estimator"]
         correlation = correlation_of(self.base.covar_module.base_kernel, "kernel")
-        latent = self._latent()
+        return self._problem(self.encoded, Structure(self.layout, correlation, self._latent(), self.theta().detach()))
+
+    def _problem(self, encoded: Encoded, structure: Structure) -> Problem:
+        estimator = self.options["estimator"]
         return Problem(
-            observations=self.encoded.observations,
-            structure=Structure(self.layout, correlation, latent, self.theta().detach()),
-            solver=choices.solver(self.neighbours, self.encoded.noise),
-            objective=choices.objective(estimator, latent.draws),
+            observations=encoded.observations,
+            structure=structure,
+            solver=choices.solver(self.neighbours, encoded.noise),
+            objective=choices.objective(estimator, structure.latent.draws),
             variance=choices.process_variance(estimator, self.runs.known_noise),
             seed=self.options["seed"],
             interpolates=estimator.interpolate,
             has_many_runs=choices.has_many_runs(self.neighbours, self.runs, estimator),
         )
+
+    def problem_without(self, members: Tensor, kept: Tensor) -> tuple[Problem, Encoding] | None:
+        """The problem of each of the `members` on only the runs `kept`, [K, n], or None if all have too few."""
+        try:
+            encoded = self.runs.take(members, kept).encoded(self.base.mean_module.trend)
+        except TooFewRunsError:
+            return None
+        return self._problem(encoded, self.problem_to_fit().structure.take(members)), encoded.encoding
 
     def problem(self) -> Problem:
         """The problem, ready to be evaluated at any θ."""

@@ -2,9 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+import torch
+
 from torchshp.data import ArrayLike
+from torchshp.models import wild
 from torchshp.models.average import AverageModel
 from torchshp.models.gp import GPModel
+from torchshp.models.guarded import GuardedAverage
 from torchshp.models.process import Process
 from torchshp.models.runs import Runs
 from torchshp.models.shp import SHPModel
@@ -20,6 +25,7 @@ def emulate(
     neighbours: int | str | None = "auto",
     mask: ArrayLike | None = None,
     bounds: ArrayLike | None = None,
+    outliers: bool = False,
     seed: int = 0,
 ) -> AverageModel:
     """Fit a few structures, with their parameters' uncertainty, and return their weighted average.
@@ -34,32 +40,46 @@ def emulate(
         neighbours: How many runs each conditions on in Vecchia's approximation. None is exact, and "auto" chooses.
         mask: [..., n], true where a run counts. Other runs may hold NaN.
         bounds: [2, d], the box to scale to the unit cube. The default is the range of each member's runs.
+        outliers: Set aside runs whose outputs are wildly unlike those nearby, and mark them in the model's `outliers`.
         seed: Of every random choice.
     """
-    shared = {"x": x, "y": y, "grad": grad, "noise": noise, "mask": mask, "bounds": bounds, "seed": seed}
-    shared["neighbours"] = neighbours
-    model = AverageModel(_structures(shared), widen=True)
+    if not isinstance(outliers, bool | np.bool_):
+        raise ValueError(f"outliers must be True or False; got {outliers!r}. To leave out runs yourself, use `mask`.")
+    runs = Runs(x, y, mask, bounds, grad, noise)
+    set_aside = wild.find(runs) if outliers else torch.zeros_like(runs.mask)
+    shared = runs.arguments() | {"mask": runs.mask & ~set_aside, "neighbours": neighbours, "seed": seed}
+    if runs.has_own_bounds:
+        shared["bounds"] = None
+    models, odds = zip(*_structures(runs, shared), strict=True)
+    for each in models:
+        each.runs.inherit(runs)
+    model = GuardedAverage(models, odds=odds)
+    model.set_aside.copy_(set_aside)
     model.fit()
     return model
 
 
-def _structures(shared: dict[str, Any]) -> list[Process]:
+def _structures(runs: Runs, shared: dict[str, Any]) -> list[tuple[Process, float]]:
+    """Each with its prior odds, which count where the runs say little."""
     # An SHP cannot take both gradients and noise.
-    volatile = GPModel if shared["grad"] is not None and shared["noise"] is not None else SHPModel
-    runs = Runs(**{name: shared[name] for name in ("x", "y", "mask", "bounds", "grad", "noise")})
+    volatile = GPModel if runs.grad is not None and runs.noise is not None else SHPModel
     encoded = runs.encoded(Trend("constant"))
     has_runs_to_spare = encoded.observations.df[encoded.usable].min() >= runs.inputs + 3
     several = runs.inputs > 1
-    return [
-        # Smooth, and then rougher, with a lengthscale that varies along each input.
-        volatile(**shared, kernel="gaussian", warp=True, additive=several),
-        volatile(**shared, warp=True, additive=several),
-        # Nearly linear, perhaps with glitches. The trend needs a few runs to spare.
-        volatile(**shared, trend="linear" if has_runs_to_spare else "constant"),
-        # A kink or front across the inputs, and then a smooth ridge.
-        GPModel(**shared, warp="hidden"),
-        # With one input that is only another warp, and the place goes to a model that never takes wiggles for noise.
+    # With one input a hidden coordinate is only another warp, so a model that never takes wiggles for noise stands in.
+    last = (
         GPModel(**shared, kernel="gaussian", additive=True, warp="hidden")
         if several
-        else volatile(**shared, nugget=1e-9),
+        else volatile(**shared, nugget=1e-9)
+    )
+    return [
+        # Smooth, and then rougher, with a lengthscale that varies along each input.
+        (volatile(**shared, kernel="gaussian", warp=True, additive=several), 3.0),
+        (volatile(**shared, warp=True, additive=several), 3.0),
+        # Nearly linear, perhaps with glitches. The trend needs a few runs to spare.
+        (volatile(**shared, trend="linear" if has_runs_to_spare else "constant"), 1.0),
+        # A kink or front across the inputs, which few runs suggest far more often than there is one.
+        (GPModel(**shared, warp="hidden"), 0.25),
+        # A smooth ridge.
+        (last, 3.0),
     ]

@@ -81,6 +81,11 @@ class Emulator(gpytorch.Module):
         """[...], false for a member that has too few runs to be fitted. Its predictions are NaN."""
         raise NotImplementedError
 
+    @property
+    def outliers(self) -> Tensor:
+        """[..., n], true for the runs that `emulate(..., outliers=True)` set aside. `mask` is false there."""
+        return torch.zeros_like(self.mask)
+
     def fit(self, *, warm_start: bool = False) -> FitReport:
         """Estimate the parameters, from scratch or from their present values."""
         raise NotImplementedError

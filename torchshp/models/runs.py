@@ -15,6 +15,10 @@ from torchshp.space.encoding import Encoding, span
 from torchshp.trends import Trend
 
 
+class TooFewRunsError(ValueError):
+    """No member has enough runs to be fitted."""
+
+
 class Encoded(NamedTuple):
     """The runs as the core takes them, with a row for each member."""
 
@@ -55,7 +59,7 @@ class Runs(torch.nn.Module):
         x, y, mask = data.as_runs(x, y, mask)
         self.batch_shape, (n, self.inputs) = x.shape[:-2], x.shape[-2:]
         if (most := int(mask.sum(-1).max())) < 2:
-            raise ValueError(f"Too few runs: no more than {most} of {n} count. Give at least 2.")
+            raise TooFewRunsError(f"Too few runs: no more than {most} of {n} count. Give at least 2.")
         bounds = _range(x, mask) if bounds is None else data.as_bounds(bounds, self.inputs, x.device, self.names)
         if data.broadcast(the_runs=self.batch_shape, bounds=bounds.shape[:-2]) != self.batch_shape:
             raise ValueError(f"bounds has shape {list(bounds.shape)}, with more members than the runs. Pass [2, d].")
@@ -165,6 +169,11 @@ class Runs(torch.nn.Module):
         noise = self.noise if self.known_noise or self.noise is None else "estimate"
         return {"x": self.x, "y": self.y, "mask": self.mask, "bounds": self.bounds, "grad": self.grad, "noise": noise}
 
+    def take(self, members: Tensor, mask: Tensor) -> "Runs":
+        """A flat batch of some members, on the same bounds, with another mask [K, n]."""
+        given = {name: self.flat(t)[members] if isinstance(t, Tensor) else t for name, t in self.arguments().items()}
+        return Runs(**given | {"mask": mask})
+
     def subset(self, mask: ArrayLike | None) -> dict[str, Any]:
         """Constructor arguments for some of the runs. Their scaling owes nothing to the others."""
         chosen = self.mask if mask is None else data.as_mask(mask, self.mask.shape[-1], self.x.device)
@@ -207,7 +216,7 @@ def _with_stand_ins(encoded: Encoded, usable: Tensor) -> Encoded:
     """
     if not usable.any():
         terms = encoded.observations.mixing.shape[-1]
-        raise ValueError(
+        raise TooFewRunsError(
             f"Too few runs for the trend: it has {terms} terms and there are {int(encoded.observations.size.max())} "
             f"distinct runs. Give at least {terms + 1}, or a simpler trend."
         )

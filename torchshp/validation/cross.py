@@ -1,6 +1,9 @@
 """Cross-validation, with the folds as one more dimension of the batch."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -9,8 +12,9 @@ from torchshp import data, workers
 from torchshp.data import ArrayLike
 from torchshp.models.emulator import Emulator
 from torchshp.numerics import memory
-from torchshp.validation.folds import HeldOutPrediction, assign
-from torchshp.validation.result import Validation
+from torchshp.validation import doubts
+from torchshp.validation.folds import HeldOutPrediction, plan
+from torchshp.validation.result import Finding, Validation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,9 +43,10 @@ def cross_validate(
 
     Args:
         model: It need not be fitted if `refit`, and is not changed.
-        folds: How many, at most; "loo", to leave out one run or group at a time; or each run's fold, [..., n].
-        groups: [..., n] labels of any kind. A group is held out together. By default, runs with equal inputs are.
-        refit: False, with "loo", keeps the model's θ and costs no fit. It is a little optimistic, as θ saw every run.
+        folds: How many, at most; "loo", to leave out one run or group at a time; or each run's fold, [..., n]. Given a
+            number and no groups, it holds out together the runs that share a level of an input or lie close together.
+        groups: [..., n] labels of any kind. A group is held out together. Runs with equal inputs are, by default.
+        refit: False, with "loo", keeps the model's θ and costs no fit. It is optimistic, as θ saw every run.
         seed: Of the dealing into folds.
         executor: A `concurrent.futures` executor or a Dask client, to fit the batches of folds.
         batch_size: The most folds in a batch. The default is all of them, which keeps only one worker busy.
@@ -51,23 +56,51 @@ def cross_validate(
         if not (isinstance(folds, str) and folds == "loo") or groups is not None:
             raise ValueError('refit=False leaves out single runs only. Pass folds="loo" and no groups, or refit.')
         fold = torch.arange(model.y.shape[-1], device=model.y.device).expand(model.y.shape)
-        return CrossValidation(model.leave_one_out(), model.y, model.mask, fold)
-    fold = assign(model, folds, groups, seed)
+        remarks = _Remarks(model, [doubts.of_no_refit, doubts.of_neighbours, doubts.of_runs])
+        return CrossValidation(model.leave_one_out(), model.y, model.mask, fold, remarks=remarks, refitted=False)
+    fold, removed, methods = plan(model, folds, groups, seed)
+    size = len(removed) if batch_size is None else data.require_count(batch_size, "batch_size")
+    models = _without(model, removed, size)
     home = model.x.device
-    held_out = torch.stack([fold == each for each in range(int(fold.max()) + 1)])
-    size = len(held_out) if batch_size is None else data.require_count(batch_size, "batch_size")
+    tasks = [(each, device or home) if executor is None else (each.cpu(), device) for each in models]
+    workers.run(_fit, tasks, executor, models.__setitem__, "Cross-validating")
+    held_out = torch.stack([fold == each for each in range(len(removed))])
+    prediction = HeldOutPrediction([each.to(home) for each in models], held_out)
+    is_singly = isinstance(folds, str) and groups is None
+    remarks = _Remarks(model, [doubts.of_neighbours] * is_singly + [doubts.of_runs], methods)
+    return CrossValidation(prediction, model.y, model.mask, fold, remarks=remarks)
+
+
+def _without(model: Emulator, removed: Tensor, size: int) -> list[Emulator]:
+    """Unfitted models of the folds, in batches of at most `size`."""
     try:
-        if not ((model.mask & ~held_out).sum(-1) >= 2).reshape(len(held_out), -1).any(-1).all():
+        if not ((model.mask & ~removed).sum(-1) >= 2).reshape(len(removed), -1).any(-1).all():
             raise ValueError("Fewer than 2 runs are left.")
-        models = [model.subset(~held_out[piece]) for piece in memory.pieces(len(held_out), size)]
+        models = [model.subset(~removed[piece]) for piece in memory.pieces(len(removed), size)]
         for usable in torch.cat([each.usable for each in models]):
             if not usable.any():
                 raise ValueError("Too few runs are left for the model's trend.")
     except ValueError as error:
         raise ValueError(f"A fold leaves too little to fit: use more folds, or more runs. {error}") from error
-    tasks = [(each, device or home) if executor is None else (each.cpu(), device) for each in models]
-    workers.run(_fit, tasks, executor, models.__setitem__, "Cross-validating")
-    return CrossValidation(HeldOutPrediction([each.to(home) for each in models], held_out), model.y, model.mask, fold)
+    return models
+
+
+class _Remarks:
+    """Each member's findings beyond its scores. They take a few fits, so they wait until a verdict is asked for."""
+
+    def __init__(self, model: Emulator, checks: Sequence[doubts.Check], methods: list[str] | None = None) -> None:
+        self._given = model.runs, model.outliers
+        self._checks = checks
+        self._methods = methods
+
+    @cached_property
+    def _findings(self) -> list[list[Finding]]:
+        stated = [] if self._methods is None else [[[Finding(method)] for method in self._methods]]
+        by_check = stated + [check(*self._given) for check in self._checks]
+        return [list(chain.from_iterable(own)) for own in zip(*by_check, strict=True)]
+
+    def __call__(self, member: int) -> list[Finding]:
+        return self._findings[member]
 
 
 def _fit(model: Emulator, device: workers.Device) -> Emulator:

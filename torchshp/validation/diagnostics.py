@@ -53,7 +53,7 @@ class Diagnostics(Validation):
                 if early
                 else "late pivots, so the output is rougher than the kernel assumes: distrust joint samples"
             )
-            findings.append(Finding(f"The excess lies in the {cause}.", "doubtful"))
+            findings.append(Finding(f"The excess lies in the {cause}. Add these runs and fit again.", "doubtful"))
         elif distance < least:
             findings.append(Finding("Taken together, the errors are smaller than it expects.", "cautious"))
         return super()._findings(member) + findings

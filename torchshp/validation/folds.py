@@ -1,6 +1,7 @@
 """Dealing runs into folds, and gathering the folds' predictions back into the order of the runs."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,30 +12,82 @@ from torchshp import data
 from torchshp.data import ArrayLike
 from torchshp.models.emulator import Emulator
 from torchshp.models.results.prediction import PointwisePrediction
+from torchshp.models.runs import Runs
+from torchshp.space import geometry
 
 
-def assign(model: Emulator, folds: int | str | ArrayLike, groups: ArrayLike | None, seed: int) -> Tensor:
-    """[..., n], the fold of each run. Members with the same runs get the same folds."""
+class Plan(NamedTuple):
+    """Which runs each fold does without."""
+
+    fold: Tensor  # [..., n]: the fold that predicts each run
+    removed: Tensor  # [F, ..., n]: those runs, and any others that would give them away
+    methods: list[str]  # For each member, a sentence on how the folds were made
+
+
+def plan(model: Emulator, folds: int | str | ArrayLike, groups: ArrayLike | None, seed: int) -> Plan:
+    """Members with the same runs get the same folds."""
+    seed = data.require_count(seed, "seed", 0)
+    method = "The folds keep the groups that were given together."
     if np.ndim(folds.cpu() if isinstance(folds, Tensor) else folds) > 0:
         if groups is not None:
             raise ValueError("folds holds a label for each run, which leaves nothing for groups to say. Pass only one.")
+        method = "The folds are those that were given."
         groups = folds
         folds = "loo"
     if isinstance(folds, str) and folds != "loo":
         raise ValueError(f'folds must be a number, "loo" or a label for each run; got {folds!r}.')
     wanted = None if isinstance(folds, str) else data.require_count(folds, "folds", 2)
+    if groups is None and wanted is not None:
+        return _by_geometry(model, wanted, seed)
+    fold = _by_groups(model, wanted, groups, seed)
+    removed = torch.stack([fold == each for each in range(int(fold.max()) + 1)])
+    return Plan(fold, removed, [method if groups is not None else "Each run was left out alone."] * model.runs.members)
+
+
+def of_geometry(runs: Runs, count: int, seed: int) -> list[geometry.Folds]:
+    x, mask = (runs.flat(tensor).cpu().numpy() for tensor in (runs.x, runs.mask))
+    return geometry.folds_of_each(x, mask, count, seed)
+
+
+def _by_geometry(model: Emulator, wanted: int, seed: int) -> Plan:
+    each = of_geometry(model.runs, wanted, seed)
+    count = _require_several(max(len(own.removed) for own in each))
+    removed = np.stack([np.pad(own.removed, ((0, count - len(own.removed)), (0, 0))) for own in each], 1)
+    fold = np.stack([own.fold for own in each])
+    return Plan(
+        torch.as_tensor(fold, device=model.x.device).view(model.mask.shape),
+        torch.as_tensor(removed, device=model.x.device).view(count, *model.mask.shape),
+        [_describe(own) for own in each],
+    )
+
+
+def _describe(folds: geometry.Folds) -> str:
+    reasons = []
+    if folds.on_levels:
+        reasons.append("shared a level of an input")
+    if folds.huddled:
+        reasons.append("lay close together")
+    if not reasons:
+        return f"The runs were dealt at random into {len(folds.removed)} folds."
+    return f"In {len(folds.removed)} folds, runs that {' or '.join(reasons)} were held out together."
+
+
+def _require_several(groups: int) -> int:
+    if groups < 2:
+        raise ValueError(f"The runs form {groups} group, so holding it out leaves nothing to fit. Give at least 2.")
+    return groups
+
+
+def _by_groups(model: Emulator, wanted: int | None, groups: ArrayLike | None, seed: int) -> Tensor:
+    """[..., n]. Without `groups`, runs with equal inputs are one, and without `wanted` each group is a fold."""
     n = model.mask.shape[-1]
-    seed = data.require_count(seed, "seed", 0)
     labels = model.x.cpu().numpy() if groups is None else _codes(groups, model.mask.shape)
     members = list(zip(labels.reshape(-1, n, labels.shape[-1]), model.mask.cpu().numpy().reshape(-1, n), strict=True))
     group = [_number(rows[counts]) for rows, counts in members]
-    most = max(int(own.max(initial=-1)) + 1 for own in group)
-    if most < 2:
-        raise ValueError(f"The runs form {most} group, so holding it out leaves nothing to fit. Give at least 2.")
-    count = min(wanted or n, most)
+    count = min(wanted or n, _require_several(max(int(own.max(initial=-1)) + 1 for own in group)))
     fold = np.tile(np.arange(n) % count, (len(members), 1))  # A masked run is in no fit, so any fold can predict it.
     for row, own, (_, counts) in zip(fold, group, members, strict=True):
-        row[counts] = own if wanted is None else _deal(own, count, seed)
+        row[counts] = own if wanted is None else geometry.deal(np.bincount(own), count, seed)[own]
     return torch.as_tensor(fold, device=model.x.device).view(model.mask.shape)
 
 
@@ -49,17 +102,6 @@ def _codes(groups: ArrayLike, shape: torch.Size) -> np.ndarray:
 def _number(rows: np.ndarray) -> np.ndarray:
     """0, 1, 2, ... for the distinct rows, in the order in which they first appear."""
     return pd.factorize(np.unique(rows, axis=0, return_inverse=True)[1].ravel())[0]
-
-
-def _deal(group: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """Each group goes to the fold that is smallest so far: the largest groups first, and equal ones at random."""
-    sizes = np.bincount(group)
-    load = np.zeros(count)
-    fold = np.empty_like(sizes)
-    for chosen in np.lexsort((np.random.default_rng(seed).random(len(sizes)), -sizes)):
-        fold[chosen] = load.argmin()
-        load[fold[chosen]] += sizes[chosen]
-    return fold[group]
 
 
 class HeldOutPrediction(PointwisePrediction):

@@ -1,7 +1,8 @@
 """Predictions of runs that the model had not seen, and what they say of it in plain words."""
 
 import textwrap
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +18,9 @@ from torchshp.validation.scores import Scores
 
 SIGNIFICANCE = 0.01
 _FEWEST_RUNS = 8
+_ROUNDING = 1e-13  # of the largest output
+_NEGLIGIBLE = 0.05  # of the outputs' standard deviation
+_FEW_RUNS_SHARE = 0.7
 _MEMBERS_SHOWN = 5
 
 # A member gets the first verdict that applies.
@@ -45,11 +49,15 @@ class Validation:
         prediction: Of each run, [..., m], by a model that had not seen it.
         y: [..., m], the true outputs.
         mask: [..., m], true where a run counts.
+        refitted: False if the model's parameters were fitted to the runs that it predicts.
+        remarks: From a member's flat position to what else bears on its verdict.
     """
 
     prediction: PointwisePrediction
     y: Tensor
     mask: Tensor
+    refitted: bool = field(default=True, kw_only=True)
+    remarks: Callable[[int], list[Finding]] | None = field(default=None, kw_only=True)
 
     @property
     def standardised_errors(self) -> Tensor:
@@ -91,8 +99,9 @@ class Validation:
         """RMSE, Q², and for each run the probability of an error at least as large, and the standardised error."""
         y, mask = scores.align(self.prediction, self.y, self.mask)
         surprise = 1 - (2 * self.prediction.cdf(y) - 1).abs()
+        is_exact = (y - self.prediction.mean).abs() <= _ROUNDING * y.abs().amax(-1, keepdim=True)
         accuracy = (function(self.prediction, y, mask=mask) for function in (scores.rmse, scores.q2))
-        return *accuracy, surprise.masked_fill(~mask, 1), self.standardised_errors
+        return *accuracy, surprise.masked_fill(~mask | is_exact, 1), self.standardised_errors
 
     def _findings(self, member: tuple[int, ...]) -> list[Finding]:
         rmse, q2, tail, errors = (values[member].cpu().numpy() for values in self._evidence)
@@ -102,12 +111,20 @@ class Validation:
         count = int(counts.sum())
         worst = int(tail.argmin())
         inside, central = (int((tail[counts] >= 1 - level).sum()) for level in (0.95, 0.5))
+        which = (
+            f"On {count} unseen runs" if self.refitted else f"On its own {count} runs, each left out without a refit,"
+        )
         findings = [
-            Finding(f"On {count} unseen runs its RMSE is {rmse:.3g} and Q² is {q2:.4f}."),
+            Finding(f"{which} its RMSE is {rmse:.3g} and Q² is {q2:.4f}."),
             Finding(f"Its 95% intervals hold {inside} of them ({inside / count:.0%})."),
         ]
         if count < _FEWEST_RUNS:
             return [Finding(f"Its RMSE is {rmse:.3g}. Validate on {_FEWEST_RUNS} or more, not {count}.", "untested")]
+        if self.remarks is not None:
+            findings += self.remarks(int(np.ravel_multi_index(member, self.y.shape[:-1])) if member else 0)
+        if _rests_on_few(self.y[member].cpu().numpy()[counts]):
+            text = "Most of the output's variance comes from two or three runs, so these figures could be far out: add"
+            findings.append(Finding(f"{text} runs near the extreme ones, or transform the output.", "doubtful"))
         if not q2 >= 0.5:
             findings.append(Finding("Add runs, or transform the output.", "inaccurate"))
         elif q2 < 0.8:
@@ -115,11 +132,21 @@ class Validation:
         if inside < 0.9 * count and stats.binom.cdf(inside, count, 0.95) < SIGNIFICANCE:
             findings.append(Finding("That is too few to be chance: add runs, or try another model.", "overconfident"))
         elif central > 0.7 * count and stats.binom.sf(central - 1, count, 0.5) < SIGNIFICANCE:
-            findings.append(Finding(f"Even its 50% intervals hold {central / count:.0%}.", "cautious"))
-        if tail[worst] * count < SIGNIFICANCE / 10:
+            findings.append(
+                Finding(f"Even its 50% intervals hold {central / count:.0%}: take them as an upper bound.", "cautious")
+            )
+        y = self.y[member].cpu().numpy()
+        matters = abs(y[worst] - float(self.prediction.mean[member][worst])) > _NEGLIGIBLE * y[counts].std()
+        if tail[worst] * count < SIGNIFICANCE / 10 and matters:
             text = f"The run at index {worst} is {abs(errors[worst]):.3g} standard deviations out: check it, and add"
             findings.append(Finding(f"{text} runs near it.", "doubtful"))
         return findings
+
+
+def _rests_on_few(y: np.ndarray) -> bool:
+    """Whether three runs hold far more of the variance than they would in a normal sample."""
+    squares = np.sort(np.square(y - y.mean()))
+    return bool(squares[-3:].sum() > max(_FEW_RUNS_SHARE, 1 - len(y) / 150) * squares.sum())
 
 
 def _verdict(findings: list[Finding]) -> str:

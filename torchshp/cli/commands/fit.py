@@ -36,7 +36,7 @@ def run(options: Namespace) -> None:
     from torchshp.cli.record import Record
 
     y = runs.y.T if len(outputs) > 1 else runs.y[outputs[0]]
-    model = torchshp.emulate(runs.x, y, mask=y.notna(), bounds=bounds, seed=options.seed)
+    model = torchshp.emulate(runs.x, y, mask=y.notna(), bounds=bounds, outliers=options.outliers, seed=options.seed)
     notes = {
         "outputs": outputs,
         "named": table.has_header,

@@ -96,7 +96,7 @@ def _checks(verdict: Verdict) -> list[Picture]:
     plots.diagnostics(result, output_name=name, axes=errors.subplots(2 if joint else 1, 2))
     return [
         _picture(
-            "Runs it had not seen",
+            "Runs it had not seen" if result.refitted else "Each run from the others",
             "Left: the nearer the dashed line, the more accurate. Right: a curve below the grey band means that the "
             "intervals are too narrow, and one above it that they are wider than they need be.",
             accuracy,

@@ -26,6 +26,7 @@ class Effort:
     tolerance: float = 1e-3  # in log density
     max_steps: int = 200
     newton_steps: int = 8  # towards the latent's mode, in each evaluation
+    latent_starts: int | None = None  # for the latent's parameters, if not as many as `starts`
 
     def no_finer_than(self, tolerance: float) -> "Effort":
         return replace(self, tolerance=max(self.tolerance, tolerance))
@@ -80,7 +81,7 @@ def _by_way_of_stationary(problem: Problem, effort: Effort) -> Search:
         inverse_hessian[:, shared] = 0
         inverse_hessian[:, :, shared] = 0
         inverse_hessian[:, shared, shared] = simpler.inverse_hessian
-        points = starts.latent_starts(problem.structure.layout, centre, effort.starts)
+        points = starts.latent_starts(problem.structure.layout, centre, effort.latent_starts or effort.starts)
         return _best_of(problem, points, problem.structure.zero_latent(), inverse_hessian, effort)
 
 

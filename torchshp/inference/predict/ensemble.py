@@ -131,3 +131,8 @@ class Ensemble:
             values = predictor.sample(x[member], which * is_own, radius[member], normal[member], extra[member])
             total = total.index_add(0, member, values.masked_fill(~is_own[..., None, None], 0))
         return total
+
+    def sample_added(self, root: Tensor, choice: Tensor, radius: Tensor, normal: Tensor) -> Tensor:
+        """Samples [b, C, E, m] of a further process, of covariance root rootᵀ, from the last layer of `normal`."""
+        scale = radius * self.inflation.gather(1, choice).rsqrt()
+        return torch.einsum("beij,bcej,bc->bcei", root, normal[..., -1, :], scale)

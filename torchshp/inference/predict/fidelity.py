@@ -96,9 +96,9 @@ class LinkedEnsemble(Ensemble):
         points, _, carried = self._carried(x, None)
         size = carried.diagonal(dim1=-2, dim2=-1).clamp_min(TINY**0.5).sqrt()
         lower = linalg.cholesky(carried / size[..., None] / size[..., None, :], 1e-12)[0] * size[..., None]
-        spread = radius * self.inflation.gather(1, choice).rsqrt()
-        cheap = torch.einsum("beij,bcej,bc->bcei", lower, normal[..., -1, :], spread)
-        return self._own.sample(points, choice, radius, normal, extra) + cheap
+        return self._own.sample(points, choice, radius, normal, extra) + self.sample_added(
+            lower, choice, radius, normal
+        )
 
 
 class LinkedPosterior(Posterior):

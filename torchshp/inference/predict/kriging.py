@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchshp.inference.fit.draws import WeightedDraws
 from torchshp.inference.likelihood.assembly import density_at
+from torchshp.inference.predict.caution import Caution
 from torchshp.inference.problem.latent import volatility_ceiling
 from torchshp.inference.problem.problem import Problem
 from torchshp.inference.solvers.base import Interpolator
@@ -48,6 +49,7 @@ class Kriging(Rows):
     problem: Problem
     theta: Tensor  # [K, P]
     interpolator: Interpolator
+    caution: Caution
     to_weights: Tensor  # [K, J, J]
     knot_weights: Tensor  # [K, S, J]
     ceiling: Tensor  # [K, S, 1], of h
@@ -61,8 +63,8 @@ class Kriging(Rows):
 
     @classmethod
     @torch.no_grad()
-    def of(cls, problem: Problem, draws: WeightedDraws, widening: Tensor, noisy: bool) -> Self:
-        """The problem and `widening` have a row for each θ. With `noisy`, predictions are of new observations."""
+    def of(cls, problem: Problem, draws: WeightedDraws, caution: Caution, noisy: bool) -> Self:
+        """The problem and `caution` have a row for each θ. With `noisy`, predictions are of new observations."""
         structure = problem.structure
         observations = problem.observations
         values = structure.layout.unpack(draws.theta)
@@ -73,7 +75,7 @@ class Kriging(Rows):
 
         squares = regression.squares[..., -1]
         sigma = problem.variance.estimate(problem, values, squares).sqrt().expand_as(squares)
-        widened = sigma * widening[:, None]
+        widened = sigma * caution.widening[:, None]
         rescale = widened[..., None].repeat(1, 1, regression.squares.shape[-1])
         rescale[..., -1] = -squares.sqrt()
         basis = interpolator.store(regression.scaled, regression.transform, regression.whitened) * rescale[..., None]
@@ -89,6 +91,7 @@ class Kriging(Rows):
             problem=problem,
             theta=draws.theta,
             interpolator=interpolator,
+            caution=caution,
             to_weights=to_weights,
             knot_weights=draws.latent @ to_weights,
             ceiling=volatility_ceiling(h, observations.active[:, None]),
@@ -111,14 +114,15 @@ class Kriging(Rows):
         inputs = 0 if in_place and not (differentiable or observations.has_gradients) else observations.x.shape[-1]
         return self.interpolator.floats_per_point(n, self.knot_weights.shape[-1], inputs) + draws * (2 * columns + 4)
 
-    def _log_volatility(self, values: Values, unit: Tensor) -> tuple[Tensor, Tensor | None]:
+    def _log_volatility(self, values: Values, unit: Tensor, beyond: Tensor | float) -> tuple[Tensor, Tensor | None]:
         """h, [K, S, M], at points [K, M, d], and any variance [K, 1, M] that it has left."""
         h, unknown = self.problem.structure.latent.at_points(values, self.knot_weights, self.to_weights, unit)
-        return torch.minimum(h, self.ceiling), unknown
+        return torch.minimum(h, self.ceiling + self.caution.rise(beyond)), unknown
 
     def volatility(self, unit: Tensor) -> Tensor:
         """σ̂ exp h, [K, S, E, m]."""
-        h = self._log_volatility(self.values, unit.flatten(1, 2))[0]
+        flat = unit.flatten(1, 2)
+        h = self._log_volatility(self.values, flat, self.caution.square_distance(flat))[0]
         return (self.sigma[..., None] * exp(h)).unflatten(-1, unit.shape[1:3])
 
     def decompose(self, points: Points) -> Decomposition:
@@ -129,7 +133,8 @@ class Kriging(Rows):
             self.basis.flatten(1, 2), self.problem.structure, self.problem.observations, values, unit
         )
         kriged = interpolated.values.unflatten(1, rows)
-        h, unknown = self._log_volatility(values, unit)
+        beyond = self.caution.square_distance(unit)
+        h, unknown = self._log_volatility(values, unit, beyond)
         e0 = exp(h if unknown is None else h + unknown / 2)
         trend = (self.coefficients.flatten(1, 2) @ points.terms.flatten(1, 2).mT).unflatten(1, rows)
         left = torch.addcmul(trend, kriged, e0[:, :, None], value=-1)
@@ -138,6 +143,10 @@ class Kriging(Rows):
         if self.misfit is not None:
             location = location + self._spread_misfit(self.misfit, unit)
         amplitude = self.sigma[..., None] * e0
+        of_trend = left[:, :, :-1]
+        if isinstance(growth := self.caution.growth(beyond), Tensor):
+            amplitude = amplitude * growth
+            of_trend = of_trend * growth[:, :, None]
         error = (1 - interpolated.explained).clamp_min(0) + self.interpolator.factor.nugget[:, None]
         white = None
         if unknown is not None:  # e₀ is lognormal: equations 23 to 26 of Wang et al.
@@ -152,7 +161,7 @@ class Kriging(Rows):
             unit=points.unit,
             location=in_sets(location),
             amplitude=in_sets(amplitude),
-            trend=in_sets(left[:, :, :-1]),
+            trend=in_sets(of_trend),
             error=in_sets(error),
             white=None if white is None else in_sets(white),
             link=tuple(map(in_sets, interpolated.link)),

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchshp.inference.fit.draws import WeightedDraws
+from torchshp.inference.predict.caution import Caution
+from torchshp.inference.predict.discrepancy import Discrepancy, EnsembleWithDiscrepancy
 from torchshp.inference.predict.ensemble import Ensemble
 from torchshp.inference.predict.kriging import Kriging
 from torchshp.inference.predict.mixture import LEAST_DF
@@ -27,7 +29,7 @@ class Component:
     problem: Problem
     encoding: Encoding
     draws: WeightedDraws
-    widening: Tensor | None = None  # [B], a factor on every spread
+    caution: Caution | None = None
 
     @classmethod
     def of(cls, problem: Problem, encoding: Encoding, draws: WeightedDraws) -> "Component":
@@ -41,8 +43,8 @@ class Component:
 
     def kriging(self, rows: slice, noisy: bool) -> Kriging:
         draws = self.draws.take(rows)
-        widening = torch.ones_like(draws.nugget) if self.widening is None else self.widening[draws.member]
-        return Kriging.of(self.problem.take(draws.member), draws, widening, noisy)
+        caution = Caution(torch.ones_like(draws.nugget)) if self.caution is None else self.caution.take(draws.member)
+        return Kriging.of(self.problem.take(draws.member), draws, caution, noisy)
 
     def degrees_of_freedom(self) -> Tensor:
         """[K]."""
@@ -60,7 +62,15 @@ class Posterior:
         floats: [B], roughly the memory that each member's factors take.
     """
 
-    def __init__(self, components: Sequence[Component], members: int, *, noisy: bool = False) -> None:
+    def __init__(
+        self,
+        components: Sequence[Component],
+        members: int,
+        discrepancy: Sequence[Discrepancy] = (),
+        *,
+        noisy: bool = False,
+    ) -> None:
+        self.discrepancy = discrepancy
         self.components = [component for component in components if len(component.draws.member)]
         self.members = members
         self.noisy = noisy and self.has_noise
@@ -98,12 +108,13 @@ class Posterior:
     def normal_layers(self) -> int:
         """How many normal numbers a joint sample takes for each point."""
         latents = (component.problem.structure.latent for component in self.components)
-        return 2 if self.noisy or any(latent.leaves_variance for latent in latents) else 1
+        has_white_noise = self.noisy or any(latent.leaves_variance for latent in latents)
+        return 1 + has_white_noise + bool(self.discrepancy)
 
     @cached_property
     def with_noise(self) -> "Posterior":
         """The same draws, as predictors of new observations."""
-        return Posterior(self.components, self.members, noisy=True)
+        return Posterior(self.components, self.members, self.discrepancy, noisy=True)
 
     @cached_property
     def _is_repeatable(self) -> Tensor:
@@ -138,7 +149,7 @@ class Posterior:
                 weight=self.weight.new_full((len(rows), 1), 1 / choice.shape[1]),
             )
             components.append(replace(component, draws=draws))
-        return Posterior(components, self.members, noisy=self.noisy)
+        return Posterior(components, self.members, self.discrepancy, noisy=self.noisy)
 
     def factorise(self, members: slice) -> Ensemble:
         """The predictors of some members."""
@@ -151,7 +162,10 @@ class Posterior:
                 kriging = component.kriging(rows, self.noisy)
                 encoding = component.encoding.take(member)
                 predictors.append(Predictor(kriging, encoding, member - members.start, slot[rows]))
-        return Ensemble(predictors, self.weight[members], self.df[members])
+        if not self.discrepancy:
+            return Ensemble(predictors, self.weight[members], self.df[members])
+        terms = [term.take(members) for term in self.discrepancy]
+        return EnsembleWithDiscrepancy(predictors, self.weight[members], self.df[members], terms)
 
     @cached_property
     def _whole(self) -> Ensemble:

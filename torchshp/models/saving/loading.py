@@ -11,6 +11,7 @@ from torchshp.models.average import AverageModel
 from torchshp.models.emulator import Emulator
 from torchshp.models.fidelity import SCALES, TwoFidelityModel
 from torchshp.models.gp import GPModel
+from torchshp.models.guarded import GuardedAverage
 from torchshp.models.process import Process
 from torchshp.models.saving import options, storage
 from torchshp.models.shp import SHPModel
@@ -50,8 +51,13 @@ def _under(tensors: dict[str, Tensor], prefix: str) -> dict[str, Any]:
 def _restore(description: dict[str, Any], tensors: dict[str, Tensor], supplied: dict[str, Any]) -> Emulator:
     if description["kind"] == AverageModel.kind:
         parts = [_restore(part, _under(tensors, f"{i}."), supplied) for i, part in enumerate(description["models"])]
-        average = AverageModel([part for part in parts if isinstance(part, Process)], widen=description["widen"])
-        average.weights = tensors["weights"]
+        models = [part for part in parts if isinstance(part, Process)]
+        if "odds" in description:
+            average: AverageModel = GuardedAverage(models, odds=description["odds"])
+        else:
+            average = AverageModel(models, widen=description["widen"])
+        for name, buffer in average.named_buffers(recurse=False):
+            buffer.copy_(tensors[name])
         return average
     if description["kind"] == TwoFidelityModel.kind:
         models = description["models"]

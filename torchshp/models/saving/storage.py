@@ -13,7 +13,7 @@ from torch import Tensor
 from torchshp.files import write_atomically
 
 FORMAT = "torchshp"
-VERSION = 1
+VERSION = 2
 
 
 def _checksum(description: str, tensors: dict[str, Tensor]) -> str:
@@ -50,6 +50,6 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor
         raise ValueError(
             f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade torchshp."
         )
-    if version != str(VERSION) or metadata.get("sha256") != _checksum(text, tensors):
+    if version not in map(str, range(1, VERSION + 1)) or metadata.get("sha256") != _checksum(text, tensors):
         raise ValueError(f"{path} is damaged: its checksum does not match its contents. {remedy}")
     return json.loads(text), tensors

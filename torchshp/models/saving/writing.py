@@ -37,7 +37,7 @@ def _process(model: Any, tensors: Tensors, prefix: str) -> dict[str, Any]:
 
 
 def _average(model: Any, tensors: Tensors, prefix: str) -> dict[str, Any]:
-    tensors[prefix + "weights"] = model.weights
+    tensors.update({prefix + name: value for name, value in model.named_buffers(recurse=False)})
     models = [_describe(each, tensors, f"{prefix}{i}.") for i, each in enumerate(model.models)]
     return model.options | {"models": models}
 

@@ -1,0 +1,30 @@
+"""Judging a structure by fits that lack some of the runs."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchshp.inference.fit.draws import draw
+from torchshp.inference.fit.fitting import fit
+from torchshp.inference.fit.search import Effort
+from torchshp.inference.fit.theta_draws import ThetaDraws
+from torchshp.inference.predict.mixture import Mixture
+from torchshp.inference.predict.posterior import Component, Posterior
+from torchshp.inference.problem.problem import Problem
+from torchshp.numerics.elementary import TINY
+from torchshp.space.encoding import Encoding
+
+_LATENT_DRAWS = 4
+
+
+def refitted_crps(problem: Problem, encoding: Encoding, effort: Effort, x: Tensor, y: Tensor) -> Tensor:
+    """[B, m]: the CRPS at the runs x and y of a fit from scratch, with its prediction taken to be normal."""
+    result = fit(problem, None, effort)
+    draws = draw(result.problem, ThetaDraws.plug_in(result.theta, result.mode), _LATENT_DRAWS)
+    posterior = Posterior([Component.of(result.problem, encoding, draws)], len(x), noisy=True)
+    mean, variance = posterior.reduce(Mixture.moments, x).unbind(-1)
+    std = variance.clamp_min(TINY).sqrt()
+    z = (y - mean) / std
+    density = (-z.square() / 2).exp() / math.sqrt(2 * math.pi)
+    return (y - mean) * torch.erf(z / math.sqrt(2)) + std * (2 * density - 1 / math.sqrt(math.pi))

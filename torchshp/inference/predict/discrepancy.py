@@ -1,0 +1,163 @@
+"""What the runs cannot see, as a process that is added to every draw.
+
+It is a sum of Matérn processes, each of some of the inputs, whose lengthscales are fixed and not fitted. Each is zero
+at the runs. So its variance depends only on where the runs are, and it leaves the mean alone.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchshp.inference.predict.ensemble import Ensemble
+from torchshp.inference.predict.mixture import Mixture
+from torchshp.inference.problem.latent import farthest_points
+from torchshp.kernels import derivatives, families, products
+from torchshp.numerics import linalg
+from torchshp.numerics.batch import Rows
+from torchshp.numerics.elementary import TINY
+from torchshp.space.encoding import span
+
+_FAMILY = families.Matern(2.5)
+_MOST_RUNS = 256  # The process is smooth, so this many well spread runs pin it down as well as all of them.
+_MOST_LEVELS = 12
+_JITTER = 1e-10
+
+
+@dataclass
+class Discrepancy(Rows):
+    """One term of the sum. Points are [B, ..., m, d] in the user's units."""
+
+    lower: Tensor  # [B, 1, d], of the runs
+    width: Tensor  # [B, 1, d], of the runs, and infinite for an input that the term ignores
+    lengthscale: Tensor  # [B, 1, 1], over the width
+    runs: Tensor  # [B, n, d], in lengthscales
+    inverse: Tensor  # [B, n, n]: L⁻¹, with zero rows and columns for runs that do not count
+    variance: Tensor  # [B], before the runs are known
+
+    @classmethod
+    def of(cls, x: Tensor, mask: Tensor, variance: Tensor, column: int | None = None) -> Self:
+        """For the runs x, [B, n, d], that `mask` marks: a process of one input, or of all that vary.
+
+        Its lengthscale is the centre of the usual prior.
+        """
+        lower, upper = span(x, mask).nan_to_num(0.0, 0.0, 0.0).split(1, 1)
+        is_used = upper > lower
+        if column is not None:
+            is_used = is_used & (torch.arange(x.shape[2], device=x.device) == column)
+        width = (upper - lower).masked_fill(~is_used, torch.inf)
+        unit = ((x - lower) / width).masked_fill(~mask[..., None], 0)
+        most = _MOST_RUNS if column is None else _MOST_LEVELS
+        if x.shape[1] > most:
+            index, mask = farthest_points(unit, mask.to(x.dtype), most)
+            unit = unit.take_along_dim(index[..., None], 1)
+        lengthscale = 0.5 * is_used.sum(-1, keepdim=True).clamp_min(1).to(x.dtype).sqrt()
+        runs = unit / lengthscale
+        pairs = mask[:, :, None] & mask[:, None]
+        matrix = torch.where(pairs, _correlate(runs, runs), linalg.identity(runs.mT))
+        inverse = linalg.invert_lower(linalg.cholesky(matrix, _JITTER)[0]) * pairs
+        return cls(lower, width, lengthscale, runs, inverse, variance)
+
+    def _scaled(self, x: Tensor) -> Tensor:
+        return ((x.flatten(1, -2) - self.lower) / (self.width * self.lengthscale)).clamp(-1e30, 1e30).view(x.shape)
+
+    def _whitened(self, scaled: Tensor) -> Tensor:
+        """L⁻¹k, [B, n, ..., m]."""
+        return (self.inverse @ _correlate(self.runs, scaled.flatten(1, -2))).unflatten(-1, scaled.shape[1:-1])
+
+    def _times_variance(self, values: Tensor) -> Tensor:
+        return values * self.variance.view(-1, *[1] * (values.ndim - 1))
+
+    def variances(self, x: Tensor) -> Tensor:
+        """[B, ..., m]."""
+        return self._times_variance((1 - self._whitened(self._scaled(x)).square().sum(1)).clamp_min(0))
+
+    def covariance(self, x1: Tensor, x2: Tensor | None) -> Tensor:
+        """[B, E, m, m′], between points [B, E, m, d]."""
+        first = self._scaled(x1)
+        second = first if x2 is None else self._scaled(x2)
+        explained = torch.einsum("bnei,bnej->beij", self._whitened(first), self._whitened(second))
+        return self._times_variance(products.plain(_FAMILY, first.mT, second.mT, None) - explained)
+
+    def slope_variances(self, x: Tensor) -> Tensor:
+        """[B, m, d], of its derivatives at points [B, m, d]."""
+        between = derivatives.between(lambda _, a, b: _smooth(a, b), {}, self.runs, self._scaled(x), False, True)
+        explained = (self.inverse @ between).square().sum(1).unflatten(-1, (-1, x.shape[1]))[:, 1:].mT
+        prior = _FAMILY.rate**2 / 3
+        return self._times_variance((prior - explained).clamp_min(0) / (self.width * self.lengthscale).square())
+
+    def held_out_variances(self, x: Tensor) -> Tensor:
+        """[B, n], at each of the model's runs x, without that run."""
+        if x.shape[1] > self.runs.shape[1]:  # Among so many, one run's absence leaves no gap.
+            return self.variances(x)
+        precision = self.inverse.square().sum(1)
+        return self.variances(x) + self._times_variance(torch.where(precision > 0, 1 / precision, 0))
+
+    def effective_runs(self) -> Tensor:
+        """[B]: the degrees of freedom of a smoother with a third of the lengthscale. Near runs count about once."""
+        counts = self.inverse.diagonal(dim1=-2, dim2=-1) != 0
+        matrix = _correlate(3 * self.runs, 3 * self.runs) * (counts[:, :, None] & counts[:, None])
+        values = torch.linalg.eigvalsh(matrix).clamp_min(0)
+        return (values / (values + 0.03)).sum(-1)
+
+    def from_unit(self, unit: Tensor) -> Tensor:
+        """Points [m, d] of the unit cube as points [B, m, d] in the range of the runs."""
+        return self.lower + unit * self.width.nan_to_num(posinf=0.0)
+
+
+def _smooth(x1: Tensor, x2: Tensor) -> Tensor:
+    return products.plain(_FAMILY, x1.mT, x2.mT, None)
+
+
+def _correlate(x1: Tensor, x2: Tensor) -> Tensor:
+    """[B, n, m], between points that are in lengthscales."""
+    return _smooth(x1, x2) if x2.requires_grad else products.cross(_FAMILY, x1.mT, x2.mT, None)
+
+
+@dataclass
+class EnsembleWithDiscrepancy(Ensemble):
+    terms: list[Discrepancy]
+
+    def take(self, members: slice) -> "EnsembleWithDiscrepancy":
+        own = super().take(members)
+        return EnsembleWithDiscrepancy(own.predictors, own.weight, own.df, [term.take(members) for term in self.terms])
+
+    def floats_per_point(self, differentiable: bool) -> int:
+        runs = sum(term.runs.shape[1] for term in self.terms)
+        return super().floats_per_point(differentiable) + runs * (3 + 6 * self.terms[0].runs.shape[2] * differentiable)
+
+    def _total(self, method: Callable[..., Tensor], *arguments: Tensor | None) -> Tensor:
+        return functools.reduce(torch.add, (method(term, *arguments) for term in self.terms))
+
+    def _as_square_scales(self, variances: Tensor) -> Tensor:
+        """Variances [b, ...] as an addition [b, D, ...] to each draw's squared scale."""
+        share = (self.weight > 0) / self.inflation
+        return variances[:, None] * share.view(*share.shape, *[1] * (variances.ndim - 1))
+
+    def marginals(self, x: Tensor) -> list[Tensor]:
+        location, square_scale = super().marginals(x)
+        return [location, square_scale + self._as_square_scales(self._total(Discrepancy.variances, x))]
+
+    def slopes(self, x: Tensor) -> list[Tensor]:
+        location, square_scale = super().slopes(x)
+        return [location, square_scale + self._as_square_scales(self._total(Discrepancy.slope_variances, x))]
+
+    def held_out(self, x: Tensor, y: Tensor) -> Mixture:
+        mixture = super().held_out(x, y)
+        added = self._total(Discrepancy.held_out_variances, x)[:, None] * (1 - 2 / mixture.df)
+        return mixture._replace(square_scale=mixture.square_scale + added)
+
+    def covariances(self, x1: Tensor, x2: Tensor | None) -> Tensor:
+        is_draw = (self.weight > 0)[..., None, None, None]
+        return super().covariances(x1, x2) + is_draw * self._total(Discrepancy.covariance, x1, x2)[:, None]
+
+    def covariance(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
+        return super().covariance(x1, x2) + self._total(Discrepancy.covariance, x1, x2)
+
+    def sample(self, x: Tensor, choice: Tensor, radius: Tensor, normal: Tensor, extra: Tensor) -> Tensor:
+        prior = torch.stack([term.variance for term in self.terms]).sum(0).clamp_min(TINY)[:, None, None, None]
+        root = linalg.cholesky(self._total(Discrepancy.covariance, x, None) / prior, 1e-14)[0] * prior.sqrt()
+        return super().sample(x, choice, radius, normal, extra) + self.sample_added(root, choice, radius, normal)

@@ -1,0 +1,122 @@
+"""The average that `emulate` returns. It claims no more than the design of its runs can prove."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchshp.inference.average import trust
+from torchshp.inference.average import weights as weighting
+from torchshp.inference.fit.search import Effort
+from torchshp.inference.predict.caution import Caution
+from torchshp.inference.predict.posterior import Posterior
+from torchshp.models import wild
+from torchshp.models.average import EFFORT, AverageModel, posterior_of, shares_of
+from torchshp.models.binding import Binding
+from torchshp.models.process import Process
+from torchshp.models.refits import FoldsOfMembers
+from torchshp.models.runs import Runs
+from torchshp.numerics import progress
+from torchshp.numerics.batch import indices
+
+_RUNS_FOR_RIPPLES = 100  # From this many runs, a second start with short lengthscales may tell ripples from noise.
+_LARGEST_REFIT = 1500  # runs × inputs
+_TRUST_WITHOUT_FOLDS = 0.3
+
+
+class GuardedAverage(AverageModel):
+    """An average whose weights and intervals allow for what the runs cannot show.
+
+    Args:
+        models: As for `AverageModel`.
+        odds: Each model's prior odds, which count where the runs say little.
+    """
+
+    widening: Tensor  # [...], the factor on every spread
+    discrepancy: Tensor  # [..., 1 + d], the share of the outputs' variance in each of its terms
+    is_guarded: Tensor  # False while it holds the state of a plain average, which predicts as it always did
+    set_aside: Tensor  # [..., n]
+
+    @torch.inference_mode(False)
+    def __init__(self, models: Sequence[Process], *, odds: Sequence[float]) -> None:
+        super().__init__(models)
+        self._options = {"odds": list(odds)}
+        self.register_buffer("widening", torch.ones_like(self.weights[..., 0]))
+        self.register_buffer("discrepancy", self.y.new_zeros(*self.batch_shape, 1 + self.runs.inputs))
+        self.register_buffer("is_guarded", torch.tensor(True, device=self.x.device))
+        self.register_buffer("set_aside", torch.zeros_like(self.mask), persistent=False)
+
+    @property
+    def outliers(self) -> Tensor:
+        return self.set_aside
+
+    def _effort(self) -> Effort:
+        return EFFORT if self.runs.most < _RUNS_FOR_RIPPLES else replace(EFFORT, starts=2, latent_starts=1)
+
+    def _weigh(self, bindings: list[Binding], scores: Tensor) -> Tensor:
+        shares = _discrepancy_shares(self.runs)
+        observations = bindings[0].encoded.observations
+        rows_per_run = observations.size / observations.counted.sum(-1)  # Gradients say as much as more levels.
+        levels = trust.levels(self.runs.flat(self.x), self.runs.flat(self.mask)) * rows_per_run[:, None]
+        trusted = trust.trust(levels, shares[:, 0])
+        fold_crps = torch.ones_like(scores)
+        doubted = indices((trusted < 1) & self.runs.flat(self.usable))
+        if self.runs.most * self.runs.inputs > _LARGEST_REFIT:
+            trusted = trusted.clamp_min(_TRUST_WITHOUT_FOLDS)
+        elif len(doubted):
+            folds = FoldsOfMembers(self.runs, doubted, bindings[0].options["seed"])
+            each = [folds.crps(binding, EFFORT) for binding in progress.track(bindings, "Checking")]
+            fold_crps[doubted] = torch.stack(each, -1)
+
+        odds = scores.new_tensor(self._options["odds"])
+        weights = weighting.weights(trust.log_weights(trusted, scores, fold_crps, odds))
+        self.widening = self.runs.shaped(trust.widening(trusted, weighting.widening(weights), weights, levels))
+        self.discrepancy = self.runs.shaped(shares)
+        self.is_guarded.fill_(True)
+        return weights
+
+    def _derive(self, change: Callable[[Runs], dict[str, Any]], *, fitted: bool) -> Self:
+        average = super()._derive(change, fitted=fitted)
+        average.set_aside[..., : self.mask.shape[-1]] = self.set_aside
+        if fitted:
+            average.widening.copy_(self.widening)
+            average.is_guarded.copy_(self.is_guarded)
+            # New runs can fill the gaps, but only a fit may find new ones.
+            if self.discrepancy.any():
+                shares = average.runs.shaped(_discrepancy_shares(average.runs))
+                average.discrepancy.copy_(torch.minimum(self.discrepancy, shares))
+        return average
+
+    def summary(self) -> str:
+        return "\n\n".join([super().summary(), *wild.remarks(self)])
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        if prefix + "is_guarded" not in state_dict and prefix + "weights" in state_dict:
+            widening = weighting.widening(state_dict[prefix + "weights"])
+            plain = {"widening": widening, "discrepancy": 0 * self.discrepancy, "is_guarded": torch.tensor(False)}
+            state_dict.update({prefix + name: value for name, value in plain.items()})
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+
+def _discrepancy_shares(runs: Runs) -> Tensor:
+    return trust.discrepancy_shares(runs.flat(runs.x), runs.flat(runs.mask))
+
+
+def is_beyond_checking(runs: Runs) -> Tensor:
+    """[...]: whether held-out runs say little of new points, because those lie so much further from the others."""
+    return runs.shaped(trust.is_beyond_checking(runs.flat(runs.x), runs.flat(runs.mask)))
+
+
+@posterior_of.register
+def _(model: GuardedAverage) -> Posterior:
+    flat = model.runs.flat
+    widening = flat(model.widening).clone()
+    components = []
+    for binding, share in shares_of(model):
+        observations = binding.encoded.observations
+        caution = Caution.beyond(observations, widening) if model.is_guarded else Caution(widening)
+        components.append(replace(binding.component().weighted(share), caution=caution))
+    discrepancy = trust.discrepancy(*map(flat, (model.x, model.y, model.mask, model.discrepancy)))
+    return Posterior(components, model.runs.members, discrepancy)

@@ -1,0 +1,44 @@
+"""The folds on which an average tries its structures, for the members whose evidence is in doubt."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchshp.inference.average.folds import refitted_crps
+from torchshp.inference.fit.search import Effort
+from torchshp.models.binding import Binding
+from torchshp.models.runs import Runs
+from torchshp.space import geometry
+
+_FOLDS = 5
+
+
+class FoldsOfMembers:
+    """The folds of some of a batch's `members`, as one flat batch."""
+
+    def __init__(self, runs: Runs, members: Tensor, seed: int) -> None:
+        x = runs.flat(runs.x)[members]
+        mask = runs.flat(runs.mask)[members]
+        folds = geometry.folds_of_each(x.cpu().numpy(), mask.cpu().numpy(), _FOLDS, seed)
+        counts = torch.tensor([len(each.removed) for each in folds], device=x.device)
+        self._count = len(members)
+        self._owner = torch.repeat_interleave(counts)
+        self._parent = members[self._owner]
+        removed = np.concatenate([each.removed for each in folds])
+        predicted = np.concatenate([each.fold == np.arange(len(each.removed))[:, None] for each in folds])
+        self._kept = mask[self._owner] & ~torch.as_tensor(removed, device=x.device)
+        self._predicted = mask[self._owner] & torch.as_tensor(predicted, device=x.device)
+
+    def crps(self, binding: Binding, effort: Effort) -> Tensor:
+        """[members]: the total held-out CRPS of a structure. A fold that it cannot fit counts as no prediction."""
+        whole = binding.runs
+        x = whole.flat(whole.filled(whole.x))[self._parent]
+        y = whole.flat(whole.y)[self._parent].nan_to_num(0, 0, 0)
+        blind = binding.encoded.encoding.take(self._parent).decode_deviations(torch.ones_like(y))
+        crps = blind
+        if fold := binding.problem_without(self._parent, self._kept):
+            crps = refitted_crps(*fold, effort, x, y)
+            crps = torch.where(crps.isfinite(), crps, blind)
+        # Errors at the level of rounding do not tell structures apart.
+        total = crps.maximum(1e-12 * blind).masked_fill(~self._predicted, 0).sum(-1)
+        return total.new_zeros(self._count).index_add_(0, self._owner, total)

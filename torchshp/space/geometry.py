@@ -1,0 +1,119 @@
+"""What a design's runs have in common: huddles of near neighbours, and levels of an input. All is on the unit cube."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import cKDTree
+from scipy.stats import qmc
+
+_PROBES = 256
+_NEAR = 0.25  # Runs are near if they are closer than this share of a new point's usual distance from the runs.
+_LARGEST_SHARE = 0.7  # of the runs that a fold may remove
+
+
+def unit_cube(x: np.ndarray) -> np.ndarray:
+    """The runs [n, d] scaled by their own range, without the inputs that never vary."""
+    width = np.ptp(x, axis=0)
+    return (x - x.min(0))[:, width > 0] / width[width > 0]
+
+
+def huddles(unit: np.ndarray) -> np.ndarray:
+    """[n]: each run's huddle, numbered in order of appearance. A huddle is a run and those near it."""
+    if unit.shape[1] == 0:
+        return np.zeros(len(unit), dtype=int)
+    tree = cKDTree(unit)
+    gap = np.median(tree.query(qmc.Sobol(unit.shape[1], rng=0).random(_PROBES))[0])
+    near = tree.query_ball_point(unit, _NEAR * gap)
+    huddle = np.full(len(unit), -1)
+    for leader in np.argsort([-len(runs) for runs in near], kind="stable"):
+        if huddle[leader] < 0:
+            runs = np.array(near[leader])
+            huddle[runs[huddle[runs] < 0]] = leader
+    return pd.factorize(huddle)[0]
+
+
+def levels(values: np.ndarray) -> np.ndarray:
+    """[n]: each run's level of one input, numbered upwards. Values that are near one another are one level."""
+    order = values.argsort(kind="stable")
+    gaps = np.diff(values[order])
+    usual_distance = np.square(gaps).sum() / 4
+    level = np.empty(len(values), dtype=int)
+    level[order] = np.r_[0, (gaps > _NEAR * usual_distance).cumsum()]
+    return level
+
+
+class Folds(NamedTuple):
+    """Each run is predicted by one fold, which removes it, and may remove others that would give it away."""
+
+    fold: np.ndarray  # [n]
+    removed: np.ndarray  # [F, n]
+    on_levels: int  # How many runs leave with all that share a level with them
+    huddled: int  # How many leave with others that are near them, but not at the same place
+
+
+_NO_FOLDS = Folds(np.zeros(0, dtype=int), np.zeros((1, 0), dtype=bool), 0, 0)
+
+
+def make_folds(unit: np.ndarray, count: int, seed: int) -> Folds:
+    """At most `count` folds in which a run is predicted as a new point is: with no run near it or on its level."""
+    huddle = huddles(unit)
+    leaders = np.unique(huddle, return_index=True)[1]
+    is_apart = (unit != unit[leaders[huddle]]).any(1)
+    huddled = int(np.isin(huddle, huddle[is_apart]).sum())
+    level = np.array([levels(column) for column in unit[leaders].T], dtype=int).reshape(-1, len(leaders))
+    distinct = level.max(1, initial=0) + 1
+    is_swept = (distinct >= 3) & (distinct <= len(leaders) / 2)
+    swept = sorted(np.flatnonzero(is_swept), key=lambda column: -distinct[column])
+    free = int((distinct > len(leaders) / 2).sum())
+    while True:
+        groups, chosen = _groups(level[swept], free, seed)
+        home = deal(np.bincount(chosen), count, seed)
+        removed = np.array([groups[home == fold].any(0) for fold in range(home.max() + 1)])
+        if not swept or removed.mean(1).max() <= _LARGEST_SHARE:
+            on_levels = int((groups.sum(1) > 1)[chosen][huddle].sum())
+            return Folds(home[chosen][huddle], removed[:, huddle], on_levels, huddled)
+        swept.pop()
+
+
+def folds_of_each(x: np.ndarray, mask: np.ndarray, count: int, seed: int) -> list[Folds]:
+    """The folds of each member of x, [B, n, d]. A masked run is in no fit, so any fold can predict it."""
+    found = []
+    for runs, counts in zip(x, mask, strict=True):
+        own = make_folds(unit_cube(runs[counts]), count, seed) if counts.any() else _NO_FOLDS
+        fold = np.arange(len(runs)) % len(own.removed)
+        fold[counts] = own.fold
+        removed = np.zeros((len(own.removed), len(runs)), dtype=bool)
+        removed[:, counts] = own.removed
+        found.append(own._replace(fold=fold, removed=removed))
+    return found
+
+
+def _groups(level: np.ndarray, free: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Groups [G, n] to remove, and the one [n] that serves each run, given the levels [k, n] of the swept inputs.
+
+    A run takes one input at random, and leaves with all that share its level of it, or alone if that is one of the
+    `free` inputs. Inner levels come first, because removing an outer one asks for an extrapolation.
+    """
+    swept, n = level.shape
+    size = np.array([np.bincount(row)[row] for row in level]).reshape(level.shape)
+    is_outer = (level == 0) | (level == level.max(1, keepdims=True, initial=0))
+    luck = np.random.default_rng(seed).random((swept + free, n))
+    # Runs with no inner level all take the first input, so that they need few folds.
+    cost = np.where(is_outer, 1 + np.arange(swept)[:, None], luck[:swept])
+    cost[size > n / 2] = np.inf
+    alone = luck[swept:].min(0, initial=swept + 1)
+    choice = np.vstack([cost, alone]).argmin(0)
+    label = np.vstack([level, np.arange(n)])
+    chosen, kinds = pd.factorize(choice * n + label[choice, np.arange(n)])
+    return label[kinds // n] == (kinds % n)[:, None], chosen
+
+
+def deal(sizes: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """Each group's fold, which is the smallest so far. The largest groups go first, and equal ones at random."""
+    load = np.zeros(count)
+    fold = np.empty_like(sizes)
+    for group in np.lexsort((np.random.default_rng(seed).random(len(sizes)), -sizes)):
+        fold[group] = load.argmin()
+        load[fold[group]] += sizes[group]
+    return fold
