@@ -14,6 +14,7 @@ from torchshp.inference.predict.mixture import Mixture
 from torchshp.inference.predict.posterior import Component, Posterior
 from torchshp.inference.solvers.base import Factor, Solver, isolate_inactive
 from torchshp.models.binding import bind
+from torchshp.numerics import jit
 from torchshp.numerics import linalg
 
 
@@ -41,6 +42,7 @@ class BackwardsSolver(Solver):
 
 
 @pytest.mark.parametrize("kind", [torchshp.GPModel, torchshp.SHPModel])
+@jit.torch_path()  # The compiled search for the mode takes other steps.
 def test_a_new_solver_fits_and_predicts_as_the_built_in_one_does(kind, uniform, response):
     x, new = uniform(2, 16, 2), uniform(2, 5, 2)
     model = kind(x, response(x), nugget=1e-4, mask=uniform(2, 16) > 0.1)
@@ -49,7 +51,8 @@ def test_a_new_solver_fits_and_predicts_as_the_built_in_one_does(kind, uniform, 
     draws = draw(result.problem, ThetaDraws.plug_in(result.theta, result.mode), 64)
     posterior = Posterior([Component.of(result.problem, binding.encoded.encoding, draws)], members=2)
 
-    model.fit(tolerance=0.01)
+    torch.testing.assert_close(result.peak, fit(binding.problem(), None, Effort(tolerance=0.01)).peak, atol=0.03, rtol=0)
+    binding.keep(result)
     expected = model.predict(new)
     torch.testing.assert_close(
         posterior.reduce(Mixture.moments, new), torch.stack([expected.mean, expected.variance], -1), rtol=1e-5, atol=0

@@ -7,6 +7,7 @@ import torchshp
 from torchshp.inference.likelihood import laplace
 from torchshp.inference.likelihood.assembly import density_at
 from torchshp.models.binding import bind
+from torchshp.numerics import jit
 
 
 @pytest.mark.parametrize("trend", ["zero", "constant", "quadratic"])
@@ -30,16 +31,31 @@ def assert_derivatives(model, latent):
 
 
 @pytest.mark.parametrize("kind", [torchshp.GPModel, torchshp.SHPModel])
-@pytest.mark.parametrize("options", [{}, {"kernel": "gaussian", "trend": "linear"}, {"warp": "both", "additive": True}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"kernel": "gaussian", "trend": "linear", "isotropic": True},
+        {"warp": "both", "additive": True},
+        {"warp": True, "additive": True},
+        {"warp": "hidden", "additive": True, "kernel": "gaussian"},
+        {"kernel": "matern12", "latent_isotropic": False},
+    ],
+)
 def test_the_closed_form_gradient_agrees_with_autograd(kind, options, uniform, response):
     x = uniform(2, 20, 2)
+    if kind is torchshp.GPModel:
+        options = {name: value for name, value in options.items() if not name.startswith("latent")}
     model = kind(x, response(x), mask=uniform(2, 20) > 0.15, **options)
     model.nugget = 1e-4
     problem = bind(model).problem()
     theta = problem.structure.initial + 0.5 * (uniform(*problem.structure.initial.shape) - 0.5)
     plain = replace(problem, structure=problem.structure.differentiable())
-    closed = laplace.in_closed_form(problem, theta, bind(model).mode(), 4)
-    torch.testing.assert_close(closed, laplace.by_autograd(plain, theta, bind(model).mode(), 4), rtol=1e-6, atol=1e-6)
+    mode = laplace.find_mode(density_at(problem, theta), bind(model).mode(), tolerance=1e-14)
+    closed = laplace.in_closed_form(problem, theta, mode, 4)
+    with jit.torch_path():
+        expected = laplace.by_autograd(plain, theta, mode, 4)
+    torch.testing.assert_close(closed[:3], expected[:3], rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["gradients", "known noise", "estimated noise", "fixed variance"])

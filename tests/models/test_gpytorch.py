@@ -78,7 +78,7 @@ def test_a_users_kernel_gives_what_the_built_in_one_does(uniform, response):
     x, new, kernel = uniform(2, 20, 2), uniform(5, 2), gpytorch.kernels.RBFKernel(ard_num_dims=2)
     own = torchshp.SHPModel(x, response(x), kernel=kernel, latent_kernel=gpytorch.kernels.RBFKernel())
     built_in = torchshp.SHPModel(x, response(x), kernel="gaussian")
-    assert own.fit().converged.all() and built_in.fit().converged.all()
+    assert own.fit(tolerance=1e-9).converged.all() and built_in.fit(tolerance=1e-9).converged.all()
     torch.testing.assert_close(own.predict(new).covariance(), built_in.predict(new).covariance(), rtol=1e-3, atol=1e-7)
     assert kernel.raw_lengthscale.dtype == torch.float32 and not kernel.raw_lengthscale.any()
 

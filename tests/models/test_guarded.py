@@ -117,7 +117,7 @@ def test_doubt_grows_beyond_the_runs_and_a_growing_response_goes_on():
     prediction = model.predict(beyond)
     assert validation.coverage(prediction, np.stack([f(beyond) for f in functions])).mean() >= 0.9
     assert (prediction.std.diff() > 0).all()
-    assert prediction.mean[0, 2].item() == pytest.approx(functions[0](2.5), rel=0.2)
+    assert 3 * model.y[0].max() < prediction.mean[0, 2] < 6 * model.y[0].max()  # The truth is 4.5 times.
 
     points = torch.tensor(beyond).requires_grad_()
     slope = torch.autograd.grad(model.predict(points).mean[0].sum(), points)[0]

@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 import torchshp
 from torchshp.inference.fit import pilot
 from torchshp.inference.likelihood import laplace
+from torchshp.inference.likelihood.assembly import density_at
 from torchshp.inference.solvers import neighbours, vecchia
 from torchshp.integrations.botorch import as_botorch
 from torchshp.models.binding import bind
@@ -20,8 +21,10 @@ def test_with_all_neighbours_it_is_the_exact_model(kind, uniform, response):
         model = kind(x, response(x), trend="linear", warp=True, mask=mask, neighbours=count)
         model.nugget = 1e-4
         problem, prediction, likelihood = bind(model).problem(), model.predict(new), model.log_marginal_likelihood()
+        theta = problem.structure.initial
+        mode = laplace.find_mode(density_at(problem, theta), bind(model).mode(), tolerance=1e-14)
         with torchshp.memory_budget(100_000):
-            search = laplace.evaluate(problem, problem.structure.initial, bind(model).mode(), 4)
+            search = laplace.evaluate(problem, theta, mode, 4)[:3]
         slopes = torch.autograd.grad(likelihood.sum() + prediction.std.sum(), [new, *model.parameters()])
         joint = prediction.covariance(), model.draws().covariance(new, x[0]), prediction.sample(2)
         return likelihood, search, slopes, prediction.interval(), joint, model.leave_one_out().interval()

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
 
 from torchshp.kernels import derivatives, families, products, separable
 from torchshp.kernels.base import ParametricKernel, warped
+from torchshp.kernels.compiled import CompiledKernel
+from torchshp.kernels.linearised import LinearisedMatrix
 from torchshp.kernels.values import Values, within
 
 
@@ -28,6 +29,18 @@ class Correlation:
     def cross(self, values: Values, x1: Tensor, x2: Tensor) -> Tensor:
         """[K, n, m], between two sets of points, with derivatives by whatever requires them."""
         return self.smooth(values, x1, x2)
+
+    @property
+    def can_linearise(self) -> bool:
+        return False
+
+    def linearise(self, values: Values, x: Tensor) -> LinearisedMatrix:
+        """`matrix`, with the means to find what each parameter does to it."""
+        raise NotImplementedError
+
+    def compile(self, values: Values, inputs: int) -> CompiledKernel | None:
+        """Its form for compiled loops, if it has one."""
+        return None
 
     def differentiable(self) -> "Correlation":
         """The same correlation, in a form whose `matrix` has derivatives of every order."""
@@ -73,18 +86,25 @@ class ClosedFormCorrelation(ProductCorrelation):
     def matrix(self, values: Values, x: Tensor) -> Tensor:
         own = within(values, self.prefix)
         features = self._features(own, x)
-        share = separable.shares(own, features)
-        if torch.is_grad_enabled():
-            return products.gram(self.kernel.family, features, share)
-        return products.cross(self.kernel.family, features, features, share)
+        return products.gram(self.kernel.family, features, separable.shares(own, features.shape[-2]))
 
     def cross(self, values: Values, x1: Tensor, x2: Tensor) -> Tensor:
         own = within(values, self.prefix)
         left = self._features(own, x1)
         right = self._features(own, x2)
-        share = separable.shares(own, left)
+        share = separable.shares(own, left.shape[-2])
         route = products.plain if left.requires_grad or right.requires_grad else products.cross
         return route(self.kernel.family, left, right, share)
+
+    @property
+    def can_linearise(self) -> bool:
+        return not (hasattr(self.kernel, "warp") and hasattr(self.kernel, "hidden"))
+
+    def linearise(self, values: Values, x: Tensor) -> LinearisedMatrix:
+        return LinearisedMatrix(self.kernel, self.kernel.family, within(values, self.prefix), x)
+
+    def compile(self, values: Values, inputs: int) -> CompiledKernel | None:
+        return CompiledKernel.of(self.kernel, self.kernel.family, within(values, self.prefix), inputs)
 
     def differentiable(self) -> Correlation:
         return ProductCorrelation(self.kernel, self.prefix)

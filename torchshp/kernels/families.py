@@ -109,15 +109,18 @@ class Matern(ExponentialFamily):
     def rate(self) -> float:
         return math.sqrt(2 * self.nu)
 
+    @property
+    def front(self) -> tuple[float, ...]:
+        """The coefficients of P, if it has a closed form."""
+        return _HALF_INTEGER[self.nu][0]
+
     def __call__(self, delta: Tensor) -> Tensor:
         s = (magnitude(delta) * self.rate).clamp_max(1e3)
-        return (
-            polynomial(_HALF_INTEGER[self.nu][0], s) * exp(s, -1) if self.has_closed_form else bessel.matern(s, self.nu)
-        )
+        return polynomial(self.front, s) * exp(s, -1) if self.has_closed_form else bessel.matern(s, self.nu)
 
     def terms(self, u: Tensor) -> tuple[Tensor | None, Tensor]:
         s = u.abs_()
-        return (None if self.nu == 0.5 else polynomial(_HALF_INTEGER[self.nu][0], s)), s
+        return (None if self.nu == 0.5 else polynomial(self.front, s)), s
 
     def terms_and_decay(self, u: Tensor) -> tuple[Tensor | None, Tensor, Tensor]:
         front, s = self.terms(u.abs())

@@ -1,18 +1,20 @@
 """Products of correlations over the inputs: a plain route for autograd, and a quicker one in closed form.
 
 Features are [..., d, n]: each input already divided by its lengthscale. With `share` w, [..., d, 1], input j
-contributes 1 − w_j + w_j k_j in place of k_j.
+contributes 1 − w_j + w_j k_j in place of k_j. The closed form is compiled for the CPU, and is in torch elsewhere.
 """
 
-from functools import lru_cache
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchshp.kernels.families import ExponentialFamily, Family
-from torchshp.numerics import memory
+from torchshp.kernels import loops
+from torchshp.kernels.families import ExponentialFamily, Family, Gaussian, Matern
+from torchshp.numerics import jit, memory
 from torchshp.numerics.elementary import exp
 
 _CACHE = 2**17
@@ -26,10 +28,41 @@ def plain(family: Family, left: Tensor, right: Tensor, share: Tensor | None) -> 
     return (1 + share[..., None] * (family(delta) - 1)).prod(-3)
 
 
+@cache
+def compiled_form(family: Family) -> np.ndarray | None:
+    """The family as the compiled loops take it, if they can."""
+    if type(family) is Matern:
+        front = np.polynomial.Polynomial(family.front)
+        return np.concatenate([np.pad(each.coef, (0, 4 - len(each))) for each in (front, front - front.deriv())])
+    return np.zeros(0) if type(family) is Gaussian else None
+
+
+def _is_compiled(family: Family, *tensors: Tensor | None) -> bool:
+    return jit.can_take(*tensors) and compiled_form(family) is not None
+
+
+def _flat(share: Tensor | None, count: int) -> Tensor | np.ndarray:
+    return np.zeros((count, 0)) if share is None else share[..., 0]
+
+
 def cross(family: ExponentialFamily, left: Tensor, right: Tensor, share: Tensor | None) -> Tensor:
-    """[K, n, m] correlations with no derivative, worked in place on pieces that stay in the cache."""
+    """[K, n, m] correlations with no derivative."""
     left = left * family.rate
     right = right * family.rate
+    if not _is_compiled(family, left, right, share):
+        return _cross_in_pieces(family, left, right, share)
+    is_tall = left.shape[2] > right.shape[2]  # The loops run along the rows, and are quicker on long ones.
+    short, long = (right, left) if is_tall else (left, right)
+    count, inputs, n = short.shape
+    result = left.new_empty(count, n, long.shape[2])
+    if result.numel():
+        arguments = compiled_form(family), _flat(share, count), short, long, result
+        jit.run(loops.cross, count * n, inputs * long.shape[2], *arguments)
+    return result.mT if is_tall else result
+
+
+def _cross_in_pieces(family: ExponentialFamily, left: Tensor, right: Tensor, share: Tensor | None) -> Tensor:
+    """Worked in place, on pieces that stay in the cache."""
     count, inputs, n = left.shape
     m = right.shape[-1]
     result = left.new_empty(count, n, m)
@@ -45,8 +78,71 @@ def cross(family: ExponentialFamily, left: Tensor, right: Tensor, share: Tensor 
 
 
 def gram(family: ExponentialFamily, features: Tensor, share: Tensor | None) -> Tensor:
-    """[K, n, n] correlations, each pair worked out once, with a closed-form first derivative."""
-    return _Gram.apply(family, features * family.rate, share)
+    """[K, n, n] correlations, with a closed-form first derivative."""
+    if torch.is_grad_enabled():
+        return _Gram.apply(family, features, share)
+    u = features * family.rate
+    if not _is_compiled(family, u, share):
+        return _cross_in_pieces(family, u, u, share)
+    count, inputs, n = u.shape
+    result = u.new_empty(count, n, n)
+    jit.run(loops.gram, count * n, inputs * n // 2, compiled_form(family), _flat(share, count), u, result)
+    return result
+
+
+class Derivatives(NamedTuple):
+    """With G_j the derivatives of R[a, b] by feature j of point a, and H_j those by its share."""
+
+    by_features: Tensor  # [K, d, n], of Σ weights ⊙ R
+    by_shares: Tensor  # [K, d], of the same
+    moved: Tensor  # [K, d, T, n]: G_j times each of that feature's vectors
+    moved_by_shares: Tensor  # [K, d, n]: H_j times the first of them
+
+
+def derivatives(
+    family: ExponentialFamily, features: Tensor, share: Tensor | None, matrix: Tensor, weights: Tensor, vectors: Tensor
+) -> Derivatives:
+    """For any of the features of R, which is `matrix`. `weights` is symmetric, and `vectors` is [K, d, T, n]."""
+    u = features * family.rate
+    count, inputs, n = u.shape
+    found = Derivatives(*(u.new_zeros(shape) for shape in (u.shape, (count, inputs), vectors.shape, u.shape)))
+    if _is_compiled(family, u, share, matrix, weights, vectors):
+        arguments = compiled_form(family), _flat(share, count), u, matrix, weights, vectors, *found
+        jit.run(loops.derivatives, count * inputs, n * n, *arguments)
+    else:
+        size = memory.capacity(6 * n * n)
+        for rows in memory.pieces(count, max(1, size // inputs)):
+            for columns in memory.pieces(inputs, size):
+                own = rows, columns
+                shares = None if share is None else share[own]
+                out = Derivatives(*(result[own] for result in found))
+                _derivatives(family, u[own], shares, matrix[rows, None], weights[rows, None], vectors[own], out)
+    found.by_features.mul_(family.rate)
+    found.moved.mul_(family.rate)
+    return found
+
+
+def _derivatives(
+    family: ExponentialFamily,
+    u: Tensor,
+    share: Tensor | None,
+    matrix: Tensor,
+    weights: Tensor,
+    vectors: Tensor,
+    out: Derivatives,
+) -> None:
+    front, exponent, decay = family.terms_and_decay(u[..., None, :] - u[..., None])
+    if share is None:
+        by_feature = decay.mul_(matrix)
+    else:
+        factor = _each(front, exponent)
+        rest = matrix / _blend(factor, share)
+        by_feature = decay.mul_(factor).mul_(rest).mul_(share[..., None])
+        by_share = rest.mul_(factor - 1)
+        out.by_shares.copy_((by_share * weights).sum((-2, -1)))
+        out.moved_by_shares.copy_((vectors[:, :, :1] @ by_share).sum(2))
+    out.by_features.copy_(2 * (by_feature * weights).sum(-1))
+    out.moved.copy_(vectors @ by_feature.mT)
 
 
 def expanded_gaussian(left: Tensor, right: Tensor) -> Tensor:
@@ -71,77 +167,20 @@ def _blend(correlation: Tensor, share: Tensor) -> Tensor:
     return torch.addcmul(1 - share[..., None], share[..., None], correlation)
 
 
-@lru_cache(maxsize=8)
-def _ring(n: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Indices between an n × n matrix and the ring layout, [n // 2, n + 1], of its pairs.
-
-    Entry (k, j) of the ring pairs points j and j + k + 1, modulo n. Returns where each entry of the matrix lies in
-    the ring, where each entry of the ring and its mirror lie in the matrix, and marks of the entries that count.
-    """
-    with torch.inference_mode(False):
-        k = torch.arange(n // 2, device=device)[:, None]
-        j = torch.arange(n + 1, device=device)
-        first = (j % n).expand(n // 2, -1).flatten()
-        second = ((j + k + 1) % n).flatten()
-        counts = ((j < n) & ((2 * k + 2 < n) | (2 * j < n))).flatten()
-        upper = first * n + second
-        lower = second * n + first
-        position = counts.nonzero()[:, 0]
-        source = torch.zeros(n * n, dtype=torch.long, device=device)
-        source[upper[position]] = source[lower[position]] = position
-        return source, upper, lower, counts
-
-
 class _Gram(torch.autograd.Function):
-    """In the ring layout the differences are those of two views of the features, and nothing is gathered per input."""
+    """It keeps nothing for each input of each pair, and works the factors out again for the derivative."""
 
     @staticmethod
-    def forward(ctx: Any, family: ExponentialFamily, u: Tensor, share: Tensor | None) -> Tensor:
-        count, inputs, n = u.shape
-        twice = torch.cat([u, u, u[..., :1]], -1)
-        first = twice[:, :, None, : n + 1]
-        second = twice.unfold(-1, n + 1, 1)[:, :, 1 : n // 2 + 1]
-        pairs = u.new_empty(count, n // 2, n + 1)
-        saved = []
-        ctx.pieces = memory.pieces(count, memory.capacity(inputs * n * n // 2, cache=_CACHE, device=u.device))
-        for rows in ctx.pieces:
-            front, exponent, decay = family.terms_and_decay(first[rows] - second[rows])
-            if share is None:
-                pairs[rows] = _product(front, exponent)
-                inverse = None
-            else:
-                own = _each(front, exponent)
-                blend = _blend(own, share[rows])
-                pairs[rows] = blend.prod(1)
-                inverse = blend.reciprocal_()
-                decay.mul_(own).mul_(inverse)
-            saved += [decay, inverse]
-        ctx.save_for_backward(pairs, share, *saved)
-        result = pairs.flatten(1).gather(1, _ring(n, u.device)[0].expand(count, -1))
-        result[:, :: n + 1] = 1
-        return result.view(count, n, n)
+    def forward(ctx: Any, family: ExponentialFamily, features: Tensor, share: Tensor | None) -> Tensor:
+        matrix = gram(family, features, share)
+        ctx.family = family
+        ctx.save_for_backward(features, share, matrix)
+        return matrix
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, cotangent: Tensor) -> tuple[None, Tensor, Tensor | None]:
-        pairs, share, *saved = ctx.saved_tensors
-        count, n, _ = cotangent.shape
-        pieces = list(zip(ctx.pieces, saved[::2], saved[1::2], strict=True))
-        flat = cotangent.reshape(count, -1)
-        _, upper, lower, counts = _ring(n, cotangent.device)
-        weight = flat.gather(1, upper.expand(count, -1)).add_(flat.gather(1, lower.expand(count, -1)))
-        weight = weight.mul_(counts).view_as(pairs).mul_(pairs)[:, None]
-        sums = []
-        half = n // 2
-        for rows, decay, _ in pieces:
-            pull = decay * weight[rows]
-            # Cut into rows of n in place of n + 1, each column of the ring holds one second point.
-            skewed = pull.flatten(2)
-            by_second = skewed[..., : half * n].unflatten(-1, (half, n)).sum(-2)
-            by_second[..., :half] += skewed[..., half * n :]
-            sums.append(by_second.roll(1, -1) - pull.sum(-2)[..., :n])
-        if share is None:
-            return None, torch.cat(sums), None
-        # d log(blend)/dw = (1 − 1/blend)/w
-        lost = torch.cat([weight[rows].flatten(2) @ inverse.flatten(2).mT for rows, _, inverse in pieces])
-        return None, torch.cat(sums) * share, (weight.sum((-2, -1))[..., None] - lost.mT) / share
+        features, share, matrix = ctx.saved_tensors
+        no_vectors = features[:, :, None][:, :, :0]
+        found = derivatives(ctx.family, features, share, matrix, cotangent + cotangent.mT, no_vectors)
+        return None, found.by_features / 2, None if share is None else found.by_shares[..., None] / 2

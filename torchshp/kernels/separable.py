@@ -39,7 +39,7 @@ class SeparableKernel(ParametricKernel):
     def correlate(self, values: Values, x1: Tensor, x2: Tensor | None, fast: bool = False) -> Tensor:
         left = features(self, values, x1)
         right = left if x2 is None else features(self, values, x2)
-        return products.plain(self.family, left, right, shares(values, left))
+        return products.plain(self.family, left, right, shares(values, left.shape[-2]))
 
 
 def features(kernel: SeparableKernel, values: Values, x: Tensor) -> Tensor:
@@ -51,11 +51,11 @@ def features(kernel: SeparableKernel, values: Values, x: Tensor) -> Tensor:
     return torch.cat([scaled, kernel.hidden.evaluate(within(values, "hidden"), x)], -2)
 
 
-def shares(values: Values, features: Tensor) -> Tensor | None:
+def shares(values: Values, features: int) -> Tensor | None:
     """[..., d, 1]: each feature's share, if the kernel is additive. A hidden coordinate counts in full."""
     if "raw_share" not in values:
         return None
     share = values["raw_share"].sigmoid().mT
-    share = torch.nn.functional.pad(share, (0, 0, 0, features.shape[-2] - share.shape[-2]), value=1.0)
+    share = torch.nn.functional.pad(share, (0, 0, 0, features - share.shape[-2]), value=1.0)
     # A share of exactly 1 would leave 0/0 in the gradient where a correlation underflows.
     return (1 - 1e-12) * share

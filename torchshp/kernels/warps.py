@@ -5,13 +5,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchshp.kernels import priors
+from torchshp.kernels import loops, priors
 from torchshp.kernels.base import parameter
 from torchshp.kernels.values import Values
+from torchshp.numerics import jit
 from torchshp.numerics.elementary import exp
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
-_REACH = 1.5  # In half-widths of the cube. Beyond it both warps go on in straight lines.
+RULE = np.array([[*(_NODES + 1) / 2, 1.0], [*_WEIGHTS / 4, 0.0]])
+REACH = 1.5  # In half-widths of the cube. Beyond it both warps go on in straight lines.
 
 
 class MonotoneWarp(gpytorch.Module):
@@ -24,13 +26,35 @@ class MonotoneWarp(gpytorch.Module):
 
     def evaluate(self, values: Values, x: Tensor) -> Tensor:
         """The warped points, [..., n, d]. The slope is integrated from the centre by Gauss-Legendre quadrature."""
-        t = 2 * x.mT.contiguous() - 1
-        near = t.clamp(-_REACH, _REACH)
-        a, b = values["raw_slope"][..., None, None].unbind(-4)
-        nodes = near[..., None, :] * x.new_tensor([*(_NODES + 1) / 2, 1.0])[:, None]
-        slope = exp(torch.addcmul(b / -2, nodes, torch.addcmul(a, b, nodes, value=1.5)))
-        mean_slope = (slope[..., :-1, :] * x.new_tensor(_WEIGHTS / 4)[:, None]).sum(-2)
-        return torch.addcmul(near * mean_slope, t - near, slope[..., -1, :], value=0.5).mT + 0.5
+        if x.ndim == 3 and jit.can_take(x, values["raw_slope"]):
+            return _compiled_warp(values["raw_slope"], x, 1)[:, :, 0].mT
+        return _warp_terms(values["raw_slope"], x)[0].sum(-2).mT + 0.5
+
+    def with_derivatives(self, values: Values, x: Tensor) -> Tensor:
+        """[K, d, 3, n]: the warped points [K, n, d], and their derivatives by a and by b."""
+        if jit.can_take(x, values["raw_slope"]):
+            return _compiled_warp(values["raw_slope"], x, 3)
+        terms, first, second = _warp_terms(values["raw_slope"], x)
+        return torch.stack([terms.sum(-2) + 0.5, (terms * first).sum(-2), (terms * second).sum(-2)], -2)
+
+
+def _warp_terms(slope: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The quadrature's terms, [..., d, nodes, n], and the two polynomials at its nodes."""
+    t = 2 * x.mT.contiguous()[..., None, :] - 1
+    near = t.clamp(-REACH, REACH)
+    a, b = slope[..., None, None].unbind(-4)
+    places, weights = x.new_tensor(RULE)[..., None]
+    first = near * places
+    second = 1.5 * first.square() - 0.5
+    lengths = torch.addcmul(near * weights, t - near, places == 1, value=0.5)
+    return lengths * exp(torch.addcmul(a * first, b, second)), first, second
+
+
+def _compiled_warp(slope: Tensor, x: Tensor, layers: int) -> Tensor:
+    count, n, inputs = x.shape
+    result = x.new_zeros(count, inputs, layers, n)
+    jit.run(loops.warp, count * inputs, 8 * n, RULE, REACH, slope.expand(count, 2, inputs), x.mT, result)
+    return result
 
 
 class HiddenCoordinate(gpytorch.Module):
@@ -48,6 +72,13 @@ class HiddenCoordinate(gpytorch.Module):
     def evaluate(self, values: Values, x: Tensor) -> Tensor:
         """The coordinate in lengthscales, [..., 1, n]."""
         t = 2 * x.mT - 1
-        near = t.clamp(-_REACH, _REACH)
+        near = t.clamp(-REACH, REACH)
         hidden = values["raw_direction"] @ t + values["raw_bend"] @ (near * (2 * t - near))
         return hidden * exp(values["raw_length"], -1)
+
+    def derivatives(self, values: Values, x: Tensor, coordinate: Tensor) -> dict[str, Tensor]:
+        """Those of the `coordinate` by each parameter, [K, size, n]."""
+        t = 2 * x.mT - 1
+        near = t.clamp(-REACH, REACH)
+        rate = exp(values["raw_length"], -1)
+        return {"raw_direction": t * rate, "raw_bend": near * (2 * t - near) * rate, "raw_length": -coordinate}

@@ -1,6 +1,6 @@
 """A weighted average of models of the same runs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import singledispatch
 from typing import Any, Self
@@ -11,27 +11,31 @@ from torch import Tensor
 from torchshp import data
 from torchshp.alerts import warn
 from torchshp.inference.average import weights as weighting
-from torchshp.inference.fit.curvature import spread_of
+from torchshp.inference.fit.curvature import Spread, spread_of
+from torchshp.inference.fit.fitting import Fit
 from torchshp.inference.fit.search import Effort
 from torchshp.inference.likelihood.laplace import QUICK_NEWTON_STEPS
 from torchshp.inference.predict.caution import Caution
 from torchshp.inference.predict.posterior import Posterior
-from torchshp.models.binding import Binding, bind
+from torchshp.models.binding import Binding, Standing, bind
 from torchshp.models.emulator import Emulator
 from torchshp.models.process import Process
 from torchshp.models.results import summary
-from torchshp.models.results.report import FitReport, FitWarning, Outcome, warn_of_failures
+from torchshp.models.results.report import FitReport, FitWarning, Outcome, warn_of_failures, warn_of_unfinished
 from torchshp.models.runs import Runs
 from torchshp.numerics import progress
+from torchshp.numerics.quasi_newton import Status
 
 # The structures stand in for one another's starts, and draws of θ make its last digits irrelevant.
-EFFORT = Effort(starts=1, tolerance=0.03, max_steps=80, newton_steps=QUICK_NEWTON_STEPS)
+EFFORT = Effort(starts=1, tolerance=0.03, max_steps=200, newton_steps=QUICK_NEWTON_STEPS)
 
 
 class _Default(int):
     """A number that the caller did not give."""
 
 
+_FREE_WEIGHTS = 17  # those of eight inputs
+_GREATEST_CHARGE = 12.0  # in log density
 _USUAL_DRAWS = _Default(16)
 
 
@@ -86,7 +90,8 @@ class AverageModel(Emulator):
             warm_start: Search from the present parameters, as after `condition`, and not from scratch.
             parameter_draws: About how many draws of θ the models share. 0 plugs in the estimates. Unless it is
                 given, a model that needs a pilot fit takes no draw of θ and only four of the latent, because so many
-                runs leave little room for either and make each draw dear.
+                runs leave little room for either and make each draw dear. For the same reason `emulate` takes 8 from
+                50 well spread runs, and 4 from 120.
 
         Returns:
             For each member, the report of its heaviest model.
@@ -94,30 +99,47 @@ class AverageModel(Emulator):
         total = data.require_count(parameter_draws, "parameter_draws", 0)
         bindings = [bind(model) for model in self.models]
         _warn_of_other_gradients(bindings)
-        fits = []
-        spreads = []
-        scores = []
-        for binding in progress.track(bindings, "Fitting"):
-            fits.append(binding.fit(self._effort(), warm_start))
-            spreads.append(spread_of(fits[-1]))
-            encoding = binding.encoded.encoding
-            scores.append(weighting.score(fits[-1], encoding, weighting.log_evidence(fits[-1], spreads[-1], encoding)))
+        fits, spreads, scores = zip(*self._fit_each(bindings, warm_start), strict=True)
         weights = self._weigh(bindings, torch.stack(scores, -1))
         self.weights = self.runs.shaped(weights)
         self._cached = None
 
         # A model of no weight is drawn from too, once, so that it can be used on its own and is saved whole.
         outcomes = []
+        totals = self._usual_draws() if parameter_draws is _USUAL_DRAWS else torch.full_like(weights[:, 0], total)
         for i in progress.track(range(len(bindings)), "Drawing"):
-            pairs = (weights[:, i] * total / 2 - 1e-6).ceil().long()
+            counts = weighting.draw_counts(weights[:, i], totals)
             if parameter_draws is _USUAL_DRAWS and fits[i].problem.has_many_runs:
-                pairs.zero_()
+                counts.zero_()
             bindings[i].model.drawn.parameter_draws.fill_(total)
-            outcomes.append(Outcome.of(fits[i], bindings[i].draw(2 * pairs, spreads[i])))
+            outcomes.append(Outcome.of(fits[i], bindings[i].draw(counts, spreads[i])))
         heaviest = weights.argmax(-1, keepdim=True)
         outcome = Outcome(*(torch.stack(field, -1).gather(-1, heaviest)[:, 0] for field in zip(*outcomes, strict=True)))
         warn_of_failures(self.runs, outcome.status, self.usable)
+        warn_of_unfinished(self.runs, outcome.status)
         return FitReport.of(self.runs, *outcome)
+
+    def _fit_each(self, bindings: list[Binding], warm_start: bool) -> Iterator[tuple[Fit, Spread, Tensor]]:
+        """Each model's fit, spread of θ and score. One that falls far behind an earlier one is left unfinished."""
+        rival = self.y.new_full((self.runs.members,), -torch.inf)
+        for binding in progress.track(bindings, "Fitting"):
+            fit = binding.fit(effort_for(binding, self._effort()), warm_start, self._standing(rival))
+            spread = spread_of(fit)
+            is_dropped = fit.status == Status.OUTCLASSED
+            score = torch.full_like(rival, -torch.inf)
+            if not is_dropped.all():
+                encoding = binding.encoded.encoding
+                score, evidence = weighting.score(fit, encoding, weighting.log_evidence(fit, spread, encoding))
+                rival = torch.fmax(rival, evidence.nan_to_num(-torch.inf, -torch.inf, -torch.inf))
+            yield fit, spread, score.masked_fill(is_dropped, -torch.inf)
+
+    def _standing(self, rival: Tensor) -> Standing | None:
+        """None, because a user's own models are all fitted to the end."""
+        return None
+
+    def _usual_draws(self) -> Tensor:
+        """[B], of θ."""
+        return self.y.new_full((self.runs.members,), _USUAL_DRAWS)
 
     def _effort(self) -> Effort:
         return EFFORT
@@ -141,6 +163,15 @@ class AverageModel(Emulator):
 
     def _summary_rows(self) -> list[summary.Row]:
         return summary_rows_of(self)
+
+
+def effort_for(binding: Binding, effort: Effort) -> Effort:
+    """A hidden coordinate of many inputs goes on gaining by fitting the accidents of the runs, and then misleads.
+
+    So its search ends once a step gains less than a charge that grows as the small-sample term of Akaike's criterion.
+    """
+    weights = max(int(binding.layout.entries("kernel.hidden", "").sum()) - _FREE_WEIGHTS, 0)
+    return effort.no_finer_than(min(1.25 * weights**2 / binding.runs.most, _GREATEST_CHARGE))
 
 
 def _warn_of_other_gradients(bindings: list[Binding]) -> None:

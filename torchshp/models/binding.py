@@ -7,13 +7,14 @@ model's public attributes, so that an average or a file can work with a model wi
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import gpytorch
 import torch
 from torch import Tensor
 
-from torchshp.inference.fit import curvature
+from torchshp.inference.average.weights import least_useful_peak
+from torchshp.inference.fit import curvature, scant
 from torchshp.inference.fit.draws import WeightedDraws, draw
 from torchshp.inference.fit.estimates import estimates
 from torchshp.inference.fit.fitting import Fit, fit
@@ -30,6 +31,13 @@ from torchshp.models.runs import Encoded, Runs, TooFewRunsError
 from torchshp.numerics.batch import gather_groups
 from torchshp.numerics.elementary import TINY
 from torchshp.space.encoding import Encoding
+
+
+class Standing(NamedTuple):
+    """What an average knows of each member, [B], before it fits one more structure."""
+
+    rival: Tensor  # the log evidence to come near, or the search ends early
+    is_scant: Tensor  # as in a `Problem`
 
 
 def bind(model: Any) -> "Binding":
@@ -96,6 +104,7 @@ class Binding:
             variance=choices.process_variance(estimator, self.runs.known_noise),
             seed=self.options["seed"],
             interpolates=estimator.interpolate,
+            is_scant=scant.by_count(encoded.observations),
             has_many_runs=choices.has_many_runs(self.neighbours, self.runs, estimator),
         )
 
@@ -120,10 +129,14 @@ class Binding:
 
     # Fitting, and from the core to the modules
 
-    def fit(self, effort: Effort, warm_start: bool) -> Fit:
+    def fit(self, effort: Effort, warm_start: bool, standing: Standing | None = None) -> Fit:
         """Find θ, and keep it."""
         start = Start(self.theta().detach(), self.mode()) if warm_start else None
-        result = fit(self.problem_to_fit(), start, effort)
+        problem = self.problem_to_fit()
+        if standing is not None:
+            bar = least_useful_peak(problem, self.encoded.encoding, standing.rival)
+            problem = replace(problem, bar=bar, is_scant=standing.is_scant | scant.by_count(problem.observations))
+        result = fit(problem, start, effort)
         self.keep(result)
         return result
 
@@ -153,7 +166,7 @@ class Binding:
         if asked == 0 or not self.layout.free.any():
             return self.draw_latent(ThetaDraws.plug_in(theta, self.mode()))
         counts = asked.expand(len(theta)) if counts is None else counts
-        spread = spread or curvature.Spread.of(curvature.curvature(problem, theta, self.mode()))
+        spread = spread or curvature.spread_at(problem, theta, self.mode())
         return self.draw_latent(draw_theta(problem, theta, self.mode(), spread.root, counts))
 
     def draw_latent(self, thetas: ThetaDraws) -> WeightedDraws:
@@ -275,9 +288,9 @@ class LatentBinding(Binding):
         knots = observations.x.take_along_dim(index[..., None], 1)
         return self.runs.shaped(knots), self.runs.shaped(distinct.to(knots.dtype))
 
-    def fit(self, effort: Effort, warm_start: bool) -> Fit:
+    def fit(self, effort: Effort, warm_start: bool, standing: Standing | None = None) -> Fit:
         self.model.latent.knots, self.model.latent.knot_active = self.choose_knots()
-        return super().fit(effort, warm_start)
+        return super().fit(effort, warm_start, standing)
 
     def keep(self, result: Fit) -> None:
         super().keep(result)

@@ -207,13 +207,13 @@ class Emulator(gpytorch.Module):
         raise NotImplementedError
 
     def _parameter_key(self) -> Tensor:
-        return torch.cat([value.detach().flatten() for value in self.parameters()])
+        return torch.cat([value.reshape(-1) for value in _parameters_of(self)])
 
     def _posterior(self, noisy: bool = False) -> Posterior:
         """The draws, made again whenever any parameter differs from its value at the last call."""
-        key = self._parameter_key()
         cached = self._cached
         with torch.inference_mode(False), torch.no_grad():
+            key = self._parameter_key()
             if cached is None or not torch.equal(key, cached[0]):
                 cached = self._cached = key, self._make_posterior()
             return cached[1].with_noise if noisy and cached[1].has_noise else cached[1]
@@ -231,3 +231,14 @@ class Emulator(gpytorch.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(legacy.upgrade_model(state))
+
+
+def _parameters_of(root: torch.nn.Module) -> list[Tensor]:
+    """As `root.parameters()`, which takes longer than a prediction at one point, but with any repeats."""
+    modules = [root]
+    found = []
+    for module in modules:
+        state = vars(module)
+        found += state["_parameters"].values()
+        modules += [child for child in state["_modules"].values() if child is not None]
+    return [value for value in found if value is not None]

@@ -13,8 +13,8 @@ from torchshp.inference.fit.search import Effort
 from torchshp.inference.predict.caution import Caution
 from torchshp.inference.predict.posterior import Posterior
 from torchshp.models import wild
-from torchshp.models.average import EFFORT, AverageModel, posterior_of, shares_of
-from torchshp.models.binding import Binding
+from torchshp.models.average import EFFORT, AverageModel, effort_for, posterior_of, shares_of
+from torchshp.models.binding import Binding, Standing, bind
 from torchshp.models.process import Process
 from torchshp.models.refits import FoldsOfMembers
 from torchshp.models.runs import Runs
@@ -22,6 +22,7 @@ from torchshp.numerics import progress
 from torchshp.numerics.batch import indices
 
 _RUNS_FOR_RIPPLES = 100  # From this many runs, a second start with short lengthscales may tell ripples from noise.
+_RUNS_THAT_HALVE_DRAWS = (50, 120)
 _LARGEST_REFIT = 1500  # runs × inputs
 _TRUST_WITHOUT_FOLDS = 0.3
 
@@ -55,25 +56,42 @@ class GuardedAverage(AverageModel):
     def _effort(self) -> Effort:
         return EFFORT if self.runs.most < _RUNS_FOR_RIPPLES else replace(EFFORT, starts=2, latent_starts=1)
 
+    def _judge_design(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The discrepancy's shares, each input's levels, and the trust."""
+        runs = self.runs
+        if "design" not in runs.cache:
+            shares = _discrepancy_shares(runs)
+            observations = bind(self.models[0]).encoded.observations
+            rows_per_run = observations.size / observations.counted.sum(-1)  # Gradients say as much as more levels.
+            levels = trust.levels(runs.flat(self.x), runs.flat(self.mask)) * rows_per_run[:, None]
+            runs.cache["design"] = shares, levels, trust.trust(levels, shares[:, 0])
+        return runs.cache["design"]
+
+    def _standing(self, rival: Tensor) -> Standing:
+        is_scant = self._judge_design()[2] < 1
+        return Standing(rival.masked_fill(is_scant, -torch.inf), is_scant)
+
+    def _usual_draws(self) -> Tensor:
+        runs = self.runs.flat(self.mask).sum(-1) * (self._judge_design()[2] == 1)
+        return super()._usual_draws() / 2 ** sum(runs >= count for count in _RUNS_THAT_HALVE_DRAWS)
+
     def _weigh(self, bindings: list[Binding], scores: Tensor) -> Tensor:
-        shares = _discrepancy_shares(self.runs)
-        observations = bindings[0].encoded.observations
-        rows_per_run = observations.size / observations.counted.sum(-1)  # Gradients say as much as more levels.
-        levels = trust.levels(self.runs.flat(self.x), self.runs.flat(self.mask)) * rows_per_run[:, None]
-        trusted = trust.trust(levels, shares[:, 0])
+        shares, levels, trusted = self._judge_design()
         fold_crps = torch.ones_like(scores)
         doubted = indices((trusted < 1) & self.runs.flat(self.usable))
         if self.runs.most * self.runs.inputs > _LARGEST_REFIT:
             trusted = trusted.clamp_min(_TRUST_WITHOUT_FOLDS)
         elif len(doubted):
             folds = FoldsOfMembers(self.runs, doubted, bindings[0].options["seed"])
-            each = [folds.crps(binding, EFFORT) for binding in progress.track(bindings, "Checking")]
+            each = [
+                folds.crps(binding, effort_for(binding, EFFORT)) for binding in progress.track(bindings, "Checking")
+            ]
             fold_crps[doubted] = torch.stack(each, -1)
 
         odds = scores.new_tensor(self._options["odds"])
         weights = weighting.weights(trust.log_weights(trusted, scores, fold_crps, odds))
         self.widening = self.runs.shaped(trust.widening(trusted, weighting.widening(weights), weights, levels))
-        self.discrepancy = self.runs.shaped(shares)
+        self.discrepancy = self.runs.shaped(shares.clone())
         self.is_guarded.fill_(True)
         return weights
 

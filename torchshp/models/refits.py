@@ -37,7 +37,9 @@ class FoldsOfMembers:
         blind = binding.encoded.encoding.take(self._parent).decode_deviations(torch.ones_like(y))
         crps = blind
         if fold := binding.problem_without(self._parent, self._kept):
-            crps = refitted_crps(*fold, effort, x, y)
+            problem, encoding = fold
+            problem.is_scant = torch.ones_like(self._parent, dtype=torch.bool)
+            crps = refitted_crps(problem, encoding, effort, x, y)
             crps = torch.where(crps.isfinite(), crps, blind)
         # Errors at the level of rounding do not tell structures apart.
         total = crps.maximum(1e-12 * blind).masked_fill(~self._predicted, 0).sum(-1)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchshp.numerics import jit, loops
 from torchshp.numerics.batch import choose, indices
 
 _LARGEST_JITTER = 1e-3
@@ -78,6 +79,8 @@ def orthonormalise(vectors: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor, Tens
     row had left. Unlike the normal equations it never subtracts two quadratic forms.
     """
     count, size = vectors.shape[-2:]
+    if jit.can_take(vectors, ridge):
+        return _orthonormalise_in_loops(vectors, ridge)
     eye = torch.eye(count, dtype=vectors.dtype, device=vectors.device)
     rest = torch.cat([vectors, eye.expand(*vectors.shape[:-1], count)], -1)
     rows = []
@@ -95,3 +98,13 @@ def orthonormalise(vectors: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor, Tens
     norms = torch.cat(squares, -2)
     unit, transform = (torch.cat(rows, -2) * norms.rsqrt()).split([size, count], -1)
     return unit, transform, norms.squeeze(-1)
+
+
+def _orthonormalise_in_loops(vectors: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    count, size = vectors.shape[-2:]
+    unit = vectors.clone(memory_format=torch.contiguous_format)
+    transform = vectors.new_zeros(*vectors.shape[:-1], count)
+    squares = vectors.new_empty(vectors.shape[:-1])
+    flat = unit.flatten(0, -3), ridge.expand_as(squares).flatten(0, -2), transform.flatten(0, -3)
+    jit.run(loops.orthonormalise, len(flat[0]), count * count * size, *flat, squares.flatten(0, -2))
+    return unit, transform, squares

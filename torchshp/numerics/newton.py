@@ -8,7 +8,7 @@ from torch import Tensor
 from torchshp.numerics.batch import Index, choose, indices
 from torchshp.numerics.linalg import repaired_cholesky
 
-_LONGEST_STEP = 3.0
+LONGEST_STEP = 3.0
 
 
 class TwiceDifferentiable(Protocol):
@@ -57,7 +57,7 @@ def maximize(problem: TwiceDifferentiable, start: Tensor, *, tolerance: float, m
             rows, point, value, step, sizes, damping, active, slope, length = (
                 t[keep] for t in (rows, point, value, step, sizes, damping, active, slope, length)
             )
-        fraction = damping * (_LONGEST_STEP / length).clamp_max(1)
+        fraction = damping * (LONGEST_STEP / length).clamp_max(1)
         trial = torch.addcmul(point, fraction[:, None], step)
         trial_value, trial_step, trial_sizes = _propose(problem, trial)
         accept = active & (trial_value > value + 1e-4 * fraction * slope - 1e-9) & trial_sizes[:, 0].isfinite()

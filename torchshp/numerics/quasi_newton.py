@@ -1,24 +1,32 @@
-"""BFGS for a batch of minimisations, each with its own curvature, step length and stopping point."""
+"""Quasi-Newton methods for a batch of minimisations, each with its own curvature, step length and stopping point."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchshp.numerics import progress
 from torchshp.numerics.batch import Rows, choose, indices
+from torchshp.numerics.steps import LineSearch, Marquardt, StepRule, Trial
 
-Objective = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
-"""(rows [k], points [k, P], memos [k, ...]) to (values, gradients, memos).
 
-A memo is whatever the objective wants back from its row's last accepted point, such as a warm start.
-"""
+class Evaluation(NamedTuple):
+    value: Tensor  # [k]
+    gradient: Tensor  # [k, P]
+    memo: Tensor  # [k, ...]: whatever the objective wants back from its row's last accepted point, such as a warm start
+    curvature: Tensor | None = None  # [k, P, P]: a positive definite stand-in for the Hessian, if there is one
+
+
+Objective = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor] | Evaluation]
+"""From rows [k], points [k, P] and memos."""
 
 _MAX_REJECTIONS = 6
 _GRACE = 4  # steps before a start can be judged hopeless
 _OPTIMISM = 2.0  # It is then credited with this multiple of its recent and expected gains.
+_PATIENCE = 20  # steps
 _NOISE_LIMIT = 0.5  # A search that rounding noise stops has converged if it expects no more decrease than this.
 
 
@@ -29,24 +37,35 @@ class Status(IntEnum):
     STALLED = 3
     FAILED = 4
     ABANDONED = 5
+    OUTCLASSED = 6
 
 
 @dataclass
 class Search(Rows):
-    """The state of each minimisation."""
+    """Where each minimisation ended."""
 
     point: Tensor
     value: Tensor
-    gradient: Tensor
     inverse_hessian: Tensor
     memo: Tensor
     steps: Tensor
     status: Tensor
 
-    def write(self, rows: Tensor, other: "Search") -> None:
-        """Overwrite `rows` with the rows of `other`."""
-        for name, tensor in vars(self).items():
-            tensor[rows] = getattr(other, name)
+
+@dataclass
+class _State(Rows):
+    """Of the minimisations that are still running."""
+
+    rows: Tensor
+    point: Tensor
+    value: Tensor
+    gradient: Tensor
+    memo: Tensor
+    rule: StepRule
+    direction: Tensor
+    expected: Tensor  # the decrease that the quadratic model foretold when the point was accepted
+    decrease: Tensor  # of the last step that was accepted
+    rejections: Tensor  # since then
 
 
 def minimize(
@@ -58,96 +77,103 @@ def minimize(
     longest_step: Tensor,
     tolerance: float,
     max_steps: int,
+    metric: Tensor | None = None,
+    bar: Tensor | None = None,
     rivals: int = 1,
     basin: float = 0.0,
 ) -> Search:
-    """Minimise from each row of `start`, [K, P].
+    """Minimise from each row of `start`, [K, P], by Marquardt's method if the objective has a curvature, or by BFGS.
 
     Each pass evaluates every unfinished row once, at its own trial point: a rejected step shortens that row's next
     trial and holds up no other. Finished rows leave the batch. A row has converged when both its last decrease and
     the one that its quadratic model still expects are under `tolerance`. No step moves a coordinate further than
-    `longest_step`, [P], and a coordinate whose row and column of `inverse_hessian` are zero never moves.
+    `longest_step`, [P]. BFGS starts from `inverse_hessian`, and Marquardt's method damps by `metric`, [P, P].
+
+    A row is outclassed, and ends, if at its present pace it would need many steps to get below its `bar`, [K].
 
     Each run of `rivals` rows is several starts on one problem. A start is abandoned if it cannot catch the best of
     them, or follows it within `basin` longest steps.
     """
     rows = torch.arange(len(start), device=start.device)
-    value, gradient, memo = objective(rows, start, memo)
-    status = torch.where(_finite(value, gradient), Status.RUNNING, Status.FAILED)
-    value = value.masked_fill(status == Status.FAILED, torch.inf)
-    state = Search(start, value, gradient, inverse_hessian, memo, torch.zeros_like(rows), status)
-    result = state.take(rows)
-    damping = torch.ones_like(value)
-    decrease = torch.full_like(value, torch.inf)
-    rejections = torch.zeros_like(rows)
-    while True:
-        direction = -(state.inverse_hessian * state.gradient[:, None]).sum(-1)
-        slope = (direction * state.gradient).sum(-1)
-        state.status = _judge(state, -slope / 2, decrease, rejections, tolerance, max_steps)
+    value, gradient, memo, curvature = Evaluation(*objective(rows, start, memo))
+    ones = torch.ones_like(value)
+    rule: StepRule = LineSearch(inverse_hessian, ones)
+    if curvature is not None and metric is not None:
+        rule = Marquardt.of(curvature, metric)
+    value = value.masked_fill(~_finite(value, gradient), torch.inf)
+    direction = rule.direction(gradient)
+    expected = _expected(direction, gradient)
+    state = _State(rows, start, value, gradient, memo, rule, direction, expected, torch.inf * ones, 0 * rows)
+    result = Search(start, value, inverse_hessian, memo, rows, rows).take(rows)
+    for steps in range(max_steps + 1):
+        status = _judge(state, tolerance, Status.RUNNING if steps < max_steps else Status.MAX_STEPS)
+        if bar is not None and steps >= _GRACE:
+            is_slow = state.value - _PATIENCE * torch.maximum(state.expected, state.decrease) > bar[state.rows]
+            status = status.masked_fill(is_slow & (status == Status.RUNNING), Status.OUTCLASSED)
         if rivals > 1:
-            result.value[rows] = state.value
-            result.point[rows] = state.point
-            leader = rows - rows % rivals + result.value.view(-1, rivals).argmin(-1)[rows // rivals]
-            best = result.value[leader]
-            gap = ((state.point - result.point[leader]).abs() / longest_step).amax(-1)
-            behind = (state.value + _OPTIMISM * (slope - decrease) > best) & (state.steps >= _GRACE)
-            behind |= (gap < basin) & (state.value > best + tolerance)
-            state.status = state.status.masked_fill(behind & (state.status == Status.RUNNING), Status.ABANDONED)
-        keep = indices(state.status == Status.RUNNING)
-        if len(keep) < len(rows):
-            result.write(rows, state)
-            state = state.take(keep)
-            rows, direction, slope, damping, decrease, rejections = (
-                t[keep] for t in (rows, direction, slope, damping, decrease, rejections)
-            )
-        progress.advance(1 - len(rows) / len(start))
-        if len(rows) == 0:
-            return result
+            behind = _is_behind(state, result, rivals, basin * longest_step, tolerance, steps >= _GRACE)
+            status = status.masked_fill(behind & (status == Status.RUNNING), Status.ABANDONED)
+        if len(ended := indices(status)):
+            _record(state.take(ended), steps, status[ended], result)
+            if len(ended) == len(status):
+                break
+            state = state.take(indices(status == Status.RUNNING))
+        progress.advance(1 - len(state.rows) / len(start))
+        state = _step(objective, state, longest_step)
+    return result
 
-        length = torch.minimum(damping, 1 / (direction.abs() / longest_step).amax(-1))
-        step = length[:, None] * direction
-        slope = length * slope
-        value, gradient, memo = objective(rows, state.point + step, state.memo)
-        finite = _finite(value, gradient)
-        change = value - state.value
-        accept = finite & (change <= 1e-4 * slope)
-        bend = ((gradient - state.gradient) * step).sum(-1)
-        update = accept & (bend > -1e-3 * slope)
-        updated = _bfgs(state.inverse_hessian, step, gradient - state.gradient, bend)
-        state = Search(
-            choose(accept, state.point + step, state.point),
-            choose(accept, value, state.value),
-            choose(accept, gradient, state.gradient),
-            choose(update, updated, state.inverse_hessian),
-            choose(accept, memo, state.memo),
-            state.steps + 1,
-            state.status,
-        )
-        # After a rejection go to the minimum of the parabola; where no curvature showed, stride further.
-        parabola = (slope / (2 * (slope - change))).nan_to_num(0.0).clamp(0.1, 0.5)
-        damping = torch.where(accept, torch.where(update, 1.0, 3 * length), length * parabola)
-        decrease = torch.where(accept, -change, decrease)
-        rejections = (rejections + 1) * ~accept
+
+def _step(objective: Objective, state: _State, longest_step: Tensor) -> _State:
+    step = state.rule.shorten(state.direction, longest_step)
+    slope = (step * state.gradient).sum(-1)
+    point = state.point + step
+    value, gradient, memo, curvature = Evaluation(*objective(state.rows, point, state.memo))
+    change = value - state.value
+    accept = _finite(value, gradient) & (change <= 1e-4 * slope)
+    rule = state.rule.learn(Trial(step, slope, change, gradient - state.gradient, curvature, accept), state.direction)
+    gradient = choose(accept, gradient, state.gradient)
+    direction = rule.direction(gradient)
+    return _State(
+        rows=state.rows,
+        point=choose(accept, point, state.point),
+        value=choose(accept, value, state.value),
+        gradient=gradient,
+        memo=choose(accept, memo, state.memo),
+        rule=rule,
+        direction=direction,
+        expected=choose(accept, _expected(direction, gradient), state.expected),
+        decrease=choose(accept, -change, state.decrease),
+        rejections=(state.rejections + 1).masked_fill(accept, 0),
+    )
+
+
+def _expected(direction: Tensor, gradient: Tensor) -> Tensor:
+    return (direction * gradient).sum(-1) / -2
 
 
 def _finite(value: Tensor, gradient: Tensor) -> Tensor:
     return (value + gradient.sum(-1)).isfinite()
 
 
-def _judge(
-    state: Search, expected: Tensor, decrease: Tensor, rejections: Tensor, tolerance: float, max_steps: int
-) -> Tensor:
-    stuck = rejections >= _MAX_REJECTIONS
-    settled = (expected < tolerance) & ((decrease < tolerance) | (rejections > 0))
-    converged = settled | ((rejections >= 3) & (expected < _NOISE_LIMIT))
-    status = torch.where(state.steps >= max_steps, Status.MAX_STEPS, state.status)
-    status = status.masked_fill(stuck, Status.STALLED).masked_fill(converged, Status.CONVERGED)
-    return status.masked_fill(state.status == Status.FAILED, Status.FAILED)
+def _judge(state: _State, tolerance: float, otherwise: Status) -> Tensor:
+    settled = (state.expected < tolerance) & ((state.decrease < tolerance) | (state.rejections > 0))
+    converged = settled | ((state.rejections >= 3) & (state.expected < _NOISE_LIMIT))
+    status = torch.where(state.rejections >= _MAX_REJECTIONS, Status.STALLED, otherwise)
+    return status.masked_fill(converged, Status.CONVERGED).masked_fill(state.value == torch.inf, Status.FAILED)
 
 
-def _bfgs(inverse: Tensor, step: Tensor, change: Tensor, bend: Tensor) -> Tensor:
-    """The BFGS update of an inverse Hessian, written as H + s wᵀ + w sᵀ."""
-    mapped = (inverse * change[:, None]).sum(-1) / bend[:, None]
-    w = (((mapped * change).sum(-1) + 1) / (2 * bend))[:, None] * step - mapped
-    half = step[:, :, None] * w[:, None]
-    return inverse + half + half.mT
+def _is_behind(state: _State, result: Search, rivals: int, basin: Tensor, tolerance: float, may_judge: bool) -> Tensor:
+    """It notes each row's present place in `result`, where those that have ended already have theirs."""
+    rows = state.rows
+    result.value[rows] = state.value
+    result.point[rows] = state.point
+    leader = rows - rows % rivals + result.value.view(-1, rivals).argmin(-1)[rows // rivals]
+    lag = state.value - result.value[leader]
+    follows = ((state.point - result.point[leader]).abs() < basin).all(-1) & (lag > tolerance)
+    return follows | (lag > _OPTIMISM * (2 * state.expected + state.decrease)) if may_judge else follows
+
+
+def _record(state: _State, steps: int, status: Tensor, result: Search) -> None:
+    ends = state.point, state.value, state.rule.inverse_hessian(), state.memo, steps, status
+    for column, end in zip(vars(result).values(), ends, strict=True):
+        column[state.rows] = end

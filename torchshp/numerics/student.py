@@ -24,10 +24,15 @@ def _cubics(df: float) -> np.ndarray:
     nodes = np.arange(_CELLS + 1) * _SPACING
     tail = stats.t.sf(np.sinh(nodes), df)
     slope = -stats.t.pdf(np.sinh(nodes), df) * np.cosh(nodes) * _SPACING
-    rise = np.diff(tail)
-    left = slope[:-1]
-    right = slope[1:]
-    return np.stack([tail[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise], -1)
+    return hermite_cubics(tail, slope)
+
+
+def hermite_cubics(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """[cells, 4] coefficients of the cubics with those values and slopes at the ends of cells of unit width."""
+    rise = np.diff(values)
+    left = slopes[:-1]
+    right = slopes[1:]
+    return np.stack([values[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise], -1)
 
 
 class _Tables(NamedTuple):

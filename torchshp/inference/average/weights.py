@@ -5,6 +5,7 @@ all wrong, so their posterior probabilities are far too decisive.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from scipy.stats import qmc
@@ -18,6 +19,7 @@ from torchshp.inference.predict.ensemble import Ensemble
 from torchshp.inference.predict.mixture import Mixture
 from torchshp.inference.predict.posterior import Component, Posterior
 from torchshp.inference.problem.observations import Observations
+from torchshp.inference.problem.problem import Problem
 from torchshp.numerics.elementary import TINY
 from torchshp.space.encoding import Encoding
 
@@ -27,6 +29,7 @@ _RESOLUTION = 0.01
 _DISCOUNT = 0.7
 _PROBES = 64
 _LEAST_WEIGHT = 0.02
+_MANY_DRAWS = 16
 
 
 def log_evidence(fit: Fit, spread: Spread, encoding: Encoding) -> Tensor:
@@ -34,8 +37,21 @@ def log_evidence(fit: Fit, spread: Spread, encoding: Encoding) -> Tensor:
     problem = fit.problem
     layout = problem.structure.layout
     prior = torch.logdet(layout.precision[layout.free][:, layout.free]) / 2
-    of_contrasts = fit.peak + spread.log_volume + prior + problem.objective.log_constant(problem)
-    return encoding.decode_log_density(of_contrasts + _trend_density(problem.observations), problem.observations.size)
+    return fit.peak + spread.log_volume + prior + _log_constant(problem, encoding)
+
+
+def _log_constant(problem: Problem, encoding: Encoding) -> Tensor:
+    """What the objective lacks of being a log density of y."""
+    constant = problem.objective.log_constant(problem) + _trend_density(problem.observations)
+    return encoding.decode_log_density(constant, problem.observations.size)
+
+
+def least_useful_peak(problem: Problem, encoding: Encoding, rival: Tensor) -> Tensor:
+    """[B]: below this value of its objective, a structure is too far behind the log evidence `rival` for any weight.
+
+    Integrating over θ can only lower a structure's evidence from what it would be at that value.
+    """
+    return rival + _TEMPERATURE * math.log(_LEAST_WEIGHT) - _log_constant(problem, encoding)
 
 
 def _trend_density(observations: Observations) -> Tensor:
@@ -45,7 +61,12 @@ def _trend_density(observations: Observations) -> Tensor:
     return -terms * (2 * math.pi * math.e * total / (terms - 1).clamp_min(1)).log() / 2
 
 
-def score(fit: Fit, encoding: Encoding, evidence: Tensor) -> Tensor:
+class Score(NamedTuple):
+    log_weight: Tensor  # [B]
+    evidence: Tensor  # [B], after its discount
+
+
+def score(fit: Fit, encoding: Encoding, evidence: Tensor) -> Score:
     """The log weight, [B], of a fitted structure: tempered evidence plus the mean held-out log score.
 
     Evidence is the safer guide, but it judges a structure on the first few runs too, which the held-out score does
@@ -68,7 +89,8 @@ def score(fit: Fit, encoding: Encoding, evidence: Tensor) -> Tensor:
     excess = (_RESOLUTION * typical / variance.clamp_min(TINY)).log1p() / 2
     excess, log_density = (t.masked_fill(observations.counted == 0, 0).sum(-1) for t in (excess, log_density))
     held_out_score = (log_density - excess) / observations.counted.sum(-1)
-    return (evidence - _DISCOUNT * excess) / _TEMPERATURE + _HELD_OUT_WEIGHT * held_out_score
+    evidence = evidence - _DISCOUNT * excess
+    return Score(evidence / _TEMPERATURE + _HELD_OUT_WEIGHT * held_out_score, evidence)
 
 
 def weights(scores: Tensor) -> Tensor:
@@ -76,6 +98,13 @@ def weights(scores: Tensor) -> Tensor:
     weight = scores.nan_to_num(-1e300, -1e300, -1e300).softmax(-1)
     weight = weight.masked_fill(weight < _LEAST_WEIGHT * weight.amax(-1, keepdim=True), 0)
     return weight / weight.sum(-1, keepdim=True)
+
+
+def draw_counts(weight: Tensor, total: Tensor) -> Tensor:
+    """How many of about `total` draws of θ a structure gets, in antithetic pairs. Of few, a light one gets only one."""
+    pairs = weight * total / 2
+    few = torch.maximum(2 * (pairs + 0.1).round(), pairs > 0)
+    return torch.where(total >= _MANY_DRAWS, 2 * (pairs - 1e-6).ceil(), few).long()
 
 
 def widening(weight: Tensor) -> Tensor:

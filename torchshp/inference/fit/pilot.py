@@ -41,7 +41,9 @@ def _most_runs(problem: Problem) -> int:
 
 
 def _thinned(problem: Problem, count: int) -> Problem:
-    return replace(problem, observations=problem.observations.thinned(count, problem.seed), solver=DenseSolver())
+    return replace(
+        problem, observations=problem.observations.thinned(count, problem.seed), solver=DenseSolver(), bar=None
+    )
 
 
 def _revive(layout: Layout, theta: Tensor) -> Tensor:

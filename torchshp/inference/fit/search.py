@@ -1,8 +1,7 @@
-"""The search for the θ that maximises a problem's objective, by BFGS from several starts for each member."""
+"""The search for the θ that maximises a problem's objective, from several starts for each member."""
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,12 +9,15 @@ from torch import Tensor
 from torchshp.inference.fit import starts
 from torchshp.inference.problem.problem import Problem
 from torchshp.numerics import progress, quasi_newton
-from torchshp.numerics.quasi_newton import Search, Status
+from torchshp.numerics.batch import Rows
+from torchshp.numerics.quasi_newton import Evaluation, Search, Status
 
 _LONGEST_STEP = 1.2  # in prior standard deviations
 _BASIN = 0.3  # Near starts of a stationary fit can still part for different nuggets, so only an SHP's are merged.
-_ROUGH_TOLERANCE = 0.05  # for the stationary fit that an SHP starts from
+_ROUGH_TOLERANCE = 0.5  # for the stationary fit that an SHP starts from
+_LEARNING_TOLERANCE = 0.05  # The same, where that fit must also learn the curvature
 _SAMPLED_TOLERANCE = 0.01  # An objective that is itself a sample is not worth more.
+_WIDEST_TIE = 1.0  # in log density
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,8 @@ class Effort:
         return replace(self, tolerance=max(self.tolerance, tolerance))
 
 
-class Start(NamedTuple):
+@dataclass
+class Start(Rows):
     """A point to search from, such as the end of an earlier search."""
 
     theta: Tensor  # [B, P]
@@ -47,7 +50,7 @@ def search(problem: Problem, start: Start | None, effort: Effort) -> Search:
     structure = replace(problem.structure, latent=latent.low_rank())
     rough = replace(problem, structure=structure, objective=problem.objective.approximation())
     if start is not None:
-        found = climb(rough, start._replace(mode=start.mode[:, : latent.mode_size]), effort)
+        found = climb(rough, replace(start, mode=start.mode[:, : latent.mode_size]), effort)
     elif latent.size:
         found = _by_way_of_stationary(rough, effort)
     else:
@@ -71,8 +74,10 @@ def _stationary(problem: Problem, effort: Effort) -> Search:
 
 def _by_way_of_stationary(problem: Problem, effort: Effort) -> Search:
     """Start from a rough fit without the latent, taking its parameters and their curvature."""
+    has_curvature = problem.objective.has_curvature(problem)
+    rough = effort.no_finer_than(_ROUGH_TOLERANCE if has_curvature else _LEARNING_TOLERANCE)
     with progress.stages(2, "Fitting") as next_stage:
-        simpler = _stationary(problem.stationary(), effort.no_finer_than(_ROUGH_TOLERANCE))
+        simpler = _stationary(problem.stationary(), rough)
         next_stage()
         shared = slice(simpler.point.shape[1])
         centre = starts.first_guess(problem)
@@ -81,7 +86,10 @@ def _by_way_of_stationary(problem: Problem, effort: Effort) -> Search:
         inverse_hessian[:, shared] = 0
         inverse_hessian[:, :, shared] = 0
         inverse_hessian[:, shared, shared] = simpler.inverse_hessian
-        points = starts.latent_starts(problem.structure.layout, centre, effort.latent_starts or effort.starts)
+        offsets = starts.VOLATILE_FIRST if has_curvature else starts.CENTRE_FIRST
+        points = starts.latent_starts(
+            problem.structure.layout, centre, offsets[: effort.latent_starts or effort.starts]
+        )
         return _best_of(problem, points, problem.structure.zero_latent(), inverse_hessian, effort)
 
 
@@ -99,6 +107,7 @@ def _best_of(problem: Problem, points: Tensor, mode: Tensor, inverse_hessian: Te
 
 
 def _race(problem: Problem, points: Tensor, mode: Tensor, inverse_hessian: Tensor, effort: Effort) -> Search:
+    layout = problem.structure.layout
     members, count = points.shape[:2]
     first = torch.arange(members, device=points.device)
     owner = first.repeat_interleave(count)
@@ -109,21 +118,30 @@ def _race(problem: Problem, points: Tensor, mode: Tensor, inverse_hessian: Tenso
         points.flatten(0, 1),
         torch.nn.functional.pad(mode[owner], (0, room_for_h)),
         inverse_hessian[owner],
-        longest_step=_LONGEST_STEP * torch.linalg.inv(problem.structure.layout.precision).diagonal().sqrt(),
+        longest_step=_LONGEST_STEP * torch.linalg.inv(layout.precision).diagonal().sqrt(),
+        metric=layout.among_free(layout.precision),
         tolerance=effort.tolerance,
         max_steps=effort.max_steps,
+        bar=None if problem.bar is None else -problem.bar[owner],
         rivals=count,
         basin=_BASIN if knots else 0.0,
     )
     # Starts that reach one optimum tie; the earlier wins, so that rounding cannot change the choice.
     values = ends.value.masked_fill(ends.status == Status.ABANDONED, torch.inf).view(members, count)
-    best = (values <= values.amin(-1, keepdim=True) + 20 * effort.tolerance).to(torch.uint8).argmax(-1)
-    return replace(ends, memo=ends.memo[:, :knots]).take(first * count + best)
+    best = (
+        (values <= values.amin(-1, keepdim=True) + min(20 * effort.tolerance, _WIDEST_TIE)).to(torch.uint8).argmax(-1)
+    )
+    ends = ends.take(first * count + best)
+    return replace(
+        ends, memo=ends.memo[:, :knots], inverse_hessian=ends.inverse_hessian * layout.free * layout.free[:, None]
+    )
 
 
-def loss(
-    problem: Problem, owner: Tensor, newton_steps: int, rows: Tensor, theta: Tensor, guess: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Minus the objective at values of θ for the members `owner[rows]`, its gradient, and the next `guess`."""
-    value, gradient, guess = problem.objective.evaluate(problem.take(owner[rows]), theta, guess, newton_steps)
-    return -value, -gradient.masked_fill(~problem.structure.layout.free, 0), guess
+def loss(problem: Problem, owner: Tensor, newton_steps: int, rows: Tensor, theta: Tensor, guess: Tensor) -> Evaluation:
+    """Minus the objective at values of θ for the members `owner[rows]`."""
+    layout = problem.structure.layout
+    value, gradient, guess, curvature = problem.objective.evaluate(
+        problem.take(owner[rows]), theta, guess, newton_steps
+    )
+    curvature = None if curvature is None else layout.among_free(curvature)
+    return Evaluation(-value, -gradient.masked_fill(~layout.free, 0), guess, curvature)

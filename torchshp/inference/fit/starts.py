@@ -10,7 +10,9 @@ from torchshp.numerics import linalg
 # Where each start lies from the prior's centre: log lengthscale and log nugget for Z, then raw τ and the latent's
 # log lengthscale. Large nuggets come early, because the likelihood is flat in a nugget that is too small.
 _STATIONARY = ((-0.3, 6.0), (-2.0, 0.0), (0.8, 0.0), (-1.0, 12.0), (-3.0, 6.0))
-_LATENT = ((0.0, 0.0), (1.4, -0.7), (1.4, 0.5), (0.0, -1.4), (-1.4, 0.0))
+CENTRE_FIRST = ((0.0, 0.0), (1.4, -0.7), (1.4, 0.5), (0.0, -1.4), (-1.4, 0.0))
+# Steps that know the curvature fall quickly from a small τ back to the stationary fit, and miss a higher optimum.
+VOLATILE_FIRST = ((1.4, 0.0), (0.0, -0.5), (1.4, -1.0), (1.4, 0.7), (-1.4, 0.0))
 MAX_STARTS = len(_STATIONARY)
 
 
@@ -34,10 +36,10 @@ def stationary_starts(layout: Layout, centre: Tensor, count: int) -> Tensor:
     return _displace(centre, entries, _STATIONARY[:count])
 
 
-def latent_starts(layout: Layout, centre: Tensor, count: int) -> Tensor:
+def latent_starts(layout: Layout, centre: Tensor, offsets: tuple[tuple[float, ...], ...]) -> Tensor:
     """[B, count, P] starts that differ in the latent's parameters alone."""
     entries = layout.entries("latent", "raw_tau"), layout.entries("latent", "raw_lengthscale")
-    return _displace(centre, entries, _LATENT[:count])
+    return _displace(centre, entries, offsets)
 
 
 def _displace(centre: Tensor, entries: tuple[Tensor, ...], offsets: tuple[tuple[float, ...], ...]) -> Tensor:

@@ -2,13 +2,16 @@
 
 from torch import Tensor
 
+from torchshp.inference.likelihood.compiled_mode import CompiledDensity
 from torchshp.inference.likelihood.density import Density
 from torchshp.inference.likelihood.noisy_density import NoisyDensity
 from torchshp.inference.problem.latent import Loading
 from torchshp.inference.problem.problem import Problem
 from torchshp.inference.solvers.base import Factor
+from torchshp.inference.solvers.dense import DenseFactor
 from torchshp.inference.solvers.noisy import NoisyFactor
 from torchshp.kernels.values import Values
+from torchshp.numerics import jit
 
 
 def density_at(problem: Problem, theta: Tensor, nugget: Tensor | None = None) -> Density:
@@ -25,15 +28,19 @@ def density_at(problem: Problem, theta: Tensor, nugget: Tensor | None = None) ->
 def assemble(problem: Problem, values: Values, factor: Factor, loading: Loading) -> Density:
     observations = problem.observations
     latent = problem.structure.latent
-    kind = NoisyDensity if isinstance(factor, NoisyFactor) else Density
+    variance = problem.variance.in_search(problem, values)
+    kind: type[Density] = NoisyDensity if isinstance(factor, NoisyFactor) else Density
+    is_plain = type(factor) is DenseFactor and variance is None and not observations.has_gradients
+    if is_plain and jit.can_take(observations.columns):
+        kind = CompiledDensity
     return kind(
-        factor=factor,  # type: ignore[arg-type]
+        factor=factor,
         columns=observations.columns,
         ridge=observations.ridge,
         counts=problem.objective.counts(observations),
         loading=loading.at_runs,
         reach=observations.reach,
-        variance=problem.variance.in_search(problem, values),
+        variance=variance,
         slope=latent.slope_loading(values, observations, loading),
         runs=observations.x.shape[1],
         mode_size=latent.mode_size if latent.mode_size < latent.size else None,

@@ -20,9 +20,12 @@ import torch
 from torch import Tensor
 
 from torchshp.inference.solvers.base import Factor
-from torchshp.numerics import linalg
+from torchshp.numerics import linalg, newton
 from torchshp.numerics.batch import Rows
 from torchshp.numerics.elementary import exp
+
+GUESS_RIDGE = 0.05
+"""Keeps the latent that is fitted to an earlier h from growing where the loading is weak."""
 
 
 class Regression(NamedTuple):
@@ -132,6 +135,19 @@ class Density(Rows):
         curvature = torch.baddbmm(curvature, (moved * counts[:, None, :, None]).flatten(2), moved.flatten(2).mT)
         curvature = torch.baddbmm(curvature, overlap * pair_counts[:, None], overlap.mT, alpha=-0.5)
         return regression.value[:, 0], self._gradient(point[:, None], regression, pull, shear)[:, 0], curvature
+
+    def maximise(self, guess: Tensor, tolerance: float, max_steps: int) -> Tensor:
+        """`laplace.find_mode`, among all the entries of v."""
+        latent = guess[:, : self.num_knots]
+        h = guess[:, self.num_knots :, None]
+        starts = [torch.zeros_like(latent), latent]
+        if h.shape[1]:
+            gram = linalg.add_diagonal(self.loading @ self.loading.mT, GUESS_RIDGE)
+            starts.append(torch.cholesky_solve(self.loading @ h, torch.linalg.cholesky_ex(gram)[0])[..., 0])
+        candidates = torch.stack(starts, 1)
+        best = self.regress(candidates).value.nan_to_num(-torch.inf).argmax(-1)
+        start = candidates.take_along_dim(best[:, None, None], 1)[:, 0]
+        return newton.maximize(self, start, tolerance=tolerance, max_steps=max_steps)
 
     def information(self, runs: Tensor) -> Tensor:
         """The expectation of −∇²f, I + A(Q ⊙ R + I − (2/n)11ᵀ)Aᵀ, which does not depend on the latent."""

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from torchshp.inference.likelihood.assembly import assemble, density_at
+from torchshp.inference.likelihood.chain import AtMode, chain_of
 from torchshp.inference.likelihood.density import Density
 from torchshp.inference.problem.observations import Observations
 from torchshp.inference.problem.problem import Problem
 from torchshp.inference.solvers.base import isolate_inactive
 from torchshp.inference.solvers.dense import DenseFactor
-from torchshp.numerics import linalg, newton
+from torchshp.numerics import linalg
+from torchshp.numerics.quasi_newton import Evaluation
 
 MODE_TOLERANCE = 1e-2
 """Of the Newton decrement. One more step follows, which about squares it."""
@@ -32,16 +34,7 @@ def find_mode(density: Density, guess: Tensor, tolerance: float = MODE_TOLERANCE
     if density.mode_size is not None:
         mode = find_mode(density.leading(), guess[:, : density.mode_size], tolerance, max_steps)
         return torch.nn.functional.pad(mode, (0, density.num_knots - mode.shape[1]))
-    latent = guess[:, : density.num_knots]
-    h = guess[:, density.num_knots :, None]
-    starts = [torch.zeros_like(latent), latent]
-    if h.shape[1]:
-        gram = linalg.add_diagonal(density.loading @ density.loading.mT, 0.05)
-        starts.append(torch.cholesky_solve(density.loading @ h, torch.linalg.cholesky_ex(gram)[0])[..., 0])
-    candidates = torch.stack(starts, 1)
-    best = density.regress(candidates).value.nan_to_num(-torch.inf).argmax(-1)
-    start = candidates.take_along_dim(best[:, None, None], 1)[:, 0]
-    return newton.maximize(density, start, tolerance=tolerance, max_steps=max_steps)
+    return density.maximise(guess, tolerance, max_steps)
 
 
 def as_guess(density: Density, mode: Tensor) -> Tensor:
@@ -62,49 +55,41 @@ def _information_factor(density: Density, runs: Tensor) -> Tensor:
     return factor.masked_fill((info > 0)[:, None, None], torch.nan)
 
 
-def evaluate(problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The objective [K], its gradient [K, P], and the `guess` for the next call."""
+def evaluate(problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int) -> Evaluation:
+    """The objective [K], its gradient [K, P], the `guess` for the next call, and any average information."""
     has_shear = problem.observations.has_gradients and problem.structure.latent.size
     route = in_closed_form if problem.solver.has_closed_gradient and not has_shear else by_autograd
     return route(problem, theta, guess, newton_steps)
 
 
-def by_autograd(problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int) -> tuple[Tensor, Tensor, Tensor]:
+def by_autograd(problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int) -> Evaluation:
     with torch.enable_grad():
         theta = theta.detach().requires_grad_()
         density = density_at(problem, theta)
         mode = find_mode(density, guess, max_steps=newton_steps)
         objective = value(density, mode, problem.observations.size)
         (gradient,) = torch.autograd.grad(objective.sum(), theta)
-    return objective.detach(), gradient, as_guess(density, mode)
+    return Evaluation(objective.detach(), gradient, as_guess(density, mode))
 
 
-def in_closed_form(problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Autograd follows θ only as far as R, the nugget and A. The derivatives by those are written out."""
-    structure = problem.structure
+def in_closed_form(problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int) -> Evaluation:
+    """The derivatives by R, the nugget and A are written out, and the structure's chain takes them back to θ."""
     observations = problem.observations
-    with torch.enable_grad():
-        theta = theta.detach().requires_grad_()
-        values = structure.layout.unpack(theta)
-        loading = structure.latent.loading(values, observations)
-        correlation = structure.matrix(values, observations)
-        nugget = structure.nugget(values)
+    chain = chain_of(problem.structure, observations, theta)
     with torch.inference_mode():  # Small operations are quicker here than under `no_grad`.
-        diagonal = nugget + problem.objective.nugget_floor(problem)
-        factor = DenseFactor.of(isolate_inactive(correlation, diagonal, observations), diagonal)
-        density = assemble(problem, values, factor, loading)
+        diagonal = chain.nugget + problem.objective.nugget_floor(problem)
+        factor = DenseFactor.of(isolate_inactive(chain.correlation, diagonal, observations), diagonal)
+        density = assemble(problem, chain.values, factor, chain.loading)
         mode = find_mode(density, guess, max_steps=newton_steps)
-        objective, cotangents = _derivatives(density, factor, mode, observations)
+        objective, at_mode = _derivatives(density, factor, mode, observations)
+        gradient, information = chain.derivatives(at_mode)
         mode = as_guess(density, mode)
-    pairs = zip((correlation, nugget, loading.at_runs), cotangents, strict=True)
-    outputs, weights = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
-    (gradient,) = torch.autograd.grad(outputs, theta, weights)
-    return objective.clone(), gradient, mode.clone()
+    return Evaluation(objective.clone(), gradient.clone(), mode.clone(), information)
 
 
 def _derivatives(
     density: Density, factor: DenseFactor, mode: Tensor, observations: Observations
-) -> tuple[Tensor, list[Tensor]]:
+) -> tuple[Tensor, AtMode]:
     """The objective, and its derivatives by R, the nugget and A.
 
     With W = L⁻¹U and T = AᵀF⁻¹A, the derivative by R is ½ L⁻ᵀ(Σ_k c_k W_k W_kᵀ − I + L⁻¹(T ⊙ R)L⁻ᵀ)L⁻¹ − ½ T ⊙ Q.
@@ -130,4 +115,7 @@ def _derivatives(
         by_loading = by_loading - torch.baddbmm(centred, reduced, factor.precision * factor.matrix)
     active = observations.active
     by_correlation = twice.mul_(0.5 if observations.complete else active[:, :, None] * (active[:, None] / 2))
-    return objective, [by_correlation, by_correlation.diagonal(dim1=-2, dim2=-1).sum(-1), by_loading]
+    if density.num_knots:  # Rounding leaves the two triangles apart, and only their sum is accurate.
+        by_correlation = (by_correlation + by_correlation.mT).mul_(0.5)
+    by_nugget = by_correlation.diagonal(dim1=-2, dim2=-1).sum(-1)
+    return objective, AtMode(by_correlation, by_nugget, by_loading, density, mode, regression, solved[:, -1])

@@ -7,11 +7,13 @@ from torch import Tensor
 
 from torchshp.inference.likelihood import importance, laplace
 from torchshp.inference.likelihood.assembly import density_at
+from torchshp.inference.likelihood.chain import is_written
 from torchshp.inference.likelihood.density import Regression
 from torchshp.inference.problem.layout import Layout
 from torchshp.inference.problem.observations import Observations
 from torchshp.inference.problem.problem import Problem
 from torchshp.inference.solvers.base import Factor
+from torchshp.numerics.quasi_newton import Evaluation
 
 SEARCH_FLOOR = 1e-11
 """The least nugget while θ is sought. Below it, rounding noise in the likelihood misleads a line search."""
@@ -25,17 +27,20 @@ class Objective:
         """How many draws of the latent one evaluation takes."""
         return 1
 
-    def evaluate(
-        self, problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def evaluate(self, problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int) -> Evaluation:
         """Its value [K], its gradient [K, P], and the latent's mode as a `guess` for the next call."""
-        return laplace.evaluate(problem, theta, guess, newton_steps)
+        # Without a prior the average information can be singular, and the search learns the curvature itself.
+        return laplace.evaluate(problem, theta, guess, newton_steps)._replace(curvature=None)
 
     def value(self, problem: Problem, theta: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
         """Its value [K] by Laplace's approximation, up to a constant, and the latent's mode."""
         density = density_at(problem, theta)
         mode = laplace.find_mode(density, guess, max_steps=10)
         return laplace.value(density, mode, problem.observations.size), mode
+
+    def has_curvature(self, problem: Problem) -> bool:
+        """Whether `evaluate` gives one."""
+        return False
 
     def approximation(self) -> "Objective":
         """An objective that is cheap enough to search from several starts, and whose maximum is near this one's."""
@@ -74,19 +79,26 @@ class Objective:
         return observations.mixing.shape[-1]
 
 
+@dataclass(frozen=True)
 class LogPosterior(Objective):
     """The restricted likelihood times the priors."""
 
-    def evaluate(
-        self, problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        value, gradient, mode = super().evaluate(problem, theta, guess, newton_steps)
-        prior, prior_gradient = problem.structure.layout.log_prior(theta)
-        return value + prior, gradient + prior_gradient, mode
+    offers_curvature: bool = True
+
+    def evaluate(self, problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int) -> Evaluation:
+        layout = problem.structure.layout
+        value, gradient, mode, information = laplace.evaluate(problem, theta, guess, newton_steps)
+        prior, prior_gradient = layout.log_prior(theta)
+        curvature = None if information is None or not self.offers_curvature else information + layout.precision
+        return Evaluation(value + prior, gradient + prior_gradient, mode, curvature)
 
     def value(self, problem: Problem, theta: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
         value, mode = super().value(problem, theta, guess)
         return value + problem.structure.layout.log_prior(theta)[0], mode
+
+    def has_curvature(self, problem: Problem) -> bool:
+        is_known = problem.solver.has_closed_gradient and is_written(problem.structure, problem.observations)
+        return self.offers_curvature and is_known
 
     def prior_precision(self, layout: Layout) -> Tensor:
         return layout.precision
@@ -120,14 +132,12 @@ class AutogradObjective(Objective):
         """[K], differentiable in θ."""
         raise NotImplementedError
 
-    def evaluate(
-        self, problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def evaluate(self, problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int) -> Evaluation:
         with torch.enable_grad():
             theta = theta.detach().requires_grad_()
             value = self.criterion(problem, theta, guess[:, : problem.structure.latent.size])
             (gradient,) = torch.autograd.grad(value.sum(), theta)
-        return value.detach(), gradient, guess
+        return Evaluation(value.detach(), gradient, guess)
 
 
 @dataclass(frozen=True)

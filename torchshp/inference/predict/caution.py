@@ -10,9 +10,9 @@ from torchshp.inference.problem.observations import Observations
 from torchshp.numerics.batch import Rows
 from torchshp.space.encoding import span
 
-_GROWTH = 24.0  # With t the distance beyond the runs over their range, a spread grows by the factor 1 + _GROWTH t².
-_RISE = 16.0  # The ceiling on the log volatility rises by _RISE t², so that a growing response goes on growing.
-_FARTHEST = 3.0
+GROWTH = 24.0  # With t the distance beyond the runs over their range, a spread grows by the factor 1 + GROWTH t².
+RISE = 16.0  # The ceiling on the log volatility rises by RISE t², so that a growing response goes on growing.
+FARTHEST = 3.0
 
 
 @dataclass
@@ -36,18 +36,18 @@ class Caution(Rows):
         """t², [K, 1, M]."""
         if self.box is None:
             return 0.0
-        return self._excess(self.box, x)[0].square().sum(-1).clamp_max(_FARTHEST**2)[:, None]
+        return self._excess(self.box, x)[0].square().sum(-1).clamp_max(FARTHEST**2)[:, None]
 
     def growth(self, square_distance: Tensor | float) -> Tensor | float:
-        return 1 + _GROWTH * square_distance
+        return 1 + GROWTH * square_distance
 
     def rise(self, square_distance: Tensor | float) -> Tensor | float:
-        return _RISE * square_distance
+        return RISE * square_distance
 
     def rise_slopes(self, x: Tensor) -> Tensor:
         """The derivatives of the rise, [K, 1, d, M]."""
         if self.box is None:
             return torch.zeros_like(x.mT[:, None])
         excess, width = self._excess(self.box, x)
-        is_rising = excess.square().sum(-1, keepdim=True) < _FARTHEST**2
-        return (2 * _RISE * excess / width * is_rising).mT[:, None]
+        is_rising = excess.square().sum(-1, keepdim=True) < FARTHEST**2
+        return (2 * RISE * excess / width * is_rising).mT[:, None]

@@ -56,6 +56,15 @@ class Ensemble:
         """The mixture of draws [b, D, ...], with the trailing dimensions flattened."""
         return Mixture(self.weight[..., None], location.flatten(2), square_scale.flatten(2), self.df[..., None])
 
+    def locations(self, x: Tensor) -> Tensor:
+        """[b, D, E, m]."""
+        return self._gather(Predictor.locations, x)[0]
+
+    def mean(self, x: Tensor) -> Tensor:
+        """[b, m], of the mixture at points [b, m, d]."""
+        location = self.locations(x[:, None])
+        return self.mixture(location, location).mean()
+
     def marginals(self, x: Tensor) -> list[Tensor]:
         """Locations and squared scales, [b, D, E, m]."""
         return self._gather(Predictor.marginals, x)
@@ -106,7 +115,7 @@ class Ensemble:
     def _offsets_of_means(self, x: Tensor) -> Tensor:
         """Each draw's mean less the mixture's, times the root of its weight."""
         weight = self.weight[..., None, None]
-        location = self.marginals(x)[0]
+        location = self.locations(x)
         location = location - location[:, :1]
         return (location - (weight * location).sum(1, keepdim=True)) * weight.sqrt()
 

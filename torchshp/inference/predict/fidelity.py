@@ -56,7 +56,7 @@ class LinkedEnsemble(Ensemble):
 
     def _gain(self, points: Tensor) -> Tensor:
         """ρ̂, [b, E, m]. The mean is linear in the cheap output, so a difference is exact."""
-        higher, lower = (self._own.marginals(points + step * linalg.identity(points)[-1])[0] for step in (1, 0))
+        higher, lower = (self._own.locations(points + step * linalg.identity(points)[-1]) for step in (1, 0))
         return (self.weight[..., None, None] * (higher - lower)).sum(1) / self.width[..., -1]
 
     def _carried(self, x1: Tensor, x2: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor]:
@@ -66,6 +66,10 @@ class LinkedEnsemble(Ensemble):
         left = self._gain(first)
         right = left if second is None else self._gain(second)
         return first, second, left[..., None] * self.cheap.covariance(x1, x2) * right[..., None, :]
+
+    def locations(self, x: Tensor) -> Tensor:
+        cheap = self.cheap.mean(x.flatten(1, 2)).view(*x.shape[:3], 1)
+        return self._own.locations((torch.cat([x, cheap], -1) - self.centre) / self.width)
 
     def marginals(self, x: Tensor) -> list[Tensor]:
         points, variance = self._link(x)

@@ -9,6 +9,7 @@ everywhere given v, and adds no variance of its own.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
@@ -17,11 +18,13 @@ from torch import Tensor
 from torchshp.inference.fit.draws import WeightedDraws
 from torchshp.inference.likelihood.assembly import density_at
 from torchshp.inference.predict.caution import Caution
+from torchshp.inference.predict.compiled_kriging import CompiledKriging, Tables, padded
 from torchshp.inference.problem.latent import volatility_ceiling
 from torchshp.inference.problem.problem import Problem
 from torchshp.inference.solvers.base import Interpolator
+from torchshp.inference.solvers.dense import DenseFactor
 from torchshp.kernels.values import Values
-from torchshp.numerics import linalg
+from torchshp.numerics import jit, linalg
 from torchshp.numerics.batch import Rows
 from torchshp.numerics.elementary import TINY, exp
 from torchshp.space.encoding import Points
@@ -174,8 +177,66 @@ class Kriging(Rows):
         closeness = observations.counted[..., None] / distance
         return misfit[..., : distance.shape[1]] @ (closeness / closeness.sum(1, keepdim=True))
 
+    @cached_property
+    def _compiled(self) -> CompiledKriging | None:
+        structure = self.problem.structure
+        observations = self.problem.observations
+        factor = self.interpolator.factor
+        values = self.values
+        kernel = structure.correlation.compile(values, observations.x.shape[-1])
+        if (
+            kernel is None
+            or not isinstance(factor, DenseFactor)
+            or observations.has_gradients
+            or self.misfit is not None
+        ):
+            return None
+        latent_kernel, knots = structure.latent.compile(values, kernel, observations.x)
+        if latent_kernel is None:
+            return None
+        basis, coefficients = (rows.flip(2).transpose(1, 2).flatten(1, 2) for rows in (self.basis, self.coefficients))
+        inverse = padded(factor.inverse * observations.active[:, None])
+        dual = padded(self.interpolator.dual(basis, observations))
+        box = inverse.new_zeros(len(inverse), 2, 0) if self.caution.box is None else self.caution.box
+        runs, run_ranges = kernel.features(observations.x, inverse.shape[-1])
+        knots, knot_ranges = latent_kernel.features(knots, knots.shape[1])
+        tensors = (
+            runs,
+            knots,
+            run_ranges,
+            knot_ranges,
+            self.knot_weights,
+            self.ceiling[..., 0],
+            self.sigma,
+            factor.nugget,
+            box,
+        )
+        return CompiledKriging(
+            kernel, latent_kernel, Tables(*map(jit.as_array, (*tensors, inverse, dual, coefficients)))
+        )
+
+    def locations(self, points: Points) -> Tensor:
+        """[K, S, E, m]."""
+        if jit.can_take(*points) and self._compiled:
+            return self._compiled.marginals(*points, layers=1)[0]
+        unit = points.unit.flatten(1, 2)
+        values = self.values
+        problem = self.problem
+        kriged = self.interpolator.krige_values(
+            self.basis[:, :, -1], problem.structure, problem.observations, values, unit
+        )
+        h, unknown = self._log_volatility(values, unit, self.caution.square_distance(unit))
+        trend = self.coefficients[:, :, -1] @ points.terms.flatten(1, 2).mT
+        location = torch.addcmul(trend, kriged, exp(h if unknown is None else h + unknown / 2), value=-1)
+        if self.misfit is not None:
+            location = location + self._spread_misfit(self.misfit, unit)
+        return location.unflatten(-1, points.unit.shape[1:3])
+
     def marginals(self, points: Points) -> tuple[Tensor, Tensor]:
         """Locations and squared scales, [K, S, E, m]."""
+        if jit.can_take(*points) and self._compiled:
+            location, square_scale = self._compiled.marginals(*points, layers=2).unbind()
+            return location, square_scale if self.noise is None else square_scale + self.noise[..., None, None]
         parts = self.decompose(points)
         square_scale = torch.addcmul(parts.trend.square().sum(2), parts.amplitude.square(), parts.error[:, None])
         return parts.location, square_scale if parts.white is None else square_scale + parts.white

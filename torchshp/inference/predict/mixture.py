@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchshp.inference.predict import compiled_quantile
+from torchshp.numerics import jit
 from torchshp.numerics.batch import indices
 from torchshp.numerics.elementary import EPSILON, TINY
 from torchshp.numerics.student import StudentT
@@ -24,6 +26,9 @@ class Mixture(NamedTuple):
     def _average(self, values: Tensor, factor: Tensor | float = 1.0) -> Tensor:
         weight = self.weight * factor
         return (weight.mT @ values)[:, 0] if weight.shape[-1] == 1 else (weight * values).sum(1)
+
+    def mean(self) -> Tensor:
+        return self.location[:, 0] + self._average(self.location - self.location[:, :1])
 
     def moments(self) -> Tensor:
         """[B, m, 2]: mean and variance."""
@@ -50,6 +55,9 @@ class Mixture(NamedTuple):
         return (self.weight.log() + self.own_log_densities(y)).logsumexp(1)
 
     def quantile(self, probability: float) -> Tensor:
+        is_central = min(probability, 1 - probability) >= compiled_quantile.LEAST_PROBABILITY
+        if is_central and self.location.shape[1] > 1 and jit.can_take(*self):
+            return compiled_quantile.quantile(*self, probability)
         if probability > 0.5:  # The lower tail of a cdf keeps its relative accuracy.
             return -self._replace(location=-self.location).quantile(1 - probability)
         own = self.location + StudentT(self.df).quantile(probability) / self._precision()

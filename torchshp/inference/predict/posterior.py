@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -94,6 +95,9 @@ class Posterior:
             where = component.draws.member[:, None], slot
             self.weight[where] = component.draws.weight
             self.df[where] = component.degrees_of_freedom()[:, None]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_whole", "with_noise")}
 
     @property
     def has_noise(self) -> bool:

@@ -20,6 +20,9 @@ class Predictor(Rows):
     member: Tensor  # [K], sorted
     slot: Tensor  # [K, S]: each draw's place among its member's D
 
+    def locations(self, x: Tensor) -> tuple[Tensor]:
+        return (self.encoding.decode_outputs(self.kriging.locations(self.encoding.encode_points(x))),)
+
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         location, square_scale = self.kriging.marginals(self.encoding.encode_points(x))
         return self.encoding.decode_outputs(location), self.encoding.decode_variances(square_scale)

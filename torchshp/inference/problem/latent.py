@@ -9,11 +9,13 @@ from torch import Tensor
 from torchshp.inference.problem.layout import Layout
 from torchshp.inference.problem.observations import SAME, Observations
 from torchshp.kernels import derivatives
-from torchshp.kernels.correlation import Correlation
+from torchshp.kernels.compiled import CompiledKernel
+from torchshp.kernels.correlation import Correlation, ExpandedGaussianCorrelation
 from torchshp.kernels.values import Values
 from torchshp.kernels.volatility import unconditional
 from torchshp.numerics import linalg
 from torchshp.numerics.batch import Rows
+from torchshp.numerics.elementary import exp
 
 LOW_EFFICIENCY = 0.4
 """Importance sampling is given up where its effective sample size is below this share of the draws."""
@@ -53,6 +55,15 @@ class Latent(Rows):
         empty = observations.x.new_zeros(len(observations.x), 0, observations.active.shape[1])
         return Loading(empty[..., :0], empty)
 
+    @property
+    def can_linearise(self) -> bool:
+        return True
+
+    def linearise(self, values: Values, observations: Observations) -> tuple[Loading, Tensor]:
+        """The loading, and A's derivatives [K, ·, J, n] by the latent's entries of θ, up to a rotation of v."""
+        loading = self.loading(values, observations)
+        return loading, loading.at_runs[:, None][:, :0]
+
     def slope_loading(self, values: Values, observations: Observations, loading: Loading) -> Tensor | None:
         """[K, J, n]: the map from v to ∂h on the rows that are derivatives, if there are any."""
         return None
@@ -60,6 +71,10 @@ class Latent(Rows):
     def at_points(self, values: Values, weights: Tensor, to_weights: Tensor, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """h, [K, S, M], at points [K, M, d], given the knots' weights, and any variance [K, 1, M] that it has left."""
         return x.new_zeros(len(x), 1, x.shape[1]), None
+
+    def compile(self, values: Values, like: CompiledKernel, x: Tensor) -> tuple[CompiledKernel | None, Tensor]:
+        """Its kernel for compiled loops, if `at_points` has such a form, and its knots, given Z's and the runs."""
+        return like, x[:, :0]
 
     def with_slopes(self, values: Values, weights: Tensor, x: Tensor) -> Tensor:
         """[K, S, 1 + d, M]: h and its derivatives."""
@@ -107,14 +122,40 @@ class KnotLatent(Latent):
         return self.layout.constrained(values, "latent.raw_tau")[..., 0]
 
     def loading(self, values: Values, observations: Observations) -> Loading:
+        return self._loading(values, observations)[0]
+
+    def _loading(self, values: Values, observations: Observations) -> tuple[Loading, Tensor, Tensor]:
+        """With the knots' correlations to themselves and then the runs, and the inverse factor of the former."""
         used = self.used[..., None]
         between = self.correlation.cross(values, self.knots, torch.cat([self.knots, observations.x], 1)) * used
         among = linalg.add_diagonal(between[..., : self.size] * used.mT, 1 + _KNOT_JITTER - self.used)
-        inverse = linalg.invert_lower(torch.linalg.cholesky_ex(among)[0])
-        to_weights = inverse * (self.tau(values)[:, None, None] / 2 * used)
+        inverse = linalg.invert_lower(torch.linalg.cholesky_ex(among)[0]) * used
+        to_weights = inverse * (self.tau(values)[:, None, None] / 2)
         rows_per_run = observations.active.shape[1] // observations.x.shape[1]
         at_runs = to_weights @ between[..., self.size :].tile(rows_per_run)
-        return Loading(to_weights, at_runs * observations.active[:, None])
+        return Loading(to_weights, at_runs * observations.active[:, None]), between, inverse
+
+    @property
+    def can_linearise(self) -> bool:
+        return isinstance(self.correlation, ExpandedGaussianCorrelation)
+
+    def linearise(self, values: Values, observations: Observations) -> tuple[Loading, Tensor]:
+        loading, between, inverse = self._loading(values, observations)
+        points = torch.cat([self.knots, observations.x], 1)
+        if values["latent.kernel.raw_lengthscale"].shape[-1] == 1:
+            changes = -2 * torch.xlogy(between, between)[:, None]
+        else:
+            delta = self.knots.mT[..., None] - points.mT[:, :, None]
+            changes = (
+                between[:, None] * (delta * exp(values["latent.kernel.raw_lengthscale"], -1).mT[..., None]).square()
+            )
+        # The factor L of the knots' correlations K may change by any L·X with X + Xᵀ = L⁻¹ K′ L⁻ᵀ. Take X symmetric.
+        among, to_runs = (inverse[:, None] @ changes).split([self.size, observations.x.shape[1]], -1)
+        at_runs = loading.at_runs[:, None]
+        direct = to_runs * (self.tau(values)[:, None] / 2 * observations.active)[:, None, None]
+        by_lengthscales = direct - (among @ inverse.mT[:, None]) @ at_runs / 2
+        by_tau = at_runs * (-values["latent.raw_tau"]).sigmoid()[..., None, None]
+        return loading, torch.cat([by_tau, by_lengthscales], 1)
 
     def slope_loading(self, values: Values, observations: Observations, loading: Loading) -> Tensor | None:
         if not observations.has_gradients:
@@ -125,6 +166,9 @@ class KnotLatent(Latent):
 
     def at_points(self, values: Values, weights: Tensor, to_weights: Tensor, x: Tensor) -> tuple[Tensor, Tensor | None]:
         return weights @ self.correlation.cross(values, self.knots, x), None
+
+    def compile(self, values: Values, like: CompiledKernel, x: Tensor) -> tuple[CompiledKernel | None, Tensor]:
+        return None if self.leaves_variance else self.correlation.compile(values, x.shape[-1]), self.knots
 
     def with_slopes(self, values: Values, weights: Tensor, x: Tensor) -> Tensor:
         between = derivatives.between(self.correlation.smooth, values, self.knots, x, False, True)

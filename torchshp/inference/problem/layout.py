@@ -12,6 +12,7 @@ from torchshp.kernels.detached import with_values
 from torchshp.kernels.limits import Limits, raw_limits
 from torchshp.kernels.priors import ExchangeablePrior, Raw
 from torchshp.kernels.values import Values
+from torchshp.numerics import linalg
 
 _WEAK_SD = 3.0  # Sets the scale of steps and draws for a parameter whose prior is the user's own.
 
@@ -50,6 +51,12 @@ class Layout:
         for name, value in self.parameters.items():
             marks[self.slices[name]] = value.requires_grad and name.startswith(prefix) and name.endswith(suffix)
         return marks
+
+    def among_free(self, matrix: Tensor) -> Tensor:
+        """Matrices [..., P, P] with the identity's rows and columns for the entries that are not free."""
+        if all(value.requires_grad for value in self.parameters.values()):
+            return matrix
+        return torch.where(self.free & self.free[:, None], matrix, linalg.identity(matrix))
 
     def _zeros(self) -> Tensor:
         return next(iter(self.parameters.values())).new_zeros(self.size)
@@ -119,6 +126,17 @@ class Layout:
     @cached_property
     def _has_other_priors(self) -> bool:
         return any(name not in self._quadratic_priors for name, *_ in self._root.named_priors())
+
+    @cached_property
+    def is_as_built(self) -> bool:
+        """Whether it has the library's own priors and constraints: logarithms, and a logit for τ."""
+        probe = self._zeros().new_tensor([-0.7, 0.4])
+        for name, constraint in self.constraints.items():
+            if constraint is not None:
+                expected = constraint.upper_bound * probe.sigmoid() if name == "latent.raw_tau" else probe.exp()
+                if constraint.lower_bound.numel() > 1 or not torch.equal(constraint.transform(probe), expected):
+                    return False
+        return self._limits is None and not self._has_other_priors
 
     def log_prior(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The log prior [K], up to a constant, and its gradient."""

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+from torch import Tensor
+
 from torchshp.inference.problem.observations import Observations
 from torchshp.inference.problem.structure import Structure
 from torchshp.numerics import memory
@@ -28,17 +30,20 @@ class Problem(Rows):
     seed: int
     interpolates: bool = False  # What the nugget leaves of y at the runs is added back to predictions.
     has_many_runs: bool = False  # A step of the search is so dear that a pilot fit leads the way.
+    is_scant: Tensor | None = None  # [B], true where the runs say too little for a large-sample approximation
+    bar: Tensor | None = None  # [B]: a fit whose objective stays below this is of no use, and is not worth finishing.
 
     def stationary(self) -> Problem:
         """The problem without the latent."""
-        return replace(self, structure=self.structure.stationary(), variance=self.variance.stationary())
+        return replace(self, structure=self.structure.stationary(), variance=self.variance.stationary(), bar=None)
 
     def floats(self, draws: int = 1) -> int:
         """Roughly the memory that one θ needs while it is fitted or drawn from."""
         columns, n = self.observations.columns.shape[1:]
         of_latent = n * self.structure.latent.size * (self.observations.x.shape[2] + 4 * columns)
         of_draws = 12 * draws * columns * (n + columns)
-        return self.solver.floats(self.structure, self.observations, draws) + of_latent + of_draws
+        of_curvature = 6 * self.structure.layout.size * (n + self.structure.layout.size)
+        return self.solver.floats(self.structure, self.observations, draws) + of_latent + of_draws + of_curvature
 
     def pieces(self, rows: int, copies: int = 1, draws: int = 1) -> list[slice]:
         """Slices of `rows` that fit the memory budget, if each row needs `copies` values of θ at once."""

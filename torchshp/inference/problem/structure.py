@@ -23,6 +23,11 @@ class Structure(Rows):
     latent: Latent
     initial: Tensor  # [B, P]: θ before any fit. Entries that are not free keep these values.
 
+    @property
+    def has_written_derivatives(self) -> bool:
+        """Whether the correlation and the latent can both `linearise`."""
+        return self.correlation.can_linearise and self.latent.can_linearise and self.layout.is_as_built
+
     def nugget(self, values: Values) -> Tensor:
         """[K]."""
         return self.layout.constrained(values, "nugget.raw_nugget")[..., 0]

@@ -93,6 +93,16 @@ class Interpolator(Rows):
         whitened = self.whiten_cross(structure.cross(values, observations, x), observations)
         return Interpolated(stored @ whitened, whitened.square().sum(1), (whitened,))
 
+    def krige_values(
+        self, stored: Tensor, structure: Structure, observations: Observations, values: Values, x: Tensor
+    ) -> Tensor:
+        """The `values` of `krige` alone, which need no solve for each point."""
+        return self.dual(stored, observations) @ structure.cross(values, observations, x)
+
+    def dual(self, stored: Tensor, observations: Observations) -> Tensor:
+        """Q times vectors in the stored form, with zeros on the rows that do not count."""
+        return self.factor.whiten_transposed(self.whitened(stored)) * observations.active[:, None]
+
     def whiten_cross(self, between: Tensor, observations: Observations) -> Tensor:
         """L⁻¹k, for correlations [K, n, M] with the rows."""
         return self.factor.whiten_columns(between, None if observations.complete else observations.active)
@@ -153,7 +163,7 @@ def floats_per_pair(structure: Structure, observations: Observations) -> int:
     """Roughly the memory for one entry of R and its derivative."""
     if observations.has_gradients:
         return 60
-    return (2 if structure.correlation.works_in_place else 8) * observations.x.shape[2] + 12
+    return 14 if structure.correlation.works_in_place else 8 * observations.x.shape[2] + 12
 
 
 def isolate_inactive(correlation: Tensor, nugget: Tensor, observations: Observations) -> Tensor:

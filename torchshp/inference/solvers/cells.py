@@ -56,6 +56,11 @@ class CellInterpolator(Interpolator):
             whitened.index_add_(2, points, own)
         return Interpolated(kriged, whitened.square().sum(1), (whitened, home[:, None]))
 
+    def krige_values(
+        self, stored: Tensor, structure: Structure, observations: Observations, values: Values, x: Tensor
+    ) -> Tensor:
+        return self.krige(stored, structure, observations, values, x).values
+
     def error_covariance(self, prior: Tensor, first: tuple[Tensor, ...], second: tuple[Tensor, ...]) -> Tensor:
         same_cell = first[1][:, 0, :, :, None] == second[1][:, 0, :, None]
         return super().error_covariance(prior, first, second) * same_cell

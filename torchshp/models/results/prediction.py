@@ -1,7 +1,8 @@
 """What a model says of new points."""
 
+import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from torchshp.numerics.elementary import Random
 from torchshp.numerics.student import StudentT
 
 _SAMPLE_STREAM = 4
+_FEW_POINTS = 1024
 
 
 class PointwisePrediction:
@@ -30,7 +32,15 @@ class PointwisePrediction:
         self._reduce = reduce
         self._folding = folding
         self._sizes = tuple(sizes)
+        self._begin()
+
+    def _begin(self) -> None:
         self.mean, self.variance = self._evaluate(Mixture.moments).unbind(-1)
+
+    @property
+    def _like(self) -> Tensor:
+        """A tensor with the shape and the device of the mean."""
+        return self.mean
 
     def _evaluate(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
         return self._folding.unfold(self._reduce(function, *arguments).unflatten(1, self._sizes))
@@ -45,7 +55,7 @@ class PointwisePrediction:
         given = data.as_tensor(probability, "probability")
         levels = [data.require_probability(p, "A probability") for p in given.flatten().tolist()]
         quantiles = self._evaluate(lambda mixture: torch.stack([mixture.quantile(p) for p in levels], -1))
-        return quantiles.movedim(-1, 0).reshape(given.shape + self.mean.shape)
+        return quantiles.movedim(-1, 0).reshape(given.shape + self._like.shape)
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends, each [..., m], of the central interval with that probability."""
@@ -62,15 +72,15 @@ class PointwisePrediction:
         return self._at(Mixture.log_density, y)
 
     def _at(self, function: Callable[[Mixture, Tensor], Tensor], y: ArrayLike) -> Tensor:
-        y = data.as_tensor(y, "y", self.mean.device)
+        y = data.as_tensor(y, "y", self._like.device)
         data.require_finite(y.detach(), "y", "Leave out or replace that value.", y.isnan())
-        shape = data.broadcast(y=y.shape, the_prediction=self.mean.shape)
-        extra = shape[: len(shape) - self.mean.ndim]
-        if shape[len(extra) :] != self.mean.shape:
+        shape = data.broadcast(y=y.shape, the_prediction=self._like.shape)
+        extra = shape[: len(shape) - self._like.ndim]
+        if shape[len(extra) :] != self._like.shape:
             raise ValueError(
-                f"y has shape {list(y.shape)}, and must be {list(self.mean.shape)} after any leading dimensions."
+                f"y has shape {list(y.shape)}, and must be {list(self._like.shape)} after any leading dimensions."
             )
-        stacked = y.expand(shape).reshape(extra.numel(), *self.mean.shape).movedim(0, -1)
+        stacked = y.expand(shape).reshape(extra.numel(), *self._like.shape).movedim(0, -1)
         values = self._evaluate(
             lambda mixture, y: torch.stack([function(mixture, each) for each in y.unbind(-1)], -1),
             self._folding.fold(stacked, len(self._sizes)).flatten(1, -2),
@@ -78,25 +88,48 @@ class PointwisePrediction:
         return values.movedim(-1, 0).reshape(shape)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(shape={list(self.mean.shape)})"
+        return f"{type(self).__name__}(shape={list(self._like.shape)})"
 
 
 class Prediction(PointwisePrediction):
     """The predictive distribution at new points, in the user's units and differentiable in the points.
 
     It keeps only the mean and variance, and works anything else out again in pieces, so memory is linear in the
-    number of points. Later changes to the model do not change it.
+    number of points. At many points those two wait until they are read, because the mean alone is much quicker. If
+    you want both, read the variance first. Later changes to the model or to the points do not change it.
     """
 
     def __init__(self, posterior: Posterior, folding: Folding, points: Tensor) -> None:
         self._posterior = posterior
-        self._points = points
-        super().__init__(partial(_at_points, posterior, points.flatten(1, 2)), folding, points.shape[1:3])
+        self._points = points.clone()
+        self._budget = memory.current_budget()
+        super().__init__(partial(_at_points, posterior, self._points.flatten(1, 2)), folding, points.shape[1:3])
+
+    def _begin(self) -> None:
+        if self._points.requires_grad or math.prod(self._sizes) <= _FEW_POINTS:
+            super()._begin()
+
+    @property
+    def _like(self) -> Tensor:
+        return self._points.new_empty(()).expand(*self._folding.shape, self._sizes[-1])
+
+    @cached_property
+    def mean(self) -> Tensor:  # type: ignore[override]
+        with memory.memory_budget(self._budget), torch.inference_mode(False):
+            flat = self._posterior.by_points(lambda ensemble, x: ensemble.mean(x), self._points.flatten(1, 2))
+            return self._folding.unfold(flat.unflatten(1, self._sizes))
+
+    @cached_property
+    def variance(self) -> Tensor:  # type: ignore[override]
+        with memory.memory_budget(self._budget), torch.inference_mode(False):
+            mean, variance = self._evaluate(Mixture.moments).unbind(-1)
+        vars(self).setdefault("mean", mean)
+        return variance
 
     def covariance(self) -> Tensor:
         """[..., m, m]."""
-        size = self.mean.numel() * self.mean.shape[-1]
-        memory.require(4 * size, self.mean.device, "The joint covariance", "Use fewer points, or `variance`.")
+        size = self._like.numel() * self._like.shape[-1]
+        memory.require(4 * size, self._like.device, "The joint covariance", "Use fewer points, or `variance`.")
         covariance = self._posterior.by_members(lambda ensemble, x: ensemble.covariance(x), self._points)
         return self._folding.unfold(tie(covariance, self._posterior.first_occurrences(self._points), -2, -1))
 
@@ -104,8 +137,8 @@ class Prediction(PointwisePrediction):
         """[count, ..., m] joint samples, independent between members."""
         count = data.require_count(count, "count")
         posterior = self._posterior
-        memory.require(4 * count * self.mean.numel(), self.mean.device, "The sample", "Draw fewer at a time.")
-        random = Random(seed, _SAMPLE_STREAM, self.mean.device)
+        memory.require(4 * count * self._like.numel(), self._like.device, "The sample", "Draw fewer at a time.")
+        random = Random(seed, _SAMPLE_STREAM, self._like.device)
         members, sets, m, _ = self._points.shape
         choice = pick(posterior.weight, random.uniform(members, count))
         radius = StudentT(posterior.df.gather(1, choice)).radius(random.uniform(members, count))

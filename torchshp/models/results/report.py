@@ -98,6 +98,17 @@ def warn_of_failures(runs: Runs, status: Tensor, usable: Tensor) -> None:
         )
 
 
+def warn_of_unfinished(runs: Runs, status: Tensor) -> None:
+    unfinished = torch.nonzero(status == Status.MAX_STEPS)[:, 0].tolist()
+    if unfinished:
+        warn(
+            f"The search for the heaviest model stopped at its cap of steps{runs.name_member(unfinished[0])} "
+            f"({len(unfinished)} of {runs.members} in all), so predictions may be poorer than they could be. "
+            "Call fit(warm_start=True) to go on from there.",
+            FitWarning,
+        )
+
+
 def warn_of_collapse(report: FitReport, draws: int) -> None:
     low = (report.ess < max(5.0, 0.05 * draws)) & torch.as_tensor(report.status != "failed", device=report.ess.device)
     if low.any():

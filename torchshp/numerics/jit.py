@@ -1,0 +1,96 @@
+"""Compiling loops for the CPU, and running them on tensors.
+
+numba keeps the machine code beside the source, or else in the user's cache folder. It notices a change only in the
+file that defines a loop, so after editing a function that loops elsewhere call, delete the `__pycache__` folders.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+import numba
+import torch
+from torch import Tensor
+
+from torchshp.numerics import memory
+
+_WORK_FOR_A_THREAD = 500_000  # about nanoseconds
+_IS_ENABLED = ContextVar("torchshp_compiled", default=True)
+
+
+def _compiler(*liberties: str) -> Callable[[Callable[..., Any]], Any]:
+    options: dict[str, Any] = {
+        "nogil": True,
+        "fastmath": set(liberties),
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+    }
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        try:
+            return numba.njit(function, cache=True, **options)
+        except RuntimeError:  # No folder can be written, so each process compiles for itself.
+            return numba.njit(function, **options)
+
+    return decorate
+
+
+compiled = _compiler("contract", "reassoc", "nsz")
+"""Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning."""
+compiled_in_order = _compiler("contract")
+
+
+@contextmanager
+def torch_path() -> Iterator[None]:
+    """Work on the CPU as on any other device. Tests hold the two paths together with it."""
+    token = _IS_ENABLED.set(False)
+    try:
+        yield
+    finally:
+        _IS_ENABLED.reset(token)
+
+
+def can_take(*tensors: Tensor | None) -> bool:
+    """Whether they are plain doubles in the host's memory, which neither autograd nor `torch.func` is following."""
+    if not _IS_ENABLED.get() or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():  # noqa: SLF001
+        return False
+    is_recording = torch.is_grad_enabled()
+    for tensor in tensors:
+        if tensor is not None:
+            is_plain = type(tensor) is Tensor and tensor.is_cpu and tensor.dtype == torch.float64
+            if not is_plain or (is_recording and tensor.requires_grad):
+                return False
+    return True
+
+
+def as_array(argument: Any) -> Any:
+    """A tensor as an array in C order, so that each loop is compiled once. A contiguous one shares its memory."""
+    return argument.contiguous().numpy(force=True) if isinstance(argument, Tensor) else argument
+
+
+def run(loop: Callable[..., None], count: int, work: int, *arguments: Any) -> None:
+    """`loop(start, stop, *arguments)` over `count` tasks of about `work` nanoseconds, on torch's number of threads.
+
+    Tensors that the loop writes must be contiguous. numba's own thread pools are not used, because each is unsafe
+    either under Python's threads or after a fork.
+    """
+    arrays = [as_array(argument) for argument in arguments]
+    threads = min(torch.get_num_threads(), count, count * work // _WORK_FOR_A_THREAD)
+    if threads <= 1:
+        loop(0, count, *arrays)
+        return
+    own, *others = memory.pieces(count, -(-count // threads))
+    futures = [_pool(os.getpid()).submit(loop, piece.start, piece.stop, *arrays) for piece in others]
+    loop(own.start, own.stop, *arrays)
+    for future in futures:
+        future.result()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, because a forked child has none of its parent's threads."""
+    return ThreadPoolExecutor(os.cpu_count(), "torchshp")
