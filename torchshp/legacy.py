@@ -96,7 +96,9 @@ class _Posterior:
         components = []
         for part in state["parts"]:
             problem, encoding = _problem(part.structure, part.data)
-            draws = WeightedDraws(**vars(part.systems))
+            draws = WeightedDraws(
+                **vars(part.systems), calibration=part.systems.nugget.new_ones(len(part.systems.nugget))
+            )
             draws.theta = problem.structure.layout.from_raw(draws.theta)
             components.append(
                 Component(problem, encoding, draws, None if part.widening is None else Caution(part.widening))

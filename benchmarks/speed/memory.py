@@ -9,6 +9,8 @@ import torch
 
 from benchmarks.isolation import isolated
 from benchmarks.measures import print_header, print_row
+from benchmarks.speed.single import padded_runs
+from benchmarks.speed.timings import best_time
 from torchshp import SHPModel, design, emulate, problems
 
 
@@ -28,8 +30,15 @@ def many_points(count: int) -> float:
     x = design.latin_hypercube(70, problem.bounds)
     model, points = emulate(x, problem(x)), problem.from_unit(torch.rand(count, 7, generator=generator))
     start = time.perf_counter()
-    model.predict(points)
+    _ = model.predict(points).variance
     return time.perf_counter() - start
+
+
+def many_inputs(inputs: int) -> float:
+    """Seconds for `emulate` on 150 runs."""
+    x, y = padded_runs(150, inputs)
+    emulate(x[:30, :3], y[:30])  # Loading the compiled loops is not timed.
+    return best_time(lambda: emulate(x, y), 1)[0]
 
 
 if __name__ == "__main__":
@@ -38,3 +47,5 @@ if __name__ == "__main__":
         print_row([f"{members:,} SHPModels at (20, 2), with 1,000 predictions each", *isolated(many_members, members)])
     for size in (100_000, 1_000_000):
         print_row([f"{size:,} predictions from emulate at (70, 7)", *isolated(many_points, size)])
+    for inputs in (25, 50, 100):
+        print_row([f"emulate at (150, {inputs})", *isolated(many_inputs, inputs)])

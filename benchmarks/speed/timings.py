@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from benchmarks import peers
 from benchmarks.accuracy.cases import Case, of_problem
 from benchmarks.measures import print_header, print_row, scores
 from torchshp import Emulator, GPModel, SHPModel, emulate, problems
+from torchshp.numerics import jit
 
 MEMBERS, DEEP_GP_MEMBERS, SINGLES = 32, 2, 8
 SIZES = ((problems.currin, 20), (problems.bump, 40), (problems.sir_infected, 70))
@@ -88,16 +90,23 @@ def latency(name: str, case: Case, device: str) -> float:
     return best_time(call, 20)[0]
 
 
-def linear_algebra_share(name: str, case: Case, seconds: float) -> float:
-    """The share of a batch's time on the CPU that is spent in the operators that call BLAS and LAPACK."""
-    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
-        batched(name, "cpu", case.x, case.y, case.x_test[0])
+def shares(job: Callable[[], Any], seconds: float) -> tuple[float, float]:
+    """Of a job that takes so long on the CPU, the shares in BLAS and LAPACK, and in the compiled loops."""
+    in_loops = []
+    run = jit.run
+
+    def timed(*arguments: Any) -> None:
+        in_loops.append(best_time(partial(run, *arguments), 1)[0])
+
+    activities = [torch.profiler.ProfilerActivity.CPU]
+    with mock.patch.object(jit, "run", timed), torch.profiler.profile(activities=activities) as profile:
+        job()
     events = profile.profiler.kineto_results.events()
     spans = sorted((event.start_ns(), event.end_ns()) for event in events if event.name().endswith(_LINEAR_ALGEBRA))
     total = end = 0
     for start, stop in spans:  # One operator may call another.
         total, end = total + max(0, stop - max(start, end)), max(end, stop)
-    return total / 1e9 / (seconds * len(case.x))
+    return total / 1e9 / seconds, sum(in_loops) / seconds
 
 
 def report(device: str, repeats: int, deep: bool) -> None:
@@ -118,7 +127,3 @@ def report(device: str, repeats: int, deep: bool) -> None:
     print_header("Milliseconds for one prediction with its gradient", *sizes)
     for name in MODELS:
         print_row([name, *(1000 * latency(name, case, device) for case in cases)])
-    if device == "cpu":
-        print_header("Share of time in BLAS and LAPACK", *sizes)
-        for name in MODELS:
-            print_row([name, *(linear_algebra_share(name, c, f[name][0]) for c, f in zip(cases, found, strict=True))])

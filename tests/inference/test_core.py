@@ -14,8 +14,7 @@ from torchshp.inference.predict.mixture import Mixture
 from torchshp.inference.predict.posterior import Component, Posterior
 from torchshp.inference.solvers.base import Factor, Solver, isolate_inactive
 from torchshp.models.binding import bind
-from torchshp.numerics import jit
-from torchshp.numerics import linalg
+from torchshp.numerics import jit, linalg
 
 
 @dataclass
@@ -51,7 +50,9 @@ def test_a_new_solver_fits_and_predicts_as_the_built_in_one_does(kind, uniform, 
     draws = draw(result.problem, ThetaDraws.plug_in(result.theta, result.mode), 64)
     posterior = Posterior([Component.of(result.problem, binding.encoded.encoding, draws)], members=2)
 
-    torch.testing.assert_close(result.peak, fit(binding.problem(), None, Effort(tolerance=0.01)).peak, atol=0.03, rtol=0)
+    torch.testing.assert_close(
+        result.peak, fit(binding.problem(), None, Effort(tolerance=0.01)).peak, atol=0.03, rtol=0
+    )
     binding.keep(result)
     expected = model.predict(new)
     torch.testing.assert_close(

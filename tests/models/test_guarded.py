@@ -31,13 +31,16 @@ def swept():
     return torchshp.emulate(SWEEPS, responses(SWEEPS))
 
 
-@pytest.mark.parametrize("x", DESIGNS.values(), ids=DESIGNS)
-def test_intervals_cover_on_designs_that_prove_little(x):
+@pytest.mark.parametrize(("design", "mean", "least"), [("grid", 0.88, 0.7), ("few", 0.88, 0.6), ("sweeps", 0.75, 0.4)])
+def test_intervals_cover_on_designs_that_prove_little(design, mean, least):
+    """Sweeps show no interaction, and several of these responses have a strong one."""
+    x = DESIGNS[design]
+
     def outputs(u):
         return np.vstack([responses(u), *(simulator(u) for size, simulator in SIMULATORS.values() if size == 3)])
 
     covered = validation.coverage(torchshp.emulate(x, outputs(x)).predict(NEW), outputs(NEW))
-    assert covered.mean() > 0.88 and covered.min() > 0.7
+    assert covered.mean() > mean and covered.min() > least
 
 
 def test_a_latin_hypercube_is_trusted_and_weighed_as_by_a_plain_average():

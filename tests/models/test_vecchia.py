@@ -128,3 +128,12 @@ def test_a_pilot_fit_leads_to_the_optimum_of_a_search_on_all_the_runs(uniform, r
         model.fit()
         heights.append(model.log_marginal_likelihood() + model.log_prior())
     assert 0 < (heights[0] - heights[1]).abs() < 0.5
+
+
+def test_intervals_hold_their_level_where_few_neighbours_misjudge_the_variance():
+    problem = torchshp.problems.borehole
+    x, new = torchshp.design.latin_hypercube(700, problem.bounds), torchshp.design.sobol(1024, problem.bounds)
+    model = torchshp.GPModel(x, problem(x), neighbours=60)
+    model.fit()
+    assert model.drawn.calibration > 1
+    assert 0.9 < torchshp.validation.coverage(model.predict(new), problem(new)) < 0.99

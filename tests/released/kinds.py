@@ -54,3 +54,18 @@ RESULTS = {
     "draws": ("gradients", lambda model: model.draws(3), lambda kept: kept.moments(NEW)[1]),
     "uncertainty": ("own-kernel", lambda model: model.parameter_uncertainty(), lambda kept: kept.bayes_variance),
 }
+
+
+def _guarded():
+    """Sweeps with one wild run, so that it has a discrepancy and an outlier."""
+    x = torch.cat([torch.stack([X[:18, 0], torch.full((18,), 0.5)], -1), X[18:24]])
+    y = (x[:, 0] - 0.4).abs() + x[:, 1] * x[:, 0].sqrt() + 9 * (torch.arange(24) == 5)
+    return torchshp.emulate(x, y, outliers=True)
+
+
+LATER_KINDS = {
+    "format-2": {
+        "guarded": _guarded,
+        "calibrated": lambda: GPModel(X, (X[:, 0] - 0.4).abs() + X[:, 1], neighbours=4, nugget=1e-4),
+    },
+}

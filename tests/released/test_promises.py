@@ -11,7 +11,7 @@ import torch
 from matplotlib import pyplot
 
 from tests.released import interface
-from tests.released.kinds import KINDS, NEW, RESULTS
+from tests.released.kinds import KINDS, LATER_KINDS, NEW, RESULTS
 from tests.test_docs import run_command, write_tables
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
@@ -92,3 +92,15 @@ def test_a_released_pickle_of_a_result_opens_whole(name):
     found = read(pickle.loads((FIXTURES / f"{name}.pickle").read_bytes()))
     expected = torch.tensor(recorded("results.json")[name], dtype=torch.float64)
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("version", "kind"), [(version, kind) for version in LATER_KINDS for kind in LATER_KINDS[version]]
+)
+def test_a_later_releases_pickle_and_state_dict_open_whole(version, kind):
+    folder = FIXTURES.with_name(version)
+    expected = json.loads((folder / "expected.json").read_text())["models"][f"{kind}.shp"]
+    assert_predicts(pickle.loads((folder / f"{kind}.pickle").read_bytes()), expected)
+    model = LATER_KINDS[version][kind]()
+    model.load_state_dict(torch.load(folder / f"{kind}.state.pt"))
+    assert_predicts(model, expected)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchshp import data
 from torchshp.alerts import warn
 from torchshp.inference.average import weights as weighting
+from torchshp.inference.fit import scant
 from torchshp.inference.fit.curvature import Spread, spread_of
 from torchshp.inference.fit.fitting import Fit
 from torchshp.inference.fit.search import Effort
@@ -27,7 +28,7 @@ from torchshp.numerics import progress
 from torchshp.numerics.quasi_newton import Status
 
 # The structures stand in for one another's starts, and draws of θ make its last digits irrelevant.
-EFFORT = Effort(starts=1, tolerance=0.03, max_steps=200, newton_steps=QUICK_NEWTON_STEPS)
+EFFORT = Effort(starts=1, tolerance=0.03, max_steps=60, newton_steps=QUICK_NEWTON_STEPS)
 
 
 class _Default(int):
@@ -100,7 +101,8 @@ class AverageModel(Emulator):
         bindings = [bind(model) for model in self.models]
         _warn_of_other_gradients(bindings)
         fits, spreads, scores = zip(*self._fit_each(bindings, warm_start), strict=True)
-        weights = self._weigh(bindings, torch.stack(scores, -1))
+        surplus = self.y.new_tensor([_surplus_weights(binding) for binding in bindings])
+        weights = self._weigh(bindings, weighting.discount_leads(torch.stack(scores, -1), surplus))
         self.weights = self.runs.shaped(weights)
         self._cached = None
 
@@ -116,7 +118,8 @@ class AverageModel(Emulator):
         heaviest = weights.argmax(-1, keepdim=True)
         outcome = Outcome(*(torch.stack(field, -1).gather(-1, heaviest)[:, 0] for field in zip(*outcomes, strict=True)))
         warn_of_failures(self.runs, outcome.status, self.usable)
-        warn_of_unfinished(self.runs, outcome.status)
+        # On scant runs a last creep along a valley is of no account, so it shows in the report alone.
+        warn_of_unfinished(self.runs, (outcome.status == Status.MAX_STEPS) & ~scant.marks(fits[0].problem))
         return FitReport.of(self.runs, *outcome)
 
     def _fit_each(self, bindings: list[Binding], warm_start: bool) -> Iterator[tuple[Fit, Spread, Tensor]]:
@@ -166,12 +169,17 @@ class AverageModel(Emulator):
 
 
 def effort_for(binding: Binding, effort: Effort) -> Effort:
-    """A hidden coordinate of many inputs goes on gaining by fitting the accidents of the runs, and then misleads.
+    """With two more steps for each entry of θ.
 
-    So its search ends once a step gains less than a charge that grows as the small-sample term of Akaike's criterion.
+    A hidden coordinate of many inputs goes on gaining by fitting the accidents of the runs, and then misleads. So its
+    search ends once a step gains less than a charge that grows as the small-sample term of Akaike's criterion.
     """
-    weights = max(int(binding.layout.entries("kernel.hidden", "").sum()) - _FREE_WEIGHTS, 0)
-    return effort.no_finer_than(min(1.25 * weights**2 / binding.runs.most, _GREATEST_CHARGE))
+    effort = replace(effort, max_steps=effort.max_steps + 2 * binding.layout.size)
+    return effort.no_finer_than(min(1.25 * _surplus_weights(binding) ** 2 / binding.runs.most, _GREATEST_CHARGE))
+
+
+def _surplus_weights(binding: Binding) -> int:
+    return max(int(binding.layout.entries("kernel.hidden", "").sum()) - _FREE_WEIGHTS, 0)
 
 
 def _warn_of_other_gradients(bindings: list[Binding]) -> None:

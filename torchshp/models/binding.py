@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchshp.inference.average.weights import least_useful_peak
-from torchshp.inference.fit import curvature, scant
+from torchshp.inference.fit import curvature
 from torchshp.inference.fit.draws import WeightedDraws, draw
 from torchshp.inference.fit.estimates import estimates
 from torchshp.inference.fit.fitting import Fit, fit
@@ -104,7 +104,6 @@ class Binding:
             variance=choices.process_variance(estimator, self.runs.known_noise),
             seed=self.options["seed"],
             interpolates=estimator.interpolate,
-            is_scant=scant.by_count(encoded.observations),
             has_many_runs=choices.has_many_runs(self.neighbours, self.runs, estimator),
         )
 
@@ -135,7 +134,7 @@ class Binding:
         problem = self.problem_to_fit()
         if standing is not None:
             bar = least_useful_peak(problem, self.encoded.encoding, standing.rival)
-            problem = replace(problem, bar=bar, is_scant=standing.is_scant | scant.by_count(problem.observations))
+            problem = replace(problem, bar=bar, is_scant=standing.is_scant)
         result = fit(problem, start, effort)
         self.keep(result)
         return result

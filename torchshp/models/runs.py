@@ -103,7 +103,9 @@ class Runs(torch.nn.Module):
     @property
     def most(self) -> int:
         """How many runs the largest member has."""
-        return int(self.mask.sum(-1).max())
+        if "most" not in self.cache:
+            self.cache["most"] = int(self.mask.sum(-1).max())
+        return self.cache["most"]
 
     def filled(self, x: Tensor) -> Tensor:
         """Points [..., m, d] with the lower bound in place of any NaN or infinity, which masked runs may hold."""

@@ -33,7 +33,14 @@ class StoredDraws(torch.nn.Module):
         return WeightedDraws(*(self.get_buffer(field.name) for field in fields(WeightedDraws)))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **options: Any) -> None:
+        if prefix + "nugget" in state_dict:  # The first release had no calibration.
+            state_dict.setdefault(prefix + "calibration", torch.ones_like(state_dict[prefix + "nugget"]))
         for name, own in list(self.named_buffers()):
             if prefix + name in state_dict:
                 setattr(self, name, torch.empty_like(state_dict[prefix + name], device=own.device))
         super()._load_from_state_dict(state_dict, prefix, *arguments, **options)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "calibration"):
+            self.register_buffer("calibration", torch.ones_like(self.get_buffer("nugget")))

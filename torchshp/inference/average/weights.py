@@ -29,6 +29,7 @@ _RESOLUTION = 0.01
 _DISCOUNT = 0.7
 _PROBES = 64
 _LEAST_WEIGHT = 0.02
+_OVERFIT = 3.0  # in log evidence, for each surplus weight
 _MANY_DRAWS = 16
 
 
@@ -91,6 +92,16 @@ def score(fit: Fit, encoding: Encoding, evidence: Tensor) -> Score:
     held_out_score = (log_density - excess) / observations.counted.sum(-1)
     evidence = evidence - _DISCOUNT * excess
     return Score(evidence / _TEMPERATURE + _HELD_OUT_WEIGHT * held_out_score, evidence)
+
+
+def discount_leads(scores: Tensor, surplus: Tensor) -> Tensor:
+    """Scores [B, structures] without any lead that a structure's `surplus` weights could have won by overfitting.
+
+    It keeps a share below the best of the others, since its mean is as good as theirs though its intervals are not.
+    """
+    others = scores.nan_to_num(-torch.inf).masked_fill(surplus > 0, -torch.inf).amax(-1, keepdim=True)
+    discounted = torch.maximum(torch.minimum(scores, others - math.log(2)), scores - _OVERFIT * surplus / _TEMPERATURE)
+    return torch.where(surplus > 0, discounted, scores)
 
 
 def weights(scores: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Draws of the latent at each θ: importance sampling about the mode, and HMC where that is poor."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -30,6 +31,7 @@ class WeightedDraws(Rows):
     weight: Tensor  # [K, S], summing to 1 over a member
     ess: Tensor  # [K], of the importance sampler
     hmc: Tensor  # [K], true where HMC replaced it
+    calibration: Tensor  # [K]: the factor on spreads that an approximate solver needs
 
     def separate(self) -> "WeightedDraws":
         """A row for each draw, for when draws cannot share a factor."""
@@ -57,9 +59,18 @@ def _draw(problem: Problem, thetas: ThetaDraws, lanes: Tensor, count: int) -> We
     density = density_at(problem, theta)
     mode = laplace.find_mode(density, guess, tolerance=1e-3, max_steps=25)
     density = _lower_nugget(problem, theta, density, mode)
+    calibration = problem.solver.calibration(
+        problem.structure,
+        problem.observations,
+        theta,
+        density.factor.nugget,
+        partial(_residual, problem, density, mode),
+    )
     if density.num_knots == 0 or count == 1:
         one = theta.new_ones(len(theta))
-        return WeightedDraws(member, theta, density.factor.nugget, mode[:, None], one[:, None], one, one == 0)
+        return WeightedDraws(
+            member, theta, density.factor.nugget, mode[:, None], one[:, None], one, one == 0, calibration
+        )
 
     normal = Random(problem.seed, importance.STREAM, theta.device, lanes).antithetic(count, density.num_knots)
     latent, log_weight, lower = importance.propose(density, mode, normal)
@@ -75,7 +86,13 @@ def _draw(problem: Problem, thetas: ThetaDraws, lanes: Tensor, count: int) -> We
     latent = torch.where(lost[..., None], mode[:, None], latent)
     weight = weight.masked_fill(lost, 0)
     weight = weight / weight.sum(-1, keepdim=True)
-    return WeightedDraws(member, theta, density.factor.nugget, latent, weight, ess, is_poor)
+    return WeightedDraws(member, theta, density.factor.nugget, latent, weight, ess, is_poor, calibration)
+
+
+def _residual(problem: Problem, density: Density, mode: Tensor) -> Tensor:
+    """[K, n]: Z at the runs, in units of σ̂."""
+    regression = density.regress(mode[:, None])
+    return (regression.transform @ regression.scaled)[:, 0, -1] * problem.observations.df[:, None].sqrt()
 
 
 def _chains(density: Density, mode: Tensor, lower: Tensor, count: int, random: Random) -> Tensor:

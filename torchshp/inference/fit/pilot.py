@@ -31,9 +31,10 @@ def lead(problem: Problem, effort: Effort) -> Start:
 
 
 def refine(problem: Problem, start: Start, effort: Effort) -> Search:
-    """Search once. A gain that is small for each run is not worth a pass."""
+    """Search once. A gain that is small for each run is not worth a pass, least of all over thousands."""
     extra_runs = _most_runs(problem) - RUNS
-    return climb(problem, start, effort.no_finer_than(effort.tolerance**0.5 * extra_runs / 200))
+    runs_for_a_unit = 200 if extra_runs < 10 * RUNS else 20
+    return climb(problem, start, effort.no_finer_than(effort.tolerance**0.5 * extra_runs / runs_for_a_unit))
 
 
 def _most_runs(problem: Problem) -> int:

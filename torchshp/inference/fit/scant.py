@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchshp.inference.likelihood.objectives import LogPosterior
-from torchshp.inference.problem.observations import Observations
 from torchshp.inference.problem.problem import Problem
 from torchshp.numerics.batch import Index, Rows, indices
 
@@ -18,20 +17,21 @@ _FEWEST_FOR_EACH_INPUT = 4
 _MOST_INPUTS = 8  # Of many inputs, few matter.
 
 
-def by_count(observations: Observations) -> Tensor:
-    """[B], true where the runs are too few, wherever they lie."""
-    inputs = min(observations.x.shape[-1], _MOST_INPUTS)
-    return observations.size < max(_FEWEST_RUNS, _FEWEST_FOR_EACH_INPUT * inputs)
+def marks(problem: Problem) -> Tensor:
+    """[B], true where the runs are too few wherever they lie, or the problem says that they are scant."""
+    inputs = min(problem.observations.x.shape[-1], _MOST_INPUTS)
+    are_few = problem.observations.size < max(_FEWEST_RUNS, _FEWEST_FOR_EACH_INPUT * inputs)
+    return are_few if problem.is_scant is None else are_few | problem.is_scant
 
 
 def apart(problem: Problem, function: Callable[[Problem, Index], R]) -> R:
     """`function` of some members and their rows, with those whose runs are scant given an objective that lacks it."""
-    marks = problem.is_scant
-    if marks is None or not problem.objective.has_curvature(problem) or not marks.any():
+    is_scant = marks(problem)
+    if not problem.objective.has_curvature(problem) or not is_scant.any():
         return function(problem, slice(None))
     without = replace(problem, objective=LogPosterior(offers_curvature=False))
-    if marks.all():
+    if is_scant.all():
         return function(without, slice(None))
-    groups: list[Tensor] = [indices(marks), indices(~marks)]
+    groups = [indices(is_scant), indices(~is_scant)]
     results = [function(own.take(rows), rows) for own, rows in zip((without, problem), groups, strict=True)]
     return type(results[0]).join(results).take(torch.cat(groups).argsort())

@@ -78,7 +78,7 @@ class Kriging(Rows):
 
         squares = regression.squares[..., -1]
         sigma = problem.variance.estimate(problem, values, squares).sqrt().expand_as(squares)
-        widened = sigma * caution.widening[:, None]
+        widened = sigma * (caution.widening * draws.calibration)[:, None]
         rescale = widened[..., None].repeat(1, 1, regression.squares.shape[-1])
         rescale[..., -1] = -squares.sqrt()
         basis = interpolator.store(regression.scaled, regression.transform, regression.whitened) * rescale[..., None]

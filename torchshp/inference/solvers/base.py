@@ -4,6 +4,7 @@ A new solver defines `Solver.factorise`, and a `Factor` with `whiten` and `white
 that follows from those, and is there to be made quicker.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
@@ -141,6 +142,12 @@ class Solver(Rows):
         self, structure: Structure, observations: Observations, theta: Tensor, factor: Factor
     ) -> Interpolator:
         return Interpolator(factor.lean())
+
+    def calibration(
+        self, structure: Structure, observations: Observations, theta: Tensor, nugget: Tensor, z: Callable[[], Tensor]
+    ) -> Tensor:
+        """[K]: the factor on spreads that makes up for an approximation. `z` gives the estimate of Z at the runs."""
+        return torch.ones_like(nugget)
 
     def least_nugget(self, observations: Observations) -> Tensor:
         """[B]: about the smallest nugget with which it can factorise."""

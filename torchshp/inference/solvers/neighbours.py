@@ -96,5 +96,9 @@ def _bisect(x: Tensor, runs: Tensor, size: int) -> Iterator[Tensor]:
 def _nearest(x: Tensor, group: Tensor, among: Tensor, count: int) -> Tensor:
     """[count]: the runs of `among` that come nearest to any of the group."""
     if len(among) > count:
-        among = among[torch.cdist(x[group], x[among]).amin(0).topk(count, largest=False).indices]
+        own, others = x[group], x[among]
+        squares = torch.addmm(own.square().sum(-1, keepdim=True), own, others.T, alpha=-2).amin(
+            0
+        ) + others.square().sum(-1)
+        among = among[squares.topk(count, largest=False).indices]
     return pad(among, (0, count - len(among)), value=len(x))

@@ -1,5 +1,6 @@
 """Vecchia's approximation: each block of runs conditions on some earlier ones, so L⁻¹ has few entries in each row."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -12,7 +13,7 @@ from torchshp.inference.problem.observations import Observations
 from torchshp.inference.problem.structure import Structure
 from torchshp.inference.solvers.base import Factor, Interpolator, Solver, floats_per_pair
 from torchshp.inference.solvers.blocks import LEAST_JITTER, Gram, add_rows, gram_of, local_matrices, pick_rows
-from torchshp.inference.solvers.cells import CellInterpolator
+from torchshp.inference.solvers.cells import CellInterpolator, cell_calibration
 from torchshp.inference.solvers.neighbours import Neighbours
 from torchshp.numerics import linalg, memory, progress
 from torchshp.numerics.elementary import EPSILON
@@ -128,6 +129,11 @@ class VecchiaSolver(Solver):
         self, structure: Structure, observations: Observations, theta: Tensor, factor: Factor
     ) -> Interpolator:
         return CellInterpolator.of(gram_of(structure), theta, observations.x, self.neighbours, factor)
+
+    def calibration(
+        self, structure: Structure, observations: Observations, theta: Tensor, nugget: Tensor, z: Callable[[], Tensor]
+    ) -> Tensor:
+        return cell_calibration(gram_of(structure), theta, observations.x, self.neighbours, nugget, z())
 
     def least_nugget(self, observations: Observations) -> Tensor:
         return EPSILON * observations.size.clamp_max(self.neighbours.cells.shape[-1])

@@ -98,8 +98,8 @@ def warn_of_failures(runs: Runs, status: Tensor, usable: Tensor) -> None:
         )
 
 
-def warn_of_unfinished(runs: Runs, status: Tensor) -> None:
-    unfinished = torch.nonzero(status == Status.MAX_STEPS)[:, 0].tolist()
+def warn_of_unfinished(runs: Runs, marks: Tensor) -> None:
+    unfinished = torch.nonzero(marks)[:, 0].tolist()
     if unfinished:
         warn(
             f"The search for the heaviest model stopped at its cap of steps{runs.name_member(unfinished[0])} "

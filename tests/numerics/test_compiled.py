@@ -1,0 +1,143 @@
+"""The compiled loops beside the torch path, and where they have to run."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from scipy import optimize, stats
+
+import torchshp
+from torchshp.inference.likelihood import laplace
+from torchshp.inference.likelihood.assembly import density_at
+from torchshp.inference.predict.mixture import Mixture
+from torchshp.kernels import families, products
+from torchshp.models.binding import bind
+from torchshp.numerics import jit, loops
+
+FAMILIES = [families.Gaussian(), *map(families.Matern, (0.5, 1.5, 2.5, 3.5))]
+
+
+def on_both_paths(function):
+    compiled = function()
+    with jit.torch_path():
+        return compiled, function()
+
+
+@pytest.fixture
+def two_threads(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(jit, "_WORK_FOR_A_THREAD", 1)
+
+
+def test_the_exponential_is_exact_to_rounding():
+    x = np.random.default_rng(0).uniform(-700, 700, 2000)
+    np.testing.assert_allclose([loops.exp(each) for each in x], np.exp(x), rtol=5e-16)
+    np.testing.assert_equal([loops.exp(each) for each in (0.0, -np.inf, 1e9, np.nan)], [1, 0, np.inf, np.nan])
+
+
+@pytest.mark.parametrize("additive", [False, True])
+@pytest.mark.parametrize("family", FAMILIES, ids=str)
+def test_products_agree_whatever_each_inputs_range(family, additive, uniform, two_threads):
+    ranges = torch.tensor([1e-4, 3e-3, 0.04, 0.3, 1.1, 6.0], dtype=torch.float64)[:, None]
+    runs, points = ranges * uniform(2, 6, 13), ranges * uniform(2, 6, 300)
+    share, weights, vectors = uniform(2, 6, 1) if additive else None, uniform(2, 13, 13), uniform(2, 6, 2, 13)
+
+    @torch.no_grad()
+    def results():
+        matrix = products.gram(family, runs, share)
+        slopes = products.derivatives(family, runs, share, matrix, weights + weights.mT, vectors)
+        return matrix, products.cross(family, runs, points, share), products.cross(family, points, runs, share), slopes
+
+    compiled, expected = on_both_paths(results)
+    torch.testing.assert_close(compiled, expected, rtol=1e-12, atol=1e-14)
+    torch.testing.assert_close(compiled[1], products.plain(family, runs, points, share), rtol=1e-12, atol=1e-15)
+
+
+@pytest.mark.parametrize("trend", ["zero", "constant", "quadratic"])
+def test_the_modes_agree(trend, uniform, response, two_threads):
+    x = uniform(3, 24, 2)
+    model = torchshp.SHPModel(x, response(x), trend=trend, nugget=1e-5, mask=uniform(3, 24) > 0.1)
+    problem = bind(model).problem()
+    modes = on_both_paths(
+        lambda: laplace.find_mode(density_at(problem, problem.structure.initial), bind(model).mode(), 1e-12)
+    )
+    assert modes[0].abs().max() > 0.3
+    torch.testing.assert_close(*modes, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"kernel": "gaussian", "warp": "both", "additive": True},
+        {"trend": "linear", "noise": 0.01, "isotropic": True},
+    ],
+)
+@pytest.mark.parametrize("kind", [torchshp.GPModel, torchshp.SHPModel])
+def test_predictions_agree(kind, options, uniform, response, two_threads):
+    x, new = uniform(2, 21, 2), 3 * uniform(2, 1, 600, 2) - 1
+    model = kind(x, response(x), nugget=1e-6, mask=uniform(2, 21) > 0.1, **options)
+    model.fit(parameter_draws=2, max_steps=5)
+
+    def results():
+        prediction = model.predict(new, noisy=True)
+        return prediction.mean, prediction.variance, prediction.quantile([0.001, 0.4, 0.975])
+
+    torch.testing.assert_close(*on_both_paths(results), rtol=1e-7, atol=1e-8)
+
+
+def test_an_emulators_predictions_agree_beyond_its_runs(uniform, response):
+    x, new = uniform(24, 2), 5 * uniform(50, 2) - 2
+    model = torchshp.emulate(x, response(x))
+    torch.testing.assert_close(*on_both_paths(lambda: model.predict(new).interval()), rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("probability", [1e-4, 0.025, 0.5, 0.99])
+def test_quantiles_of_far_apart_draws_agree_with_scipy(probability, uniform):
+    weight, df = uniform(6).softmax(0), torch.tensor([3.0, 3, 8, 40, 1e7, 8], dtype=torch.float64)
+    location, scale = 30 * uniform(6, 9) ** 3, 10 ** (3 * uniform(6, 9) - 2)
+    found = Mixture(weight[None, :, None], location[None], scale[None] ** 2, df[None, :, None]).quantile(probability)
+
+    def excess(y, i):
+        return weight.numpy() @ stats.t.cdf(y, df, location[:, i], scale[:, i]) - probability
+
+    expected = [optimize.brentq(excess, -1e4, 1e4, (i,)) for i in range(9)]
+    np.testing.assert_allclose(found[0], expected, rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("options", [{}, {"neighbours": 6}, {"kernel": "cubic"}])
+def test_a_mean_at_many_points_is_that_of_few_and_ignores_later_changes(options, uniform, response):
+    x, new = uniform(30, 2), uniform(1500, 2)
+    model = torchshp.SHPModel(x, response(x), nugget=1e-6, num_draws=4, **options)
+    few, many, other = model.predict(new[:9]), model.predict(new), model.predict(new)
+    new.zero_()
+    model.nugget = 0.5
+    torch.testing.assert_close((many.mean[:9], many.variance[:9]), (few.mean, few.variance))
+    torch.testing.assert_close((other.variance, other.mean), (many.variance, many.mean))
+
+
+def total_correlation(seed):
+    features = np.random.default_rng(seed).random((2, 3, 40))
+    return products.cross(FAMILIES[0], *map(torch.as_tensor, (features, features)), None).numpy().sum()
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="It forks.")
+def test_loops_run_under_threads_and_after_a_fork(two_threads):
+    expected = [total_correlation(seed) for seed in range(16)]
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(total_correlation, range(16))) == expected
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.map_async(total_correlation, range(16)).get(120) == expected
+
+
+def test_loops_compile_where_nothing_can_be_cached():
+    code = (
+        "from numba.core import caching; caching.CacheImpl._locator_classes = [];"
+        "from torchshp.numerics import loops; assert loops.exp.stats.cache_path is None; print(loops.exp(0.0))"
+    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "1.0\n"
