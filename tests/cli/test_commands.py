@@ -260,7 +260,8 @@ def test_another_output_among_the_inputs_withholds_trust_until_the_inputs_are_na
     assert "You can trust" not in text
     for words in (["--ignore", "q"], ["--bounds", "bounds.csv"], ["--input", *INPUTS, "q"]):
         outcome = run("fit all.csv --output p --folds 5", *words)
-        assert "You can trust" in outcome.out
+        # As an input, q follows the others, so the runs leave most of the range unseen.
+        assert ("with care" if "--input" in words else "You can trust") in outcome.out
         assert "--ignore" not in outcome.out + outcome.err
 
 

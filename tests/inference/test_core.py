@@ -14,7 +14,7 @@ from torchshp.inference.predict.mixture import Mixture
 from torchshp.inference.predict.posterior import Component, Posterior
 from torchshp.inference.solvers.base import Factor, Solver, isolate_inactive
 from torchshp.models.binding import bind
-from torchshp.numerics import jit, linalg
+from torchshp.numerics import linalg
 
 
 @dataclass
@@ -41,7 +41,6 @@ class BackwardsSolver(Solver):
 
 
 @pytest.mark.parametrize("kind", [torchshp.GPModel, torchshp.SHPModel])
-@jit.torch_path()  # The compiled search for the mode takes other steps.
 def test_a_new_solver_fits_and_predicts_as_the_built_in_one_does(kind, uniform, response):
     x, new = uniform(2, 16, 2), uniform(2, 5, 2)
     model = kind(x, response(x), nugget=1e-4, mask=uniform(2, 16) > 0.1)

@@ -40,6 +40,13 @@ def test_the_exponential_is_exact_to_rounding():
     np.testing.assert_equal([loops.exp(each) for each in (0.0, -np.inf, 1e9, np.nan)], [1, 0, np.inf, np.nan])
 
 
+def test_jacobis_rotations_give_an_eigendecomposition():
+    half = np.random.default_rng(0).normal(size=(16, 16))
+    values, vectors = loops.eigh(half + half.T)
+    np.testing.assert_allclose(np.sort(values), np.linalg.eigvalsh(half + half.T), atol=1e-12)
+    np.testing.assert_allclose(vectors.T * values @ vectors, half + half.T, atol=1e-12)
+
+
 @pytest.mark.parametrize("additive", [False, True])
 @pytest.mark.parametrize("family", FAMILIES, ids=str)
 def test_products_agree_whatever_each_inputs_range(family, additive, uniform, two_threads):

@@ -28,13 +28,17 @@ def plain(family: Family, left: Tensor, right: Tensor, share: Tensor | None) -> 
     return (1 + share[..., None] * (family(delta) - 1)).prod(-3)
 
 
-@cache
 def compiled_form(family: Family) -> np.ndarray | None:
     """The family as the compiled loops take it, if they can."""
     if type(family) is Matern:
-        front = np.polynomial.Polynomial(family.front)
-        return np.concatenate([np.pad(each.coef, (0, 4 - len(each))) for each in (front, front - front.deriv())])
+        return _matern_form(family.front)
     return np.zeros(0) if type(family) is Gaussian else None
+
+
+@cache
+def _matern_form(coefficients: tuple[float, ...]) -> np.ndarray:
+    front = np.polynomial.Polynomial(coefficients)
+    return np.concatenate([np.pad(each.coef, (0, 4 - len(each))) for each in (front, front - front.deriv())])
 
 
 def _is_compiled(family: Family, *tensors: Tensor | None) -> bool:

@@ -37,6 +37,7 @@ class _Default(int):
 
 _FREE_WEIGHTS = 17  # those of eight inputs
 _GREATEST_CHARGE = 12.0  # in log density
+_CLOSE = 0.005
 _USUAL_DRAWS = _Default(16)
 
 
@@ -118,8 +119,8 @@ class AverageModel(Emulator):
         heaviest = weights.argmax(-1, keepdim=True)
         outcome = Outcome(*(torch.stack(field, -1).gather(-1, heaviest)[:, 0] for field in zip(*outcomes, strict=True)))
         warn_of_failures(self.runs, outcome.status, self.usable)
-        # On scant runs a last creep along a valley is of no account, so it shows in the report alone.
-        warn_of_unfinished(self.runs, (outcome.status == Status.MAX_STEPS) & ~scant.marks(fits[0].problem))
+        unfinished = torch.stack([_is_unfinished(fit) for fit in fits], -1)
+        warn_of_unfinished(self.runs, unfinished.gather(-1, heaviest)[:, 0])
         return FitReport.of(self.runs, *outcome)
 
     def _fit_each(self, bindings: list[Binding], warm_start: bool) -> Iterator[tuple[Fit, Spread, Tensor]]:
@@ -176,6 +177,13 @@ def effort_for(binding: Binding, effort: Effort) -> Effort:
     """
     effort = replace(effort, max_steps=effort.max_steps + 2 * binding.layout.size)
     return effort.no_finer_than(min(1.25 * _surplus_weights(binding) ** 2 / binding.runs.most, _GREATEST_CHARGE))
+
+
+def _is_unfinished(fit: Fit) -> Tensor:
+    """[B]. A last creep along a valley is of no account if the runs are scant, or are already foretold closely."""
+    size = fit.problem.observations.size
+    typical_error = (-fit.peak / size).exp() / size.sqrt()  # of each encoded run, given those before it
+    return (fit.status == Status.MAX_STEPS) & ~scant.marks(fit.problem) & (typical_error > _CLOSE)
 
 
 def _surplus_weights(binding: Binding) -> int:

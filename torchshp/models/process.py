@@ -107,7 +107,7 @@ class Process(Emulator):
         tolerance: float | None = None,
         max_steps: int = 200,
     ) -> FitReport:
-        """Find each member's θ of highest posterior density by BFGS, and draw the latent there.
+        """Find each member's θ of highest posterior density, and draw the latent there.
 
         Args:
             warm_start: Search once from the present parameters, as after `condition`, and not from scratch.

@@ -128,13 +128,11 @@ def _race(problem: Problem, points: Tensor, mode: Tensor, inverse_hessian: Tenso
     )
     # Starts that reach one optimum tie; the earlier wins, so that rounding cannot change the choice.
     values = ends.value.masked_fill(ends.status == Status.ABANDONED, torch.inf).view(members, count)
-    best = (
-        (values <= values.amin(-1, keepdim=True) + min(20 * effort.tolerance, _WIDEST_TIE)).to(torch.uint8).argmax(-1)
-    )
+    margin = min(20 * effort.tolerance, _WIDEST_TIE)
+    best = (values <= values.amin(-1, keepdim=True) + margin).to(torch.uint8).argmax(-1)
     ends = ends.take(first * count + best)
-    return replace(
-        ends, memo=ends.memo[:, :knots], inverse_hessian=ends.inverse_hessian * layout.free * layout.free[:, None]
-    )
+    moves = layout.free & layout.free[:, None]
+    return replace(ends, memo=ends.memo[:, :knots], inverse_hessian=ends.inverse_hessian * moves)
 
 
 def loss(problem: Problem, owner: Tensor, newton_steps: int, rows: Tensor, theta: Tensor, guess: Tensor) -> Evaluation:

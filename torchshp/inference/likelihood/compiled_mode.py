@@ -14,7 +14,7 @@ from torchshp.inference.likelihood.density import GUESS_RIDGE, Density
 from torchshp.inference.solvers.dense import DenseFactor
 from torchshp.numerics import jit
 from torchshp.numerics.jit import compiled
-from torchshp.numerics.loops import add_multiple, combine, dot, dots, exp, gram_schmidt, solve_positive
+from torchshp.numerics.loops import add_multiple, combine, dot, dots, eigh, exp, gram_schmidt, solve_positive
 from torchshp.numerics.newton import LONGEST_STEP
 
 
@@ -115,14 +115,17 @@ def _derivatives(
 
 @compiled
 def _newton_step(gradient: ndarray, curvature: ndarray) -> ndarray:
-    """Where the curvature is indefinite, its diagonal is raised by twice what it needs, and by at least 1."""
+    """`newton.newton_step`: where the curvature is indefinite, each eigenvalue λ gives way to |λ|, and at least 1."""
     step = solve_positive(curvature, 0.0, gradient)
-    if np.isfinite(step[0]):
+    if np.isfinite(step[0]) or not np.isfinite(dot(curvature.ravel(), curvature.ravel())):
         return step
-    shift = 0.5
-    while shift < 1e15 and not np.isfinite(solve_positive(curvature, shift, gradient)[0]):
-        shift *= 2
-    return solve_positive(curvature, 2 * shift, gradient)
+    values, vectors = eigh(curvature)
+    floor = 1.0
+    for value in values:
+        floor = max(floor, 1e-13 * abs(value))
+    for j in range(len(values)):
+        values[j] = dot(vectors[j], gradient) / max(abs(values[j]), floor)
+    return combine(values, vectors)
 
 
 @compiled

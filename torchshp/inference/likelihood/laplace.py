@@ -38,7 +38,7 @@ def find_mode(density: Density, guess: Tensor, tolerance: float = MODE_TOLERANCE
 
 
 def as_guess(density: Density, mode: Tensor) -> Tensor:
-    """[K, J + n]: the mode and then its h, in one tensor, because that is all that BFGS keeps between steps."""
+    """[K, J + n]: the mode and then its h, in one tensor, because that is all that a search keeps between steps."""
     return torch.cat([mode, (mode[:, None] @ density.loading.detach())[:, 0]], -1) if density.num_knots else mode
 
 

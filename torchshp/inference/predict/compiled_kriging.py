@@ -1,6 +1,6 @@
 """`Kriging`'s locations and scales at single points as one compiled loop, on strips that stay in the cache."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -8,11 +8,15 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchshp.inference.predict.caution import FARTHEST, GROWTH, RISE
+from torchshp.inference.solvers.dense import DenseFactor
 from torchshp.kernels import compiled as kernels
 from torchshp.kernels.compiled import CompiledKernel
 from torchshp.numerics import jit
 from torchshp.numerics.jit import compiled
 from torchshp.numerics.loops import dot, dots, exp
+
+if TYPE_CHECKING:
+    from torchshp.inference.predict.kriging import Kriging
 
 _STRIP = 64  # points
 _LANES = 8  # Rows of runs are padded to a multiple of this, so that no loop along them ends in scalar steps.
@@ -40,6 +44,40 @@ class CompiledKriging(NamedTuple):
     latent_kernel: CompiledKernel
     tables: Tables
 
+    @classmethod
+    def of(cls, kriging: "Kriging") -> Self | None:
+        """None unless it has built-in kernels, the dense factor, and rows that are values alone."""
+        structure = kriging.problem.structure
+        observations = kriging.problem.observations
+        factor = kriging.interpolator.factor
+        if not isinstance(factor, DenseFactor) or observations.has_gradients or kriging.misfit is not None:
+            return None
+        values = kriging.values
+        if (kernel := structure.correlation.compile(values, observations.x.shape[-1])) is None:
+            return None
+        latent_kernel, knots = structure.latent.compile(values, kernel, observations.x)
+        if latent_kernel is None:
+            return None
+
+        inverse = _padded(factor.inverse * observations.active[:, None])
+        runs, run_ranges = kernel.features(observations.x, inverse.shape[-1])
+        knots, knot_ranges = latent_kernel.features(knots, knots.shape[1])
+        tensors = {
+            "runs": runs,
+            "knots": knots,
+            "run_ranges": run_ranges,
+            "knot_ranges": knot_ranges,
+            "knot_weights": kriging.knot_weights,
+            "ceiling": kriging.ceiling[..., 0],
+            "sigma": kriging.sigma,
+            "nugget": factor.nugget,
+            "box": inverse.new_zeros(len(inverse), 2, 0) if kriging.caution.box is None else kriging.caution.box,
+            "inverse": inverse,
+            "dual": _padded(kriging.interpolator.dual(_location_first(kriging.basis), observations)),
+            "coefficients": _location_first(kriging.coefficients),
+        }
+        return cls(kernel, latent_kernel, Tables(**{name: jit.as_array(each) for name, each in tensors.items()}))
+
     def marginals(self, unit: Tensor, terms: Tensor, layers: int) -> Tensor:
         """[layers, K, S, E, m]: the locations at points [K, E, m, d], and then their squared scales."""
         count, sets, m, inputs = unit.shape
@@ -53,7 +91,11 @@ class CompiledKriging(NamedTuple):
         return torch.from_numpy(result.reshape(*result.shape[:3], sets, m))
 
 
-def padded(rows: Tensor) -> Tensor:
+def _location_first(rows: Tensor) -> Tensor:
+    return rows.flip(2).transpose(1, 2).flatten(1, 2)
+
+
+def _padded(rows: Tensor) -> Tensor:
     return torch.nn.functional.pad(rows, (0, -rows.shape[-1] % _LANES))
 
 

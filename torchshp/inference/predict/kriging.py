@@ -18,11 +18,10 @@ from torch import Tensor
 from torchshp.inference.fit.draws import WeightedDraws
 from torchshp.inference.likelihood.assembly import density_at
 from torchshp.inference.predict.caution import Caution
-from torchshp.inference.predict.compiled_kriging import CompiledKriging, Tables, padded
+from torchshp.inference.predict.compiled_kriging import CompiledKriging
 from torchshp.inference.problem.latent import volatility_ceiling
 from torchshp.inference.problem.problem import Problem
 from torchshp.inference.solvers.base import Interpolator
-from torchshp.inference.solvers.dense import DenseFactor
 from torchshp.kernels.values import Values
 from torchshp.numerics import jit, linalg
 from torchshp.numerics.batch import Rows
@@ -179,41 +178,7 @@ class Kriging(Rows):
 
     @cached_property
     def _compiled(self) -> CompiledKriging | None:
-        structure = self.problem.structure
-        observations = self.problem.observations
-        factor = self.interpolator.factor
-        values = self.values
-        kernel = structure.correlation.compile(values, observations.x.shape[-1])
-        if (
-            kernel is None
-            or not isinstance(factor, DenseFactor)
-            or observations.has_gradients
-            or self.misfit is not None
-        ):
-            return None
-        latent_kernel, knots = structure.latent.compile(values, kernel, observations.x)
-        if latent_kernel is None:
-            return None
-        basis, coefficients = (rows.flip(2).transpose(1, 2).flatten(1, 2) for rows in (self.basis, self.coefficients))
-        inverse = padded(factor.inverse * observations.active[:, None])
-        dual = padded(self.interpolator.dual(basis, observations))
-        box = inverse.new_zeros(len(inverse), 2, 0) if self.caution.box is None else self.caution.box
-        runs, run_ranges = kernel.features(observations.x, inverse.shape[-1])
-        knots, knot_ranges = latent_kernel.features(knots, knots.shape[1])
-        tensors = (
-            runs,
-            knots,
-            run_ranges,
-            knot_ranges,
-            self.knot_weights,
-            self.ceiling[..., 0],
-            self.sigma,
-            factor.nugget,
-            box,
-        )
-        return CompiledKriging(
-            kernel, latent_kernel, Tables(*map(jit.as_array, (*tensors, inverse, dual, coefficients)))
-        )
+        return CompiledKriging.of(self)
 
     def locations(self, points: Points) -> Tensor:
         """[K, S, E, m]."""
