@@ -131,7 +131,10 @@ class Prediction(PointwisePrediction):
         size = self._like.numel() * self._like.shape[-1]
         memory.require(4 * size, self._like.device, "The joint covariance", "Use fewer points, or `variance`.")
         covariance = self._posterior.by_members(lambda ensemble, x: ensemble.covariance(x), self._points)
-        return self._folding.unfold(tie(covariance, self._posterior.first_occurrences(self._points), -2, -1))
+        covariance = self._folding.unfold(tie(covariance, self._posterior.first_occurrences(self._points), -2, -1))
+        # A variance that is nearly all rounding depends on the route to it, and the two must agree.
+        ratio = (self.variance / covariance.diagonal(dim1=-2, dim2=-1)).detach().nan_to_num(1.0, 1.0).sqrt()
+        return covariance * (ratio[..., None] * ratio[..., None, :])
 
     def sample(self, count: int, *, seed: int = 0) -> Tensor:
         """[count, ..., m] joint samples, independent between members."""
