@@ -43,9 +43,7 @@ def many_inputs(inputs: int) -> float:
 
 if __name__ == "__main__":
     print_header("Work", "Seconds", "Peak GB")
-    for members in (1_000, 10_000):
-        print_row([f"{members:,} SHPModels at (20, 2), with 1,000 predictions each", *isolated(many_members, members)])
-    for size in (100_000, 1_000_000):
-        print_row([f"{size:,} predictions from emulate at (70, 7)", *isolated(many_points, size)])
+    print_row(["1,000 SHPModels at (20, 2), with 1,000 predictions each", *isolated(many_members, 1_000)])
+    print_row(["1,000,000 predictions from emulate at (70, 7)", *isolated(many_points, 1_000_000)])
     for inputs in (25, 50, 100):
         print_row([f"emulate at (150, {inputs})", *isolated(many_inputs, inputs)])

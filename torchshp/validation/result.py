@@ -20,7 +20,8 @@ SIGNIFICANCE = 0.01
 _FEWEST_RUNS = 8
 _ROUNDING = 1e-13  # of the largest output
 _NEGLIGIBLE = 0.05  # of the outputs' standard deviation
-_FEW_RUNS_SHARE = 0.7
+_TWO_RUNS_SHARE = 0.6
+_THREE_RUNS_SHARE = 0.7
 _MEMBERS_SHOWN = 5
 
 # A member gets the first verdict that applies.
@@ -144,9 +145,10 @@ class Validation:
 
 
 def _rests_on_few(y: np.ndarray) -> bool:
-    """Whether three runs hold far more of the variance than they would in a normal sample."""
+    """Whether two runs, or three, hold far more of the variance than they would in a normal sample."""
     squares = np.sort(np.square(y - y.mean()))
-    return bool(squares[-3:].sum() > max(_FEW_RUNS_SHARE, 1 - len(y) / 150) * squares.sum())
+    shares = {2: max(_TWO_RUNS_SHARE, 1 - len(y) / 100), 3: max(_THREE_RUNS_SHARE, 1 - len(y) / 150)}
+    return any(squares[-count:].sum() > share * squares.sum() for count, share in shares.items())
 
 
 def _verdict(findings: list[Finding]) -> str:
