@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -91,6 +92,18 @@ class PointwisePrediction:
         return f"{type(self).__name__}(shape={list(self._like.shape)})"
 
 
+class _OnFirstRead:
+    """As `functools.cached_property`, whose lock in Python 3.11 would make all threads' predictions take turns."""
+
+    def __init__(self, function: Callable[[Any], Tensor]) -> None:
+        self._function = function
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if instance is None:
+            return self
+        return vars(instance).setdefault(self._function.__name__, self._function(instance))
+
+
 class Prediction(PointwisePrediction):
     """The predictive distribution at new points, in the user's units and differentiable in the points.
 
@@ -113,13 +126,13 @@ class Prediction(PointwisePrediction):
     def _like(self) -> Tensor:
         return self._points.new_empty(()).expand(*self._folding.shape, self._sizes[-1])
 
-    @cached_property
+    @_OnFirstRead
     def mean(self) -> Tensor:  # type: ignore[override]
         with memory.memory_budget(self._budget), torch.inference_mode(False):
             flat = self._posterior.by_points(lambda ensemble, x: ensemble.mean(x), self._points.flatten(1, 2))
             return self._folding.unfold(flat.unflatten(1, self._sizes))
 
-    @cached_property
+    @_OnFirstRead
     def variance(self) -> Tensor:  # type: ignore[override]
         with memory.memory_budget(self._budget), torch.inference_mode(False):
             mean, variance = self._evaluate(Mixture.moments).unbind(-1)
