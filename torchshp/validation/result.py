@@ -121,6 +121,12 @@ class Validation:
         ]
         if count < _FEWEST_RUNS:
             return [Finding(f"Its RMSE is {rmse:.3g}. Validate on {_FEWEST_RUNS} or more, not {count}.", "untested")]
+        if inside < 0.9 * count and stats.binom.cdf(inside, count, 0.95) < SIGNIFICANCE:
+            findings.append(Finding("That is too few to be chance: add runs, or try another model.", "overconfident"))
+        elif central > 0.7 * count and stats.binom.sf(central - 1, count, 0.5) < SIGNIFICANCE:
+            findings.append(
+                Finding(f"Even its 50% intervals hold {central / count:.0%}: take them as an upper bound.", "cautious")
+            )
         if self.remarks is not None:
             findings += self.remarks(int(np.ravel_multi_index(member, self.y.shape[:-1])) if member else 0)
         if _rests_on_few(self.y[member].cpu().numpy()[counts]):
@@ -130,12 +136,6 @@ class Validation:
             findings.append(Finding("Add runs, or transform the output.", "inaccurate"))
         elif q2 < 0.8:
             findings.append(Finding("It gives only a rough picture: add runs.", "doubtful"))
-        if inside < 0.9 * count and stats.binom.cdf(inside, count, 0.95) < SIGNIFICANCE:
-            findings.append(Finding("That is too few to be chance: add runs, or try another model.", "overconfident"))
-        elif central > 0.7 * count and stats.binom.sf(central - 1, count, 0.5) < SIGNIFICANCE:
-            findings.append(
-                Finding(f"Even its 50% intervals hold {central / count:.0%}: take them as an upper bound.", "cautious")
-            )
         y = self.y[member].cpu().numpy()
         matters = abs(y[worst] - float(self.prediction.mean[member][worst])) > _NEGLIGIBLE * y[counts].std()
         if tail[worst] * count < SIGNIFICANCE / 10 and matters:
