@@ -4,11 +4,13 @@ import math
 import os
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace, RawDescriptionHelpFormatter
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from torchshp import __version__
+from torchshp.cli.messages import say
 from torchshp.cli.tables.format import DECIMALS, MAX_MEGABYTES, MAX_RUNS, SEPARATORS
 
 _EPILOG = f"""\
@@ -21,12 +23,15 @@ from start to finish:
   torchshp optimize model.shp --maximize
   torchshp report model.shp --out report.html
 
-Tables are CSV, other delimited text or xlsx, of at most {MAX_MEGABYTES} MB; - is standard input.
+Tables are CSV, other text, xlsx, Parquet, npy, npz or mat, of at most {MAX_MEGABYTES} MB; - is standard input.
 fit takes at most {MAX_RUNS:,} runs. Results go to standard output, and messages to standard error.
 Exit codes: 0 done, 1 a fault in a file, 2 wrong arguments, 3 the cli extra is not installed."""
 _BOUNDS = "a table with a row for each input, and the header name,lower,upper or name,lower,upper,kind,levels"
 _COLUMNS: dict[str, Any] = {"action": "extend", "nargs": "+", "default": [], "metavar": "COLUMN"}
 _MOST_SUGGESTED = 200
+_TABLES = ("runs", "results", "points", "candidates", "pending", "test", "bounds")
+_READING = ("separator", "decimal", "encoding", "header_line", "sheet", "missing")
+_REPEATABLE = ("--input", "--output", "--ignore", "--missing", "--constraint")
 
 
 def parse(words: Sequence[str]) -> Namespace:
@@ -43,7 +48,29 @@ def parse(words: Sequence[str]) -> Namespace:
                 rewritten.pop()
             word = f"{listing}={word}"
         rewritten.append(word)
-    return _parser().parse_args(rewritten)
+    options = _parser().parse_args(rewritten)
+    for sentence in _without_effect(options, rewritten):
+        say(sentence)
+    return options
+
+
+def _without_effect(options: Namespace, words: list[str]) -> Iterator[str]:
+    """A sentence on each argument that the others leave with nothing to do."""
+    given = {name: value for name, value in vars(options).items() if value is not None and value != []}
+    counts = Counter(word.partition("=")[0] for word in words if re.match(r"--[a-z]|-n$", word))
+    for option in (option for option, count in counts.items() if count > 1 and option not in _REPEATABLE):
+        yield f"{option} is given more than once, and only the last counts."
+    for name in (name for name in _TABLES if given.get(name) == ""):
+        yield f"The name of the table of {name} is empty, so none is read."
+    tables = [name for name in _TABLES if given.get(name)]
+    for name in (name for name in _READING if name in given and not tables):
+        yield f"--{name.replace('_', '-')} has no effect, since no table is read."
+    if "missing" in given and tables == ["bounds"]:
+        yield "--missing has no effect on a table of bounds."
+    for name in (name for name in ("folds", "quick") if given.get(name) and given.get("test")):
+        yield f"--{name} has no effect with --test, which takes the place of cross-validation."
+    if given.get("limits") == (-math.inf, math.inf):
+        yield "--limits sets no limit, since both are none."
 
 
 def _with_limits_joined(words: Sequence[str]) -> Iterator[str]:
@@ -228,7 +255,9 @@ def _model(command: ArgumentParser) -> None:
 
 
 def _table_out(command: ArgumentParser) -> None:
-    command.add_argument("--out", metavar="FILE", help="a .csv or .xlsx file to write (default: standard output)")
+    command.add_argument(
+        "--out", metavar="FILE", help="a .csv, .xlsx or .parquet file to write (default: standard output)"
+    )
 
 
 def _validation_options(command: ArgumentParser) -> None:
@@ -243,7 +272,9 @@ def _table_options(command: ArgumentParser) -> None:
     group.add_argument("--decimal", choices=DECIMALS)
     group.add_argument("--encoding", metavar="NAME", help="such as cp1252 or shift_jis")
     group.add_argument("--header-line", type=_whole(0, 10**6), metavar="N", help="the line of the names, or 0 for none")
-    group.add_argument("--sheet", metavar="NAME", help="of a workbook")
+    group.add_argument(
+        "--sheet", metavar="NAME", help="of a workbook, or the variables of an npz or mat file, as in X,y"
+    )
     group.add_argument("--missing", action="append", default=[], metavar="MARK", help="of a failed run, such as -999")
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from torchshp.cli.messages import counted, on_lines, quoted, say
 from torchshp.cli.record import Record
 from torchshp.cli.tables.format import Format
+from torchshp.cli.tables.numbers import ROUNDING
 from torchshp.cli.tables.roles import is_label
 from torchshp.cli.tables.writing import write_table
 from torchshp.models.field import FieldModel
@@ -18,6 +19,8 @@ def run(options: Namespace) -> None:
     table = record.read_points(options.points, Format.of(options))
     columns = record.columns_in(table)
     x = record.points_in(table, columns)
+    if options.noisy and (isinstance(record.model, FieldModel) or record.model.runs.noise is None):
+        say("--noisy has no effect, since the model was fitted with no --noise.")
     prediction = record.model.predict(x, noisy=options.noisy)
     tensors = prediction.mean, prediction.std, *prediction.interval(options.level)
     results = dict(zip(("mean", "sd", "lower", "upper"), map(record.flat, tensors), strict=True))
@@ -28,14 +31,15 @@ def run(options: Namespace) -> None:
         results = {kind: values.swapaxes(1, 2).reshape(-1, len(x)) for kind, values in results.items()}
 
     least, greatest = record.training_range()
-    outside = pd.DataFrame((x < least.max(0)) | (x > greatest.min(0)), columns=record.inputs)
+    slack = ROUNDING * abs(x)
+    outside = pd.DataFrame((x + slack < least.max(0)) | (x - slack > greatest.min(0)), columns=record.inputs)
     runs, mask = record.flat(record.model.x), record.flat(record.model.mask)
     for j in record.model.runs.domain.topology.closed:  # These have no range, but a level can lack runs.
         is_run = np.all([np.isin(x[:, j], own[counts, j]) for own, counts in zip(runs, mask, strict=True)], 0)
         outside.iloc[:, j] = ~is_run & (record.inputs[j] in record.levels)
     for name, value in record.notes.get("fixed", {}).items():
         if (column := table.match(name)) and column not in columns:
-            outside[name] = table.values(column) != value
+            outside[name] = ~np.isclose(table.values(column), value, rtol=ROUNDING, atol=0)
     if (rows := outside.any(axis=1).to_numpy()).any():
         names = outside.columns[outside.any()]
         say(

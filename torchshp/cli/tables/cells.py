@@ -7,23 +7,28 @@ import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Iterator
-from itertools import accumulate, pairwise
+from datetime import timedelta
+from decimal import Decimal
+from itertools import accumulate, chain, pairwise
 
+import numpy as np
 import pandas as pd
 
-from torchshp.cli.messages import UserError, quoted, say
-from torchshp.cli.tables import numbers
-from torchshp.cli.tables.format import MAX_MEGABYTES, SEPARATORS, Row
+from torchshp.cli.messages import UserError, listed, quoted, say
+from torchshp.cli.tables import numbers, vectors
+from torchshp.cli.tables.format import COMMENT, MAX_MEGABYTES, SEPARATORS, Row
+from torchshp.cli.tables.headings import fit_headings
 
 WORKBOOK = b"PK\x03\x04"
 _SAMPLE_LINES = 300
 _SAMPLE_LENGTH = 500_000
 _FEWEST_LINES = 5
-_COMMENT = re.compile(r"\s*(#+|%+|!+|//)[ \t]*")
 _REMARK = re.compile(r"(?<=\d)\s+[#!]\s[^\"]*$")
 _DECLARED = re.compile(r'"?sep=(.)"?\s*$', re.IGNORECASE)
 _RULE = re.compile(r"[-=_:+| ]*(---|===)[-=_:+| ]*")
-_GAPS = re.compile(r"\s{2,}"), re.compile(r"\s+(?![\s(\[])")
+_QUOTED_LINE = re.compile(r'"((?:[^"]|"")*+)"[,;\t]*')
+_INNER_QUOTE = re.compile(r'[,;\t]""|""[,;\t]')
+_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 _INVISIBLE = dict.fromkeys([0x200B, 0x200E, 0x200F, 0x2060, *range(0x1A, 0x20), 0x7F])
 
 
@@ -33,36 +38,49 @@ def split_text(text: str, source: str, separator: str | None) -> tuple[list[Row]
     if declared := _DECLARED.match(lines[0]):
         separator = separator or declared[1]
         lines[0] = ""
+    lines = _unquoted(lines)
+    sample = _sample(lines)
+    plain = [line if COMMENT.match(line) else vectors.VECTOR.sub("0", line) for line in sample]
     try:
-        separator = separator or _find_separator(_sample(lines))
-        rows = list(_rows(lines, separator))
+        separator = separator or _find_separator(plain)
+        whole = [
+            line if plain == sample or COMMENT.match(line) else vectors.in_quotes(line, separator) for line in lines
+        ]
+        rows = list(_rows(whole, separator))
     except csv.Error as error:
         raise UserError(f"{source} cannot be split into cells ({error}). Look for an unclosed quote.") from error
     for row in rows:
         if any(_swallowed_a_row(cell, separator) for cell in row.cells if "\n" in cell):
             raise UserError(f"{source}, line {row.line}: a quote is not closed. Close it, or remove it.")
-    return _with_spaced_names(rows, lines) if separator == " " else rows, separator
+    if separator.isspace():
+        rows = fit_headings(rows, lines, separator, source)
+    return rows if plain == sample else vectors.spread(rows), separator
+
+
+def _unquoted(lines: list[str]) -> list[str]:
+    """A spreadsheet that opened a table as one column saves its lines in quotes, or only those that hold a quote."""
+    sample = [line for line in _sample(lines) if line]
+    inner = [match[1] for match in map(_QUOTED_LINE.fullmatch, sample) if match]
+    is_general = 2 * sum(map(_is_whole_row, inner)) >= len(sample)
+
+    def unquoted(line: str) -> str:
+        match = _QUOTED_LINE.fullmatch(line)
+        return match[1].replace('""', '"') if match and (is_general or _INNER_QUOTE.search(match[1])) else line
+
+    return list(map(unquoted, lines)) if inner else lines
+
+
+def _is_whole_row(cell: str) -> bool:
+    if numbers.is_number(cell) or vectors.VECTOR.fullmatch(cell):
+        return False
+    parts = re.split(r'[,;\t|"]', cell)
+    return any(map(numbers.is_number, parts)) or sum(numbers.is_number(w.strip(",")) for w in cell.split()) > 1
 
 
 def _sample(lines: list[str]) -> list[str]:
     """The first lines, up to some amount of text. A few of those of a very wide table are enough."""
     totals = accumulate(map(len, lines[:_SAMPLE_LINES]))
     return lines[: max(_FEWEST_LINES, sum(total <= _SAMPLE_LENGTH for total in totals))]
-
-
-def _with_spaced_names(rows: list[Row], lines: list[str]) -> list[Row]:
-    """Split a heading at its wide gaps alone, or keep units with their names, where that makes it fit the numbers."""
-    widths = Counter(len(row.cells) for row in rows[:_SAMPLE_LINES] if any(map(numbers.is_number, row.cells)))
-    width = max(widths, key=widths.__getitem__, default=0)
-
-    def fitted(row: Row) -> Row:
-        if len(row.cells) <= width or width == 1:
-            return row
-        line = _COMMENT.sub("", lines[row.line - 1], count=1) if row.is_comment else lines[row.line - 1]
-        splits = ([_tidy(cell) for cell in gap.split(line.strip())] for gap in _GAPS)
-        return next((row._replace(cells=s) for s in splits if len(s) == width and all(map(numbers.is_text, s))), row)
-
-    return [*map(fitted, rows[:_SAMPLE_LINES]), *rows[_SAMPLE_LINES:]]
 
 
 def _swallowed_a_row(cell: str, separator: str) -> bool:
@@ -126,7 +144,7 @@ def _rows(lines: list[str], separator: str) -> Iterator[Row]:
     comments = set()
     prepared = []
     for number, line in enumerate(lines, 1):
-        mark = _COMMENT.match(line)
+        mark = COMMENT.match(line)
         if mark and not numbers.is_missing(line.split(separator)[0].strip()):
             comments.add(number)
             line = line[mark.end() :]
@@ -150,10 +168,21 @@ def _tidy(cell: str) -> str:
     return cell
 
 
+def typed(value: object) -> str:
+    """The cell for a value of a file that knows its values' types."""
+    if isinstance(value, timedelta):
+        value = pd.Timedelta(value)
+    if isinstance(value, float | int | np.number | Decimal) and not isinstance(value, bool | complex):
+        return numbers.Stored(value)
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    return "" if value is None or value is pd.NA else _tidy(str(value).translate(_INVISIBLE))
+
+
 def split_workbook(content: bytes, source: str, sheet: str | None) -> list[Row]:
     """The rows of the sheet named, or else of the first visible one that holds a table of numbers."""
     try:
-        _check_size(content, source)
+        check_size(content, source)
         with warnings.catch_warnings(action="ignore"), pd.ExcelFile(io.BytesIO(content), engine="openpyxl") as book:
             names = [each.title for each in book.book.worksheets if each.sheet_state == "visible"]
             if sheet is not None and sheet not in book.sheet_names:
@@ -169,12 +198,40 @@ def split_workbook(content: bytes, source: str, sheet: str | None) -> list[Row]:
     tables = [name for name, rows in sheets.items() if sum(any(map(numbers.is_number, r.cells)) for r in rows) > 1]
     if len(tables) > 1:
         say(f'{source}: reading the sheet "{tables[0]}", and not {quoted(tables[1:])}. --sheet chooses another.')
-    return sheets[tables[0]] if tables else max(sheets.values(), key=len, default=[])
+    chosen = tables[0] if tables else max(sheets, key=lambda name: len(sheets[name]), default=None)
+    if chosen is None:
+        return []
+    _point_out_formulas(content, source, str(chosen))
+    rows = sheets[chosen]
+    lines = ["".join(row.cells) for row in rows]
+    if all(sum(map(bool, row.cells)) < 2 for row in rows) and 2 * sum(map(_is_whole_row, lines)) >= len(lines):
+        return split_text("\n".join(lines), source, None)[0]  # a text file that was opened as one column
+    return vectors.spread(rows)
+
+
+def _point_out_formulas(content: bytes, source: str, sheet: str) -> None:
+    """A program that writes a workbook does not calculate it. It saves no value for a formula, or 0 for every one."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if not any(_FORMULA.search(archive.read(name)) for name in archive.namelist() if "worksheets/" in name):
+            return
+    from openpyxl import load_workbook
+
+    with warnings.catch_warnings(action="ignore"):
+        views = [load_workbook(io.BytesIO(content), read_only=True, data_only=saved)[sheet] for saved in (False, True)]
+        for view in views:
+            view.reset_dimensions()
+        pairs = zip(*(chain.from_iterable(view.rows) for view in views), strict=True)
+        results = [saved for formula, saved in pairs if formula.data_type == "f"]
+    remedy = "Open the workbook in a spreadsheet, recalculate it and save it."
+    if unsaved := [cell.coordinate for cell in results if cell.value is None and cell.data_type == "n"]:
+        say(f"{source}: a formula with no saved value is read as an empty cell ({listed(unsaved)}). {remedy}")
+    elif results and all(cell.value == 0 for cell in results):
+        say(f"{source}: the saved value of every formula is 0, as if none was ever calculated. {remedy}")
 
 
 def every_sheet(content: bytes, source: str) -> list[list[Row]]:
     """The rows of each sheet, hidden ones too, with formulas as they were typed."""
-    _check_size(content, source)
+    check_size(content, source)
     options = {"data_only": False}
     with warnings.catch_warnings(action="ignore"):
         book = pd.ExcelFile(io.BytesIO(content), engine="openpyxl", engine_kwargs=options)
@@ -183,12 +240,12 @@ def every_sheet(content: bytes, source: str) -> list[list[Row]]:
     return [_sheet_rows(frame) for frame in frames.values()]
 
 
-def _check_size(content: bytes, source: str) -> None:
+def check_size(content: bytes, source: str) -> None:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > MAX_MEGABYTES * 10**6:
             raise UserError(f"{source} unpacks to over the limit of {MAX_MEGABYTES} MB. Save the runs as CSV.")
 
 
 def _sheet_rows(frame: pd.DataFrame) -> list[Row]:
-    rows = [[_tidy(str(cell).translate(_INVISIBLE)) for cell in cells] for cells in frame.to_numpy().tolist()]
+    rows = [list(map(typed, cells)) for cells in frame.to_numpy().tolist()]
     return [Row(line, cells, cells[0].startswith("# ")) for line, cells in enumerate(rows, 1)]

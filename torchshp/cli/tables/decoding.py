@@ -38,6 +38,8 @@ def read_bytes(path: str) -> bytes:
 def decode(content: bytes, source: str, encoding: str | None) -> str:
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     chosen = marked or encoding or _detect(content, source)
+    if marked and encoding and not re.sub(r"[-_]", "", encoding.casefold()).startswith(marked.replace("-", "")):
+        say(f"--encoding has no effect on {source}, whose byte-order mark shows that it is {marked}.")
     try:
         text = content.decode(chosen)
     except LookupError:
@@ -46,7 +48,7 @@ def decode(content: bytes, source: str, encoding: str | None) -> str:
         raise UserError(f"{source} is not {chosen} text ({error}). Name its encoding with --encoding.") from None
     text = text.rstrip("\x00\x1a").replace("\ufeff", "")
     if _CONTROL.search(text):
-        raise UserError(f"{source} is not a table of text or an xlsx workbook. Save it as CSV or xlsx.")
+        raise UserError(f"{source} is not a table of a known kind. Save it as CSV, xlsx, Parquet, npy, npz or mat.")
     return text
 
 

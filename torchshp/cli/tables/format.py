@@ -1,5 +1,6 @@
 """What a user may say of a file's form, and the limits on its size."""
 
+import re
 from argparse import Namespace
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -13,6 +14,7 @@ MAX_POINTS = 20_000  # of a field
 MAX_COLUMNS = 21_000
 SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "bar": "|", "space": " "}
 DECIMALS = {"point": ".", "comma": ","}
+COMMENT = re.compile(r"\s*(#+|%+|!+|//)[ \t]*")
 
 
 def sample_size(width: int) -> int:

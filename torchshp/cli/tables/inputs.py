@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from torchshp.cli.messages import UserError, quoted, say
-from torchshp.cli.tables import levels, numbers
+from torchshp.cli.tables import levels, numbers, times
 from torchshp.cli.tables.levels import Levels
 from torchshp.cli.tables.points import declared_in, select_bounds
-from torchshp.cli.tables.roles import is_counter, is_label
+from torchshp.cli.tables.roles import is_counter, is_label, is_log_entry
 from torchshp.cli.tables.table import Table
 
 
@@ -17,7 +17,8 @@ def other_columns(table: Table, taken: set[str], rows: list[int]) -> list[str]:
     """Those not `taken`, less labels. A counter stays if it has a value in each of the `rows` to be fitted."""
 
     def may_be_swept(name: str) -> bool:
-        return is_counter(table, name) and all(numbers.is_number(table.columns[name][i]) for i in rows)
+        is_filled = all(numbers.is_number(table.columns[name][i]) for i in rows)
+        return is_filled and is_counter(table, name) and not is_log_entry(table, name)
 
     others = _filled(table, taken)
     labels = [name for name in others if is_label(table, name) and not may_be_swept(name)]
@@ -67,7 +68,8 @@ def _filled(table: Table, taken: set[str]) -> list[str]:
 def levels_of(table: Table, names: list[str], bounds: Table | None) -> dict[str, Sequence[str]]:
     """Those of the inputs that the bounds declare to be categories, and of any others that are text."""
     declared = {table.match(name): each for name, each in declared_in(bounds).items()} if bounds else {}
-    found = {name: levels.found_in(table, name) for name in names if name not in declared and table.is_text(name)}
+    words = [name for name in names if table.is_text(name) and not table.holds(name, times.is_duration)]
+    found = {name: levels.found_in(table, name) for name in words if name not in declared}
     for name, own in found.items():
         if len(own) > 1:
             say(f'"{name}" is text, so it is taken as a category, with the levels {quoted(own)}.')

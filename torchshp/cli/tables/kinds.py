@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 import torchshp
-from torchshp.cli.messages import UserError, listed, say
+from torchshp.cli.messages import UserError, say
 from torchshp.cli.tables import numbers
 from torchshp.cli.tables.table import Table
 
@@ -43,9 +43,15 @@ def declares_kinds(table: Table) -> bool:
     return is_kind or any("|" in cell for cell in levels)
 
 
-def mention_unused(table: Table) -> None:
-    if any(_cells(table, "kind")):
-        say(f'{table.source}: the column "kind" is not used, since it holds none of {listed(KINDS)}.')
+def mention_idle_ends(table: Table, declared: list[Declaration], lower: str | None, upper: str | None) -> None:
+    """The levels alone give the range of a discrete input or a category."""
+    for line, each, *ends in zip(table.lines, declared, *_ends(table, lower, upper), strict=True):
+        if (np.abs(np.subtract(ends, [each.lower, each.upper])) > 0).any():
+            say(f"{table.source}, line {line}: the bounds are not used, since the levels give the range.")
+
+
+def _ends(table: Table, *names: str | None) -> list[np.ndarray]:
+    return [np.full(len(table), np.nan) if name is None else table.values(name) for name in names]
 
 
 def _cells(table: Table, heading: str) -> list[str]:
@@ -55,7 +61,7 @@ def _cells(table: Table, heading: str) -> list[str]:
 
 def declarations(table: Table, lower: str | None, upper: str | None) -> list[Declaration]:
     """One for each row, given the columns of the ends, if there are any."""
-    ends = [np.full(len(table), np.nan) if name is None else table.values(name) for name in (lower, upper)]
+    ends = _ends(table, lower, upper)
     rows = zip(table.lines, _cells(table, "kind"), _cells(table, "levels"), *ends, strict=True)
     return [
         _declare(f"{table.source}, line {line}", kind, levels, low, high, table.decimal)

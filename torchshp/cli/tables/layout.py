@@ -4,9 +4,11 @@ import re
 from collections import Counter
 from itertools import islice
 
+import numpy as np
+
 from torchshp.cli.messages import UserError, counted, on_lines, say
-from torchshp.cli.tables.format import Row, sample_size
-from torchshp.cli.tables.numbers import is_number, is_text
+from torchshp.cli.tables.format import Format, Row, sample_size
+from torchshp.cli.tables.numbers import is_number, is_text, parse, shown_mark
 
 _SAMPLE_ROWS = 300
 _UNIT = re.compile(r"|-|\[.*\]|\(.*\)")
@@ -14,11 +16,14 @@ _SUMMARY = re.compile(
     r"(grand |sub)?(total|sum|mean|average|avg|median|sd|std?\.? ?dev|std|standard deviation)s?[.:]?", re.IGNORECASE
 )
 _EXTREME = re.compile(r"(min|max)(imum)?[.:]?", re.IGNORECASE)
+_SETTING = re.compile(r".*:|\([^)]*")  # a cell of "Model: wing" or of "Probe 0 (0 0 1)"
 _FOOTER_ROWS = 8
+_WITHDRAWN = re.compile(r"invalid|out.of.date|outdated|obsolete|supersede|no longer valid", re.IGNORECASE)
 
 
-def find_layout(rows: list[Row], source: str, header_line: int | None) -> tuple[Row | None, list[Row]]:
+def find_layout(rows: list[Row], source: str, form: Format, separator: str | None) -> tuple[Row | None, list[Row]]:
     """The header, if there is one, and the rows of data."""
+    header_line = form.header_line
     filled = [row for row in rows if any(row.cells)]
     below = [row for row in filled if not row.is_comment and row.line > (header_line or 0)]
     numbered = (row for row in below[:_SAMPLE_ROWS] if _has_number(row))
@@ -35,7 +40,11 @@ def find_layout(rows: list[Row], source: str, header_line: int | None) -> tuple[
 
     if header_line is None:
         above = [row for row in filled if row.line < first.line]
-        header = _choose_header(above, numeric, width, labelled, source) or _numbered_header(first, sample)
+        header = (
+            _choose_header(above, numeric, width, labelled, source, separator)
+            or _numbered_header(first, sample)
+            or _header_with_years(leading, min(numeric), form.missing, source)
+        )
     else:
         header = next((row for row in filled if row.line == header_line), None)
         if header_line and header is None:
@@ -46,6 +55,7 @@ def find_layout(rows: list[Row], source: str, header_line: int | None) -> tuple[
     else:
         start = next((row.line for row in below if row.line > header.line and _is_run(row)), first.line)
     _report_skipped([row for row in filled if (header_line or 0) < row.line < start], header, source)
+    _report_comments([row for row in filled if row.is_comment and row.line > start], header, source)
     if width == 1:  # where a row of one empty cell is a failed run, and not a gap
         below = sorted(below + [row for row in rows if row.cells == [""] and row.line <= below[-1].line + 1])
     body = [row for row in below if row.line >= start and (header is None or row.cells != header.cells)]
@@ -64,6 +74,18 @@ def _report_skipped(above: list[Row], header: Row | None, source: str) -> None:
     else:
         remedy = f"The header is line {header.line}, and --header-line names another."
     say(f"{source}: skipped {on_lines(row.line for row in skipped)}, above the numbers, from {example!r}. {remedy}")
+
+
+def _report_comments(comments: list[Row], header: Row | None, source: str) -> None:
+    """One among the rows may say that those above it are of another model, as in the log of Ansys Workbench."""
+    texts = {row.line: " ".join(filter(None, row.cells)) for row in comments if not header or row.cells != header.cells}
+    if withdrawals := [line for line, text in texts.items() if _WITHDRAWN.search(text)]:
+        say(
+            f"{source}, {on_lines(withdrawals)}: a comment says {texts[withdrawals[-1]][:120]!r}. The rows above "
+            "it are read all the same. Remove them if they no longer hold."
+        )
+    elif texts:
+        say(f"{source}: skipped comments among the rows ({on_lines(texts)}), from {texts[min(texts)][:60]!r}.")
 
 
 def _width(cells: list[str]) -> int:
@@ -89,16 +111,25 @@ def _has_row_names(rows: list[Row]) -> bool:
     return len(set(names)) == len(names) and all(name.isdecimal() or is_text(name) for name in names)
 
 
-def _choose_header(above: list[Row], numeric: list[int], width: int, labelled: bool, source: str) -> Row | None:
+def _choose_header(
+    above: list[Row], numeric: list[int], width: int, labelled: bool, source: str, separator: str | None
+) -> Row | None:
     def is_wordy(row: Row) -> bool:
         named = [j for j in numeric if j < len(row.cells) and row.cells[j] and not is_number(row.cells[j])]
         spare = labelled and not _count(row, numeric)  # for the row names' missing heading
         return bool(named) and any(map(is_text, row.cells)) and 2 * len(named) + spare > len(numeric)
 
+    def is_commented_header(row: Row) -> bool:
+        """As NumPy writes it. That of jEPlus also names outputs that no run gave."""
+        is_longer = _width(row.cells) > width and row is above[-1] and separator != " "
+        return (
+            row.is_comment and (_width(row.cells) == width or is_longer) and not any(map(_SETTING.fullmatch, row.cells))
+        )
+
     wordy = [row for row in above if is_wordy(row)]
     plain = [row for row in wordy if not row.is_comment]
     exact = [row for row in plain if _width(row.cells) == width]
-    commented = [row for row in wordy if row.is_comment and _width(row.cells) == width]  # as NumPy writes it
+    commented = list(filter(is_commented_header, wordy))
     if not plain or (commented and not exact and commented[-1].line > plain[-1].line):
         return commented[-1] if commented else None
     if len(plain) > 1 and all(_UNIT.fullmatch(cell) for cell in plain[-1].cells[labelled:]):
@@ -117,6 +148,33 @@ def _numbered_header(first: Row, sample: list[list[str]]) -> Row | None:
     counts = cells == [str(j) for j in range(len(cells))]
     fractions = len(cells) > 1 and all(not cell.isdecimal() for row in sample[1:] for cell in row[-len(cells) :])
     return first if counts and (fractions or not first.cells[0]) else None
+
+
+def _header_with_years(rows: list[Row], first_numeric: int, missing: tuple[str, ...], source: str) -> Row | None:
+    """Names, and then the years or the times of a curve. Beside a column of labels, only their even steps show them."""
+
+    def steps(row: Row) -> np.ndarray:
+        cells = list(filter(is_number, row.cells))
+        return np.diff(parse(cells, shown_mark(cells) or "."))
+
+    def is_even(row: Row) -> bool:
+        return len(own := steps(row)) > 1 and own[0] > 0 and bool((own == own[0]).all())
+
+    top, *others = rows
+    names = [cell for cell in top.cells[: first_numeric + 1] if is_text(cell) and cell not in missing]
+    if not names or not others or not len(own := steps(top)):
+        return None
+    if top.cells[first_numeric : first_numeric + 1] == names[-1:]:
+        is_header = bool((own > 0).all() or (own < 0).all())
+    else:  # The first of a numbered series of labels, such as "run 1", is no name.
+        is_header = is_even(top) and not any(map(is_even, others)) and not re.search(r"\d", "".join(names))
+    if not is_header:
+        return None
+    say(
+        f"{source}: line {top.line} has names and then numbers in order, so it is taken as the header. If it is a "
+        "run, give --header-line 0."
+    )
+    return top
 
 
 def _without_footer(body: list[Row], source: str) -> list[Row]:

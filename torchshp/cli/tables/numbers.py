@@ -5,10 +5,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+ROUNDING = 1e-12  # the share of a number that programs may change as they write it and read it again
 _EXPONENT = r"(?:[eEdDqQ][+-]?\d+)?"
 _BLANKS = " '’\u00a0\u2009\u202f"
 _MISSING = re.compile(
-    r"|[-–—?.]|[+-]?(nan(\(\w*\))?|inf(inity)?|∞|1\.#\w+)|n/?a|<na>|null|none|missing"
+    r"|[-–—?.]|[+-]?(nan(\(\w*\))?|inf(inity)?|∞|1\.#\w+)|n/?a|<na>|null|none|missing|(?-i:NaT)"
     r"|\*+"  # Fortran's overflow
     r"|#(n/a|nv|(div/0|num|value|ref|null)!|name\?)",  # a spreadsheet's errors
     re.IGNORECASE,
@@ -29,6 +30,12 @@ _BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-])")
 _TO_PLAIN = {mark: str.maketrans(mark + "−–dDqQ", ".--eeee", other + _BLANKS) for mark, other in OTHER_MARK.items()}
 
 
+class Stored(str):
+    """A cell that its file stores as a number. It has a decimal point, whatever mark the file's text has."""
+
+    __slots__ = ()
+
+
 def is_number(cell: str) -> bool:
     """With either decimal mark."""
     return bool(_NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell))
@@ -44,17 +51,22 @@ def is_text(cell: str) -> bool:
 
 def reads_either_way(cell: str) -> bool:
     """As 1.234 does, whose mark may be a decimal one or may group thousands."""
-    return bool(_EITHER_WAY.fullmatch(cell))
+    return not isinstance(cell, Stored) and bool(_EITHER_WAY.fullmatch(cell))
 
 
 def shown_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark of most of the cells that can be read in one way only."""
-    lead = sum(bool(_NUMBER["."].fullmatch(cell)) - bool(_NUMBER[","].fullmatch(cell)) for cell in cells)
+    written = (cell for cell in cells if not isinstance(cell, Stored))
+    lead = sum(bool(_NUMBER["."].fullmatch(cell)) - bool(_NUMBER[","].fullmatch(cell)) for cell in written)
     return None if lead == 0 else "." if lead > 0 else ","
 
 
+def has_other_mark(cell: str, mark: str) -> bool:
+    return OTHER_MARK[mark] in cell and not isinstance(cell, Stored)
+
+
 def groups_thousands(cell: str, mark: str) -> bool:
-    return OTHER_MARK[mark] in cell and not reads_either_way(cell) and bool(_NUMBER[mark].fullmatch(cell))
+    return has_other_mark(cell, mark) and not reads_either_way(cell) and bool(_NUMBER[mark].fullmatch(cell))
 
 
 def parse(cells: Sequence[str], mark: str) -> np.ndarray:
@@ -74,6 +86,8 @@ def _plain_values(cells: Sequence[str]) -> np.ndarray | None:
 
 
 def _value(cell: str, mark: str) -> float:
+    if isinstance(cell, Stored):
+        return float(cell)
     if not _NUMBER[mark].fullmatch(cell):
         return np.nan
     return float(_BARE_EXPONENT.sub("e", cell.translate(_TO_PLAIN[mark])))

@@ -18,13 +18,14 @@ from torchshp.cli.tables.table import Table, match_name, read_table
 
 _LOWER = {"lower", "low", "lo", "min", "minimum", "lb", "from"}
 _UPPER = {"upper", "high", "hi", "max", "maximum", "ub", "to"}
+_BOUNDS_COLUMNS = "the bounds have only one each of name, lower, upper, kind and levels"
 
 
 def input_columns(table: Table, names: Sequence[str], *, named: bool) -> list[str]:
     """The table's column for each of a model's inputs: by name, or by position if either side has no names."""
     matches = [table.match(name) for name in names]
     if all(matches) and (table.has_header or not named):
-        return [match for match in matches if match]
+        return _with_rest_named(table, [match for match in matches if match])
     if named and table.has_header:
         lacking = [name for name, match in zip(names, matches, strict=True) if match is None]
         raise UserError(
@@ -40,6 +41,12 @@ def input_columns(table: Table, names: Sequence[str], *, named: bool) -> list[st
             f"{counted(len(names), 'input')}. Give it a header with the names {quoted(names)}."
         )
     say(f"The columns of {table.source} are taken in order as {listed(names)}.")
+    return _with_rest_named(table, columns)
+
+
+def _with_rest_named(table: Table, columns: list[str]) -> list[str]:
+    if rest := [name for name in table.columns if name not in columns]:
+        say(f"Not an input of the model: {quoted(rest)} in {table.source}.")
     return columns
 
 
@@ -56,9 +63,27 @@ def read_bounds(path: str, form: Format, prefix: str = "column") -> Table:
         return bool(words & {"kind", "levels"}) and ("name" in words or words >= {"lower", "upper"})
 
     table = read_table(path, replace(form, missing=()), prefix=prefix, is_header=is_header)
-    if not kinds.declares_kinds(table):
-        kinds.mention_unused(table)
+    bounds, used = _bounds_and_columns(table)
+    ends = [name for name in used[1:] if name and name not in bounds and name not in table.unnamed]
+    if len(used) == 3 and len(ends) == 2 and None in _end_columns(ends):
+        say(f"{table.source}: {quoted(ends)} are taken as the lower and the upper bound.")
+    for name in (name for name, column in table.columns.items() if name not in used and any(column)):
+        reason = f"it holds none of {listed(kinds.KINDS)}" if name.casefold() == "kind" else _BOUNDS_COLUMNS
+        say(f'{table.source}: the column "{name}" is not used, since {reason}.')
+    if declared := declared_in(table):
+        kinds.mention_idle_ends(table, list(declared.values()), *_end_columns(list(table.columns)))
     return table
+
+
+def _end_columns(names: list[str]) -> tuple[str | None, str | None]:
+    ends = {_end(name): name for name in names}
+    return ends.get("lower"), ends.get("upper")
+
+
+def _name_column(table: Table) -> str | None:
+    """That of a table that gives kinds."""
+    others = [name for name in table.columns if not _end(name) and name.casefold() not in ("kind", "levels")]
+    return table.match("name") or next((name for name in others if any(table.columns[name])), None)
 
 
 def read_points(path: str, form: Format, names: Sequence[str]) -> Table:
@@ -70,12 +95,10 @@ def declared_in(table: Table) -> dict[str, Declaration]:
     """Each input's kind, or nothing if the table of bounds gives none."""
     if not kinds.declares_kinds(table):
         return {}
-    ends = {_end(name): name for name in table.columns}
-    others = [name for name in table.columns if not _end(name) and name.casefold() not in ("kind", "levels")]
-    others = [name for name in others if any(table.columns[name])]
-    names = table.columns[table.match("name") or others[0]] if others else [f"x{i + 1}" for i in range(len(table))]
+    column = _name_column(table)
+    names = table.columns[column] if column and any(table.columns[column]) else [f"x{i + 1}" for i in range(len(table))]
     _require_names(table, names)
-    return dict(zip(names, kinds.declarations(table, ends.get("lower"), ends.get("upper")), strict=True))
+    return dict(zip(names, kinds.declarations(table, *_end_columns(list(table.columns))), strict=True))
 
 
 def _require_names(table: Table, names: list[str]) -> None:
@@ -85,21 +108,31 @@ def _require_names(table: Table, names: list[str]) -> None:
 
 def select_bounds(table: Table) -> pd.DataFrame:
     """A row of lower bounds and a row of upper ones, from a table with a row or a column for each input."""
-    text = [name for name in table.columns if table.is_text(name)]
+    return _bounds_and_columns(table)[0]
+
+
+def _bounds_and_columns(table: Table) -> tuple[pd.DataFrame, list[str | None]]:
+    """The bounds, and the columns that they were taken from."""
+    text = sorted(filter(table.is_text, table.columns), key=lambda name: name != table.match("name"))
+    used: list[str | None] = [*text[:1]]
     numeric = [name for name in table.columns if name not in text]
     labels = table.columns[text[0]] if text else []
     by_row = {_end(label): i for i, label in enumerate(labels)}
     by_column = {_end(name): name for name in numeric}
     if declared := declared_in(table):
         bounds = pd.DataFrame({name: [each.lower, each.upper] for name, each in declared.items()})
+        used = [_name_column(table), *_end_columns(list(table.columns)), table.match("kind"), table.match("levels")]
     elif by_row.keys() == {"lower", "upper"} and len(table) == 2:
         bounds = pd.DataFrame(table.complete(numeric)[[by_row["lower"], by_row["upper"]]], columns=numeric)
+        used += numeric
     elif by_column.keys() >= {"lower", "upper"} or (text and len(numeric) == 2):
-        ends = [by_column["lower"], by_column["upper"]] if by_column.keys() >= {"lower", "upper"} else numeric
-        bounds = pd.DataFrame(table.complete(ends).T, columns=labels or [f"x{i + 1}" for i in range(len(table))])
+        numeric = [by_column["lower"], by_column["upper"]] if by_column.keys() >= {"lower", "upper"} else numeric
+        bounds = pd.DataFrame(table.complete(numeric).T, columns=labels or [f"x{i + 1}" for i in range(len(table))])
+        used += numeric
     elif len(table) == 2 and not text and (table.has_header or len(numeric) != 2):
         numeric = [name for name in numeric if not (table.has_header and name in table.unnamed)]
         bounds = pd.DataFrame(table.complete(numeric), columns=numeric)
+        used += table.columns
     else:
         raise UserError(
             f"{table.source} is not a table of bounds. Give it the header name,lower,upper and a row for each input."
@@ -107,7 +140,7 @@ def select_bounds(table: Table) -> pd.DataFrame:
     _require_names(table, list(bounds.columns))
     if wrong := list(bounds.columns[np.asarray(bounds.iloc[0] >= bounds.iloc[1])]):
         raise UserError(f"{table.source}: the lower bound of {quoted(wrong)} is not below the upper. Correct it.")
-    return bounds
+    return bounds, used
 
 
 def bounds_for(table: Table, names: Sequence[str], levels: Levels = NO_LEVELS) -> Any:
@@ -120,6 +153,9 @@ def bounds_for(table: Table, names: Sequence[str], levels: Levels = NO_LEVELS) -
     matches = {name: match_name(name, list(bounds)) for name in names}
     if lacking := [name for name, match in matches.items() if match is None and name not in levels]:
         raise UserError(f"{table.source} has no bounds for {quoted(lacking)}. It names {quoted(bounds)}. Add them.")
+    applied = {match for name, match in matches.items() if declared or name not in levels}
+    if idle := [name for name in bounds if name not in applied]:
+        say(f"{table.source}: the bounds of {quoted(idle)} are not used, since the model has no such numeric input.")
     if declared:
         return torchshp.Space(
             {

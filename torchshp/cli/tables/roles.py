@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from torchshp.cli.tables import numbers
+from torchshp.cli.tables import numbers, times
 from torchshp.cli.tables.table import Table
 
 _LABEL_WORDS = {
@@ -16,6 +16,8 @@ _LABEL_WORDS = {
 _REMARK_WORDS = {
     *("status", "note", "notes", "remark", "remarks", "comment", "comments", "date", "timestamp"),
 }
+_STAMP_WORDS = {"timestamp", "datetime"}
+_TRIAL_STATES = {"COMPLETE", "PRUNED", "FAIL", "RUNNING", "WAITING"}  # Optuna's
 _FEWEST_COUNTED = 4
 
 
@@ -44,9 +46,17 @@ def could_number_runs(table: Table, name: str) -> bool:
     return len(set(values)) == len(values) and bool(np.ptp(values) < 1.5 * len(values))
 
 
+def is_log_entry(table: Table, name: str) -> bool:
+    """Whether the column says when the runs were made, how long they took or how they ended."""
+    tests = times.is_stamp, times.is_duration, _TRIAL_STATES.__contains__
+    return name.casefold() in _STAMP_WORDS or any(table.holds(name, test) for test in tests)
+
+
 def is_label(table: Table, name: str) -> bool:
-    """Whether the column names or numbers the runs, to judge by its heading and its cells."""
+    """Whether the column names, numbers or logs the runs, to judge by its heading and its cells."""
     column = table.columns[name]
+    if is_log_entry(table, name):
+        return True
     if table.is_text(name):
         quantities = any(cell.lstrip("+-")[:1].isdigit() for cell in column)  # such as "5 mm"
         categories = all(column) and 1 < len(set(column)) < len(column)  # which the output may well depend on

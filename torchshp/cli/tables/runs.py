@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from torchshp.cli.messages import UserError, counted, on_lines, quoted, say, say_some
-from torchshp.cli.tables import numbers
+from torchshp.cli.tables import numbers, times
 from torchshp.cli.tables.counters import idle_counters
 from torchshp.cli.tables.inputs import bounded_columns, input_values, levels_of, other_columns
 from torchshp.cli.tables.levels import Levels, positions
 from torchshp.cli.tables.marks import point_out_marks
-from torchshp.cli.tables.roles import could_number_runs, is_counter, is_label
+from torchshp.cli.tables.roles import could_number_runs, is_counter, is_label, is_log_entry
 from torchshp.cli.tables.table import Table
 
 
@@ -53,6 +53,7 @@ def select_runs(
     bounds: Table | None = None,
 ) -> TableOfRuns:
     """The runs that gave at least one output. Whatever is left out is reported."""
+    ignored, skipped = _ignored(table, results, ignore)
     if results is None:
         if not outputs:
             raise UserError(
@@ -62,7 +63,7 @@ def select_runs(
         output_names = table.find(list(outputs))
     else:
         results = _aligned(table, _with_numbered_header(table, results))
-        output_names = results.find(list(outputs)) if outputs else _all_outputs(table, results, ignore)
+        output_names = results.find(list(outputs)) if outputs else _all_outputs(table, results, skipped)
     y = np.stack([results.values(name) for name in output_names], -1)
     kept = _report_failures(y, output_names, results)
     marks = point_out_marks(results, output_names)
@@ -72,16 +73,27 @@ def select_runs(
         if both := [name for name in input_names if name in output_names]:
             raise UserError(f"{quoted(both)} cannot be both an input and an output. Correct --input or --output.")
     else:
-        ignored = table.find([word for word in ignore if results is table or not results.match(word)])
         taken = {*output_names, *ignored}
         if bounds is None:
             input_names = other_columns(table, taken, kept)
         else:
             input_names = bounded_columns(table, taken, kept, bounds)
+    if idle := [name for name in output_names if name in (*ignored, *skipped)]:
+        say(f"--ignore has no effect on {quoted(idle)}, which --output names.")
+    passed_over = [*(table.columns if inputs else ()), *(results.columns if outputs and results is not table else ())]
+    accounted = {*input_names, *output_names, *skipped, *(() if inputs else table.columns)}
+    if unused := [name for name in dict.fromkeys(passed_over) if name not in accounted]:
+        say(f"Not used: {quoted(unused)}, which neither --input nor --output names.")
     made = table.take(kept)
+    _remark_on_cells(made, input_names + output_names * (results is table))
+    if results is not table:
+        _remark_on_cells(results.take(kept), output_names)
+    for mark in (mark for mark in results.missing if not results.has_mark(mark, output_names)):
+        say(f"--missing {mark} leaves out no run, since no output has that value.")
     categories = levels_of(made, input_names, bounds)
     x = pd.DataFrame(input_values(made, input_names, categories), made.lines, input_names)
-    is_fixed = x.nunique().eq(1).to_numpy() & [not inputs and len(categories.get(name, ())) < 2 for name in x]
+    is_level = (x.max() - x.min() <= numbers.ROUNDING * x.abs().max()).to_numpy()
+    is_fixed = is_level & [not inputs and len(categories.get(name, ())) < 2 for name in x]
     fixed = {name: float(x[name].iloc[0]) for name in x.columns[is_fixed] if name not in categories}
     if is_fixed.any():
         say(f"Not an input: {quoted(x.columns[is_fixed])}, the same in every run.")
@@ -104,11 +116,31 @@ def select_runs(
     )
 
 
+def _ignored(table: Table, results: Table | None, words: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The columns of each table that --ignore names. A position is one in the first."""
+    if results is None:
+        return table.find(list(words)), []
+    parts = [part.strip() for w in words for part in ([w] if table.match(w) or results.match(w) else w.split(","))]
+    ours = table.find([part for part in parts if table.match(part) or not results.match(part)])
+    return ours, [match for match in map(results.match, parts) if match]
+
+
+def _remark_on_cells(table: Table, used: list[str]) -> None:
+    if durations := [name for name in used if table.holds(name, times.is_duration)]:
+        say(f"Read as durations, in seconds: {quoted(durations)}.")
+    for column in (column for name, column in table.columns.items() if name.casefold() == "state"):
+        if pruned := [line for line, cell in zip(table.lines, column, strict=True) if cell == "PRUNED"]:
+            say(
+                f"{table.source}, {on_lines(pruned)}: a pruned trial stopped early, but is fitted. Remove it if its "
+                "value is not final."
+            )
+
+
 def _lenient(table: Table, name: str, categories: Levels) -> np.ndarray:
     """An input's numbers, with NaN for whatever is none."""
     if name in categories:
         return positions(table, name, categories[name])
-    return numbers.parse(table.columns[name], table.decimal)
+    return table.lenient(name)
 
 
 def _without_idle_counters(table: Table, x: pd.DataFrame, y: np.ndarray) -> pd.DataFrame:
@@ -126,8 +158,7 @@ def _without_idle_counters(table: Table, x: pd.DataFrame, y: np.ndarray) -> pd.D
     return x.drop(columns=idle)
 
 
-def _all_outputs(table: Table, results: Table, ignore: Sequence[str]) -> list[str]:
-    ignored = {results.match(word) for word in ignore}
+def _all_outputs(table: Table, results: Table, ignored: list[str]) -> list[str]:
     others = [name for name in results.columns if name not in table.columns and name not in ignored]
     labels = [name for name in others if len(others) > 1 and is_label(results, name)]
     if labels:
@@ -155,27 +186,38 @@ def _with_numbered_header(table: Table, results: Table) -> Table:
 def _aligned(table: Table, results: Table) -> Table:
     """The results in the order of the inputs: by a label that both files have, or else row by row."""
     shared = [name for name in table.columns if name in results.columns]
-    keys = [(name, name) for name in shared if is_label(table, name)]
+    keys = [(name, name) for name in shared if is_label(table, name) and not is_log_entry(table, name)]
     ours = next(iter(table.columns))
     theirs = next(iter(results.columns))
     if not keys and ours in table.unnamed and theirs in results.unnamed and len(results.columns) > 1:
         keys = [(ours, theirs)] if is_label(table, ours) and could_number_runs(results, theirs) else []
     if keys:
-        return _joined(table, results, *keys[0])
+        results = _joined(table, results, *keys[0])
     if len(table) != len(results):
         raise UserError(
             f"{table.source} has {counted(len(table), 'row')} and {results.source} has {len(results):,}. Give each run "
             "a row in both, with NaN for a failed one, or give both files a column of run numbers."
         )
     for name in shared:
-        first = pd.Series(_labels(table, name))
-        second = pd.Series(_labels(results, name))
-        if (differs := (first != second) & second.notna()).any():
-            raise UserError(
-                f'Both files have a column "{name}", but they differ on line {table.lines[differs.argmax()]} of '
-                f"{table.source}. Put the rows in one order, or rename one of the columns."
-            )
+        if not (differs := _differs(table, results, name)).any():
+            continue
+        line = table.lines[differs.argmax()]
+        fault = f'Both files have a column "{name}", but they differ on line {line} of {table.source}.'
+        if not keys:
+            raise UserError(f"{fault} Put the rows in one order, or rename one of the columns.")
+        say(f"{fault} An input is taken from that file.")
     return results
+
+
+def _differs(table: Table, results: Table, name: str) -> np.ndarray:
+    """By more than the rounding of single precision, or by less where that is enough to tell the runs apart."""
+    ours = table.lenient(name)
+    theirs = results.lenient(name)
+    if np.isnan(ours).all():
+        pairs = zip(table.columns[name], results.columns[name], strict=True)
+        return np.array([first != second and not numbers.is_missing(second) for first, second in pairs])
+    allowed = np.clip(1e-3 * (np.nanmax(ours) - np.nanmin(ours)), numbers.ROUNDING * abs(ours), 1e-6 * abs(ours))
+    return ~(abs(ours - theirs) <= allowed) & (~np.isnan(theirs) | results.is_text(name))
 
 
 def _joined(table: Table, results: Table, ours: str, theirs: str) -> Table:

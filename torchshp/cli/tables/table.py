@@ -1,8 +1,9 @@
 """Named columns, which turn into numbers when they are asked for."""
 
 import difflib
+import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import NoReturn, Self
@@ -10,7 +11,7 @@ from typing import NoReturn, Self
 import numpy as np
 
 from torchshp.cli.messages import UserError, counted, on_lines, quoted, say
-from torchshp.cli.tables import cells, decoding, numbers
+from torchshp.cli.tables import arrays, cells, decoding, numbers, times
 from torchshp.cli.tables.format import MAX_COLUMNS, MAX_POINTS, Format, Row, sample_size
 from torchshp.cli.tables.layout import find_layout
 
@@ -53,20 +54,27 @@ class Table:
 
     def below_first_row(self) -> Self:
         """The table for which that row is the header."""
-        columns = {column[0]: column[1:] for column in self.columns.values()}
+        columns = {str(column[0]): column[1:] for column in self.columns.values()}
         return replace(self, columns=columns, lines=self.lines[1:], has_header=True, unnamed=frozenset())
 
     def match(self, name: str) -> str | None:
         return name if name in self.columns else match_name(name, list(self.columns))
 
     def find(self, words: list[str]) -> list[str]:
-        """The columns that a user means by names, positions from 1, or lists of them with commas."""
+        """The columns that a user means by names, positions from 1, or lists of them with commas.
+
+        The name of a vector or a matrix means all its components.
+        """
         found = []
         names = list(self.columns)
         for word in words:
             for part in [word] if self.match(word) else [part.strip() for part in word.split(",")]:
-                by_position = part.isdecimal() and 1 <= int(part) <= len(names)
-                found.append(self.match(part) or (names[int(part) - 1] if by_position else self._lacks(part)))
+                if match := self.match(part):
+                    found.append(match)
+                elif part.isdecimal() and 1 <= int(part) <= len(names):
+                    found.append(names[int(part) - 1])
+                else:
+                    found += [n for n in names if re.fullmatch(rf"{re.escape(part)}_\d+", n)] or self._lacks(part)
         return list(dict.fromkeys(found))
 
     def _lacks(self, name: str) -> NoReturn:
@@ -79,20 +87,38 @@ class Table:
         column = self.columns[name]
         return not any(map(numbers.is_number, column)) and any(map(self._is_word, column))
 
+    def holds(self, name: str, is_such: Callable[[str], bool]) -> bool:
+        """Whether the column has such cells, and no others but missing ones."""
+        column = self.columns[name]
+        return all(map(is_such, filter(self._is_word, column))) and any(map(self._is_word, column))
+
+    def lenient(self, name: str) -> np.ndarray:
+        """The column's numbers, or its durations in seconds, with NaN for any other cell."""
+        if self.holds(name, times.is_duration):
+            return np.array([times.seconds(cell) for cell in self.columns[name]])
+        return numbers.parse(self.columns[name], self.decimal)
+
     def _is_word(self, cell: str) -> bool:
         return not numbers.is_missing(cell) and cell not in self.missing
 
     def values(self, name: str) -> np.ndarray:
         """The column's numbers, with NaN where one is missing."""
         column = self.columns[name]
-        values = numbers.parse(column, self.decimal)
-        other = numbers.OTHER_MARK[self.decimal]
-        doubtful = [] if self.grouped else [i for i, cell in enumerate(column) if other in cell]
+        values = self.lenient(name)
+        is_checked = self.grouped or self.holds(name, times.is_duration)
+        doubtful = [] if is_checked else [i for i, c in enumerate(column) if numbers.has_other_mark(c, self.decimal)]
         if bad := sorted(
             i for i in {*np.flatnonzero(np.isnan(values)).tolist(), *doubtful} if self._is_word(column[i])
         ):
             raise UserError(self._complaint(name, bad))
-        return np.where(np.isin(values, numbers.parse(["", *self.missing], self.decimal)), np.nan, values)
+        return np.where(np.isin(values, self._marks(self.missing)), np.nan, values)
+
+    def _marks(self, marks: Sequence[str]) -> np.ndarray:
+        return np.array([numbers.parse([mark], numbers.shown_mark([mark]) or self.decimal)[0] for mark in marks])
+
+    def has_mark(self, mark: str, names: list[str]) -> bool:
+        """Whether any of those columns has that mark of a failed run."""
+        return any(mark in self.columns[name] or self._marks([mark])[0] in self.lenient(name) for name in names)
 
     def _complaint(self, name: str, rows: list[int]) -> str:
         cell = self.columns[name][rows[0]]
@@ -140,7 +166,7 @@ def _never(cells: list[str]) -> bool:
 def read_table(
     path: str, form: Format, *, prefix: str = "column", max_rows: int | None = None, is_header: IsHeader = _never
 ) -> Table:
-    """The table in a text file or an xlsx workbook. Columns with no name get `prefix` and their position.
+    """The table in a file of any kind. Columns with no name get `prefix` and their position.
 
     A row that `is_header` knows by its cells is the header, and all below it are then data, even without a number.
     """
@@ -148,25 +174,39 @@ def read_table(
     source = "standard input" if path == "-" else path
     if content.startswith(_OLD_WORKBOOK):
         raise UserError(f"{source} is an old xls workbook, or has a password. Save it as xlsx or CSV, without one.")
-    if content.startswith(cells.WORKBOOK):
+    separator = None
+    if kind := arrays.kind_of(content, source):
+        _mention_idle(source, separator=form.separator, encoding=form.encoding, header_line=form.header_line)
+        header, rows = arrays.split_arrays(content, source, kind, form.sheet)
+    elif content.startswith(cells.WORKBOOK):
+        _mention_idle(source, separator=form.separator, encoding=form.encoding)
         rows = cells.split_workbook(content, source, form.sheet)
-        separator = None
     else:
+        _mention_idle(source, sheet=form.sheet)
         text = decoding.decode(content, source, form.encoding)
         _check_length(text.count("\n") // 4, max_rows, source)  # before the work of splitting, with room for gaps
         rows, separator = cells.split_text(text, source, form.separator or _separator_of_header(text, is_header))
     if (widest := max((sum(map(bool, row.cells)) for row in rows), default=0)) > MAX_COLUMNS:
         remedy = f"Give each run a row, and a field at most {MAX_POINTS:,} points."
         raise UserError(f"{source} has {widest:,} columns, and the limit is {MAX_COLUMNS:,}. {remedy}")
-    header, body = _below_header(rows, is_header) or find_layout(rows, source, form.header_line)
+    header, body = (
+        (header, rows) if kind else _below_header(rows, is_header) or find_layout(rows, source, form, separator)
+    )
     _check_length(len(body), max_rows, source)
     columns, unnamed = _name_columns(header, _squared(header, body, source, separator), source, prefix)
     depth = min(_SAMPLE_ROWS, sample_size(len(columns)))
     sample = list(chain.from_iterable(column[:depth] for column in columns.values()))
+    if separator is None and all(isinstance(c, numbers.Stored) or not numbers.is_number(c) for c in sample):
+        _mention_idle(source, decimal=form.decimal)
     decimal = form.decimal or numbers.shown_mark(sample) or _usual_mark(body, source, separator)
     grouped = form.decimal is not None or any(numbers.groups_thousands(cell, decimal) for cell in sample)
     lines = np.array([row.line for row in body])
     return Table(source, columns, lines, header is not None, unnamed, decimal, grouped, form.missing)
+
+
+def _mention_idle(source: str, **options: object) -> None:
+    for name in (name for name, value in options.items() if value is not None):
+        say(f"--{name.replace('_', '-')} has no effect on {source}, since it is for another kind of file.")
 
 
 def _separator_of_header(text: str, is_header: IsHeader) -> str | None:

@@ -7,24 +7,47 @@ from pathlib import Path
 import pandas as pd
 
 from torchshp.cli.keeping import keep_unless_table
+from torchshp.cli.messages import UserError, say
 from torchshp.cli.tables.numbers import is_missing, is_number
 from torchshp.files import write_atomically
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_SHEET = {"rows": 1_048_575, "columns": 16_384}  # below the header
+_OTHER_FORMATS = {
+    ".npy",
+    ".npz",
+    ".mat",
+    ".xls",
+    ".xlsm",
+    ".ods",
+    ".tsv",
+    ".json",
+    ".h5",
+    ".feather",
+    ".pkl",
+    ".gz",
+    ".zip",
+}
+_WHOLE = r"0|-?[1-9]\d{0,17}"
 
 
 def write_table(frame: pd.DataFrame, path: str | None) -> None:
-    """As CSV, to standard output if there is no path, or as a workbook if the path ends in .xlsx."""
+    """As CSV, to standard output if there is no path, or as the workbook or Parquet file that its ending asks for."""
     frame = frame.copy()
     texts = {column: dtype for column, dtype in enumerate(frame.dtypes) if dtype.kind not in "fi"}
     for column, dtype in texts.items():
         if isinstance(dtype, pd.CategoricalDtype):
             frame.isetitem(column, frame.iloc[:, column].astype(str))
     if path is not None:
+        ending = Path(path).suffix.lower()
+        writer = {".xlsx": _workbook, ".parquet": _parquet, ".pq": _parquet}.get(ending)
+        content = writer(frame) if writer else None
         keep_unless_table(path, frame.columns)
-    if path is not None and Path(path).suffix.lower() == ".xlsx":
-        write_atomically(path, _workbook(frame))
-        return
+        if content is not None:
+            write_atomically(path, content)
+            return
+        if ending in _OTHER_FORMATS:
+            say(f"{path} is written as CSV, whatever its ending. Only .xlsx and .parquet choose another format.")
     for column in texts:
         frame.isetitem(column, frame.iloc[:, column].map(_guarded))
     text = frame.rename(columns=_guarded).to_csv(index=False, lineterminator="\n")
@@ -40,7 +63,21 @@ def _guarded(cell: str) -> str:
     return "'" + cell if cell.startswith(_FORMULA_STARTS) and not (is_number(cell) or is_missing(cell)) else cell
 
 
+def _parquet(frame: pd.DataFrame) -> bytes:
+    """Run numbers, which were read as text, become whole numbers again."""
+    counts = [name for name, column in frame.items() if column.dtype.kind == "O" and column.str.fullmatch(_WHOLE).all()]
+    try:
+        return frame.astype(dict.fromkeys(counts, "int64")).to_parquet(index=False, engine="pyarrow")
+    except ImportError:
+        raise UserError("A Parquet file needs pyarrow. Run `pip install pyarrow`, or write CSV.") from None
+
+
 def _workbook(frame: pd.DataFrame) -> bytes:
+    for size, (axis, limit) in zip(frame.shape, _SHEET.items(), strict=True):
+        if size > limit:
+            raise UserError(
+                f"The result has {size:,} {axis}, and a sheet holds {limit:,}. Give --out a .csv or .parquet file."
+            )
     content = io.BytesIO()
     with pd.ExcelWriter(content, engine="openpyxl") as writer:
         frame.to_excel(writer, index=False)
