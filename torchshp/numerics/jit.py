@@ -1,15 +1,14 @@
 """Compiling loops for the CPU, and running them on tensors.
 
-numba keeps the machine code beside the source, or else in the user's cache folder. It notices a change only in the
-file that defines a loop, so after editing a function that loops elsewhere call, delete the `__pycache__` folders.
+The machine code is kept beside the source, or else in the user's cache folder.
 """
 
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent import futures
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numba
@@ -17,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchshp.numerics import memory
+from torchshp.numerics.code_cache import CodeCache
 
 _WORK_FOR_A_THREAD = 500_000  # about nanoseconds
 _IS_ENABLED = ContextVar("torchshp_compiled", default=True)
@@ -31,10 +31,10 @@ def _compiler(*liberties: str) -> Callable[[Callable[..., Any]], Any]:
     }
 
     def decorate(function: Callable[..., Any]) -> Any:
-        try:
-            return numba.njit(function, cache=True, **options)
-        except RuntimeError:  # No folder can be written, so each process compiles for itself.
-            return numba.njit(function, **options)
+        loop: Any = numba.njit(function, **options)
+        with suppress(RuntimeError, OSError):  # With no source, or no folder to write in, each process compiles anew.
+            loop._cache = CodeCache(function)  # noqa: SLF001 (as `enable_caching` does with numba's own)
+        return loop
 
     return decorate
 
@@ -89,13 +89,23 @@ def run(loop: Callable[..., None], count: int, work: int, *arguments: Any) -> No
         loop(0, count, *arrays)
         return
     own, *others = memory.pieces(count, -(-count // threads))
-    futures = [_pool(os.getpid()).submit(loop, piece.start, piece.stop, *arrays) for piece in others]
+    started = [_start(loop, piece.start, piece.stop, *arrays) for piece in others]
     loop(own.start, own.stop, *arrays)
-    for future in futures:
-        future.result()
+    for finish in started:
+        finish()
+
+
+def _start(loop: Callable[..., None], *arguments: Any) -> Callable[[], None]:
+    """Start a loop on another thread, and return what waits for it."""
+    try:
+        return _pool(os.getpid()).submit(loop, *arguments).result
+    except RuntimeError as error:
+        if "shutdown" not in str(error):
+            raise
+        return partial(loop, *arguments)  # Python closes every pool when the main thread ends.
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _pool(process: int) -> futures.Executor:
     """One for each process, because a forked child has none of its parent's threads."""
-    return ThreadPoolExecutor(os.cpu_count(), "torchshp")
+    return futures.ThreadPoolExecutor(os.cpu_count(), "torchshp")
