@@ -1,10 +1,13 @@
 """Checking what users pass in, and bringing it to float64 tensors of agreed shapes."""
 
+import datetime
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -34,14 +37,37 @@ def as_tensor(value: ArrayLike, name: str, device: torch.device | None = None) -
     try:
         if value is None or np.iscomplexobj(value):
             raise TypeError(f"got {'None' if value is None else 'complex numbers'}")
-        array = np.ma.filled(value.astype(np.float64), np.nan) if np.ma.isMaskedArray(value) else value
-        array = np.array(array, dtype=np.float64, order="C")
+        array = _as_floats(value)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} must be a rectangular array of real numbers ({error}). Drop or encode any text, and use `mask` "
             "for members of different sizes."
         ) from error
     return torch.as_tensor(array, device=device or torch.device("cpu"))
+
+
+def _as_floats(value: ArrayLike) -> np.ndarray:
+    """A new array, with durations in seconds, dates in seconds since 1970, and NaN for every kind of missing value."""
+    array = np.asarray(value)
+    if np.ma.isMaskedArray(value):
+        return np.where(np.ma.getmaskarray(value), np.nan, _as_floats(array))
+    if array.dtype.kind == "M":
+        array = array.astype("datetime64[us]") - np.datetime64(0, "s")
+    if array.dtype.kind == "m":
+        array = array / np.timedelta64(1, "s")
+    if array.dtype.kind == "O":
+        array = np.frompyfunc(_as_float, 1, 1)(array)
+    return np.array(array, dtype=np.float64, order="C")
+
+
+def _as_float(cell: Any) -> float:
+    if cell is None or cell is pd.NA or cell is pd.NaT:
+        return math.nan
+    if isinstance(cell, np.datetime64 | np.timedelta64):
+        return float(_as_floats(cell))
+    if isinstance(cell, datetime.date):
+        return pd.Timestamp(cell).timestamp()
+    return cell / datetime.timedelta(seconds=1) if isinstance(cell, datetime.timedelta) else float(cell)
 
 
 def require_finite(tensor: Tensor, name: str, remedy: str, where: Tensor | None = None) -> None:
@@ -59,6 +85,14 @@ def require_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
     return int(value)
+
+
+def require_flag(value: Any, name: str) -> bool:
+    """`value` as one truth value. A list or a word such as "no" would otherwise count as true."""
+    flag = value.item() if isinstance(value, np.generic | np.ndarray | Tensor) and value.ndim == 0 else value
+    if flag is not None and not (isinstance(flag, int | float) and flag in (0, 1)):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(flag)
 
 
 def require_probability(value: Any, name: str) -> float:

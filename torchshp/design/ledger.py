@@ -3,22 +3,23 @@
 import io
 import json
 import numbers
-import zipfile
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchshp import data
+from torchshp.alerts import warn
 from torchshp.data import ArrayLike
 from torchshp.design import region
 from torchshp.design.maximin import greedy_ranks
 from torchshp.design.region import Feasible
 from torchshp.design.samplers import maximin_latin_hypercube
 from torchshp.files import write_atomically
-from torchshp.space import labels
+from torchshp.space import categories, labels
 from torchshp.space.domain import Domain
 
 _TENSORS = ("bounds", "x", "y", "finished")
@@ -31,6 +32,7 @@ class Ledger:
     y: Tensor  # [..., n], NaN where a run failed or is not finished
     finished: Tensor  # [..., n]
     failures: dict[tuple[int, ...], str]
+    inputs: dict[str, Any] | None = None  # What the numbers in x stand for, as `describe_inputs` gives it
 
     def plan(self, x: Tensor) -> None:
         y = torch.full_like(x[..., 0], torch.nan)
@@ -47,19 +49,30 @@ class Ledger:
 
     def write(self, path: Path) -> None:
         arrays = {name: getattr(self, name).cpu().numpy() for name in _TENSORS}
-        np.savez(content := io.BytesIO(), failures=json.dumps(list(self.failures.items())), **arrays)
+        arrays |= {"failures": json.dumps(list(self.failures.items())), "inputs": json.dumps(self.inputs)}
+        np.savez(content := io.BytesIO(), **arrays)
         write_atomically(path, content.getvalue())
 
     @classmethod
     def read(cls, path: Path, device: torch.device) -> "Ledger":
+        content = io.BytesIO(path.read_bytes())
         try:
-            with np.load(io.BytesIO(path.read_bytes())) as file:
+            with np.load(content) as file:
                 failures = {tuple(position): reason for position, reason in json.loads(str(file["failures"]))}
-                return cls(**{name: torch.as_tensor(file[name], device=device) for name in _TENSORS}, failures=failures)
-        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+                inputs = json.loads(str(file.get("inputs", "null")))
+                arrays = {name: file[name] for name in _TENSORS}
+        except Exception as error:  # One wrong bit can raise any of a dozen kinds in zipfile and NumPy.
             raise ValueError(
                 f"{path} is damaged, or is not the file of an adaptive design. It is untouched: give another path."
             ) from error
+        tensors = {name: torch.as_tensor(array, device=device) for name, array in arrays.items()}
+        return cls(**tensors, failures=failures, inputs=inputs)
+
+
+def describe_inputs(domain: Domain) -> dict[str, Any] | None:
+    """Each input's name, in order, with its levels if it is a category. None if they have no names."""
+    levels = {column: list(kind.levels) for column, kind in categories.among(domain.kinds).items()}
+    return {name: levels.get(column) for column, name in enumerate(domain.names or ())} or None
 
 
 def first_runs(
@@ -91,6 +104,11 @@ def first_runs(
 def resumed(first: Ledger, path: Path, domain: Domain, seed: int) -> Ledger:
     """The ledger in the file, if it began as `first` does."""
     saved = Ledger.read(path, first.x.device)
+    if saved.inputs and first.inputs and list(saved.inputs.items()) != list(first.inputs.items()):
+        raise ValueError(
+            f"{path} holds runs of the inputs {_listed(saved.inputs)}, and this design has {_listed(first.inputs)}. "
+            "Declare the inputs and their levels in the file's order, or give another path."
+        )
     size = first.y.shape[-1]
     if not first.finished.any() and not torch.equal(saved.x[..., :size, :], first.x):
         # An older file began with the same maximin design, but not annealed.
@@ -105,4 +123,10 @@ def resumed(first: Ledger, path: Path, domain: Domain, seed: int) -> Ledger:
             f"{path} holds a design with other bounds or other first runs. Pass the bounds, initial, batch_shape and "
             "seed that it was made with, or give another path."
         )
-    return saved
+    if first.inputs and not saved.inputs and any(first.inputs.values()):
+        warn(f"{path} does not name its levels. They are taken to be in this order: {_listed(first.inputs)}.")
+    return replace(saved, inputs=saved.inputs or first.inputs)
+
+
+def _listed(inputs: dict[str, Any]) -> str:
+    return ", ".join(name if levels is None else f"{name} {levels}" for name, levels in inputs.items())

@@ -14,8 +14,8 @@ from torchshp import data, workers
 from torchshp.data import ArrayLike
 from torchshp.design import region
 from torchshp.design.failures import is_safe
-from torchshp.design.fitting import Recipe, fitted, require_recipe
-from torchshp.design.ledger import first_runs, resumed
+from torchshp.design.fitting import Recipe, fitted, refitted, require_recipe
+from torchshp.design.ledger import describe_inputs, first_runs, resumed
 from torchshp.design.pool import Pool
 from torchshp.design.region import Feasible
 from torchshp.design.samplers import Shape, as_shape
@@ -90,7 +90,7 @@ class AdaptiveDesign:
         self._count = data.require_count(count, "count")
         self._seed = data.require_count(seed, "seed", 0)
         self._runs_per_call = None if runs_per_call is None else data.require_count(runs_per_call, "runs_per_call")
-        self._warm_start = warm_start
+        self._warm_start = data.require_flag(warm_start, "warm_start")
         self._path = None if path is None else Path(path)
         self._model: Emulator | None = None
         self._feasible = feasible
@@ -106,12 +106,14 @@ class AdaptiveDesign:
         self._candidates = candidates
         shape = data.broadcast(batch_shape=as_shape(batch_shape), candidates=getattr(candidates, "shape", ())[:-2])
         self._ledger = first_runs(domain, feasible, initial, initial_y, shape, self._seed)
+        self._ledger.inputs = describe_inputs(replace(domain, names=names))
         if self._path is not None and self._path.exists():
             self._ledger = resumed(self._ledger, self._path, domain, self._seed)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         box = state["_ledger"].bounds  # An older pickle has nothing else.
         vars(self).update({"_feasible": None, "_domain": Domain(box), "_bounds": box} | state)
+        self._ledger.inputs = self._ledger.inputs or describe_inputs(self._domain)
 
     @property
     def x(self) -> Tensor:
@@ -191,11 +193,11 @@ class AdaptiveDesign:
         known = 0 if last is None else last.y.shape[-1]
         if last is not None and torch.equal(last.mask, mask):
             return last
+        options = {"mask": mask, "bounds": self._bounds, "seed": self._seed}
         if last is not None and self._warm_start and torch.equal(last.mask, mask[..., :known]):
-            model = last.condition(x[..., known:, :], y[..., known:], mask=mask[..., known:])
-            model.fit(warm_start=True)
+            model = refitted(last, self._recipe, x, y, **options)
         else:
-            model = fitted(self._recipe, x, y, mask=mask, bounds=self._bounds, seed=self._seed)
+            model = fitted(self._recipe, x, y, **options)
         self._model = model
         return model
 
@@ -209,7 +211,7 @@ class AdaptiveDesign:
             candidates = region.keep(
                 candidates, is_safe(candidates, self.x, self.mask, domain, self.x.shape[-2] + count)
             )
-        reference = candidates[..., :REFERENCES, :] if self._candidates is None else None
+        reference = candidates[..., :REFERENCES, :] if self._candidates is None and criterion == "alc" else None
         if self._candidates is None:
             candidates = with_replicates(candidates, model, domain, self._feasible)
         return suggest(

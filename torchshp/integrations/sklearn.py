@@ -5,6 +5,7 @@ from importlib.util import find_spec
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 
 from torchshp.data import ArrayLike
@@ -12,6 +13,7 @@ from torchshp.models.default import emulate
 from torchshp.models.results.prediction import Prediction
 from torchshp.space import categories, labels
 from torchshp.space.domain import declared
+from torchshp.space.kinds import Category
 
 if find_spec("sklearn") is None:
     raise ImportError('This adapter needs scikit-learn. Run `pip install ".[sklearn]"` in the torchshp checkout.')
@@ -89,7 +91,23 @@ class SHPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _predict(self, X: ArrayLike) -> Prediction:
         check_is_fitted(self, "emulator_")
         has_kinds = bool(self.emulator_.runs.kinds)
-        return self.emulator_.predict(validate_data(self, X, dtype=np.float64, reset=False, skip_check_array=has_kinds))
+        X = validate_data(self, X, dtype=np.float64, reset=False, skip_check_array=has_kinds)
+        if has_kinds and hasattr(self, "feature_names_in_") and not labels.column_names(labels.as_frame(X)):
+            X = self._by_feature_names(X)
+        return self.emulator_.predict(X)
+
+    def _by_feature_names(self, X: ArrayLike) -> ArrayLike:
+        """An array stands for the frame of the fit. Where that has text and the array numbers, they are positions."""
+        space = self.emulator_.space
+        cells = np.asarray(X, dtype=object)
+        if cells.ndim != 2:
+            raise ValueError(f"X has shape {list(cells.shape)}, and must be [m, {len(space)}].")
+        frame = pd.DataFrame(cells, columns=self.feature_names_in_)[list(space)].infer_objects()
+        has_positions = any(
+            isinstance(kind, Category) and isinstance(kind.levels[0], str) and frame[name].dtype.kind in "if"
+            for name, kind in space.items()
+        )
+        return frame.to_numpy() if has_positions else frame
 
     def _outputs_last(self, values: torch.Tensor, position: int = -1) -> np.ndarray:
         return (values.movedim(0, position) if self.emulator_.batch_shape else values).detach().cpu().numpy()

@@ -72,7 +72,7 @@ class AverageModel(Emulator):
                 f"Model {odd[0]} has another transform, limit or category than model 0. Give them the same."
             )
         self.models = torch.nn.ModuleList(models)
-        self._options = {"widen": bool(widen)}
+        self._options = {"widen": data.require_flag(widen, "widen")}
         usable = torch.stack([model.usable | ~self.usable for model in models], -1).to(self.y.dtype)
         self.register_buffer("weights", usable / usable.sum(-1, keepdim=True))
 

@@ -13,6 +13,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from torchshp.data import require_flag
 from torchshp.inference.average.weights import least_useful_peak
 from torchshp.inference.fit import curvature
 from torchshp.inference.fit.draws import WeightedDraws, draw, followed
@@ -138,7 +139,7 @@ class Binding:
 
     def fit(self, effort: Effort, warm_start: bool, standing: Standing | None = None) -> Fit:
         """Find θ, and keep it."""
-        start = Start(self.theta().detach(), self.mode()) if warm_start else None
+        start = Start(self.theta().detach(), self.mode()) if require_flag(warm_start, "warm_start") else None
         problem = self.problem_to_fit()
         if standing is not None:
             bar = least_useful_peak(problem, self.encoded.encoding, standing.rival)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchshp.inference import basis
+from torchshp.inference import basis, gaps
 from torchshp.inference.fit.search import Effort
 from torchshp.models.binding import bind
 from torchshp.models.gp import GPModel
@@ -38,8 +38,22 @@ class _Plan(NamedTuple):
     is_rotated: bool
 
 
-def find(x: Tensor, y: Tensor, domain: Domain) -> Components:
-    """For one member's runs x, [n, d], and curves y, [n, k], with NaN for a missing entry."""
+def find(x: Tensor, y: Tensor, mask: Tensor, domain: Domain) -> Components:
+    """For one member's runs x, [n, d], and curves y, [n, k], with NaN for a missing entry.
+
+    A run with a long gap has no part in the components. Its scores are NaN, and those of a masked run are 0.
+    """
+    kept = mask.clone()
+    found = _of_all(x[kept], y if kept.all() else y[kept], domain)
+    if not (is_seen := ~y[mask].isnan()).all():
+        kept[mask] = ~gaps.has_long_gap(is_seen, found.loadings / found.scale.masked_fill(found.scale == 0, torch.inf))
+        found = found if kept.equal(mask) else _of_all(x[kept], y[kept], domain)
+    scores = found.scores.new_zeros(len(found.scores), len(mask)).masked_fill(mask, torch.nan)
+    scores[:, kept] = found.scores
+    return found._replace(scores=scores)
+
+
+def _of_all(x: Tensor, y: Tensor, domain: Domain) -> Components:
     centre, scale, z = basis.standardise(y)
     varying = indices(scale > 0) if scale.any() else indices(scale == 0)
     some = varying[:: -(-len(varying) // _POINTS)]

@@ -54,7 +54,13 @@ def emulate(
     """
     if not isinstance(outliers, bool | np.bool_):
         raise ValueError(f"outliers must be True or False; got {outliers!r}. To leave out runs yourself, use `mask`.")
-    given = Runs(x, y, mask, bounds, grad, noise, transform, limits)
+    model = unfitted(Runs(x, y, mask, bounds, grad, noise, transform, limits), neighbours, outliers, seed)
+    model.fit()
+    return model
+
+
+def unfitted(given: Runs, neighbours: int | str | None = "auto", outliers: bool = False, seed: int = 0) -> AverageModel:
+    """The model that `emulate` fits."""
     given.tries_log = True
     runs = _settled(given, given.mask)
     set_aside = wild.find(runs) if outliers else torch.zeros_like(runs.mask)
@@ -66,7 +72,6 @@ def emulate(
         each.runs.inherit(given)
     model = GuardedAverage(models, odds=odds)
     model.set_aside.copy_(set_aside)
-    model.fit()
     return model
 
 

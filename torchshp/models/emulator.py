@@ -114,6 +114,7 @@ class Emulator(Movable, gpytorch.Module):
         of its own point.
         """
         folding, (points,) = self.runs.fold(x_new)
+        self.runs.domain.warn_of_negatives(points, "x_new")
         return Prediction(
             self._followed_posterior(noisy), folding, points if torch.is_grad_enabled() else points.detach()
         )
@@ -256,6 +257,7 @@ class Emulator(Movable, gpytorch.Module):
 
     def _posterior(self, noisy: bool = False) -> Posterior:
         """The draws, made again whenever any parameter differs from its value at the last call."""
+        noisy = data.require_flag(noisy, "noisy")
         cached = self._cached
         with torch.inference_mode(False), torch.no_grad():
             key = self._parameter_key()

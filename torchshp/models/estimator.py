@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from torchshp.data import require_flag
+
 _STATIONARY = ("posterior", "reml", "ml", "cross_validation", "variogram")
 _LATENT = ("posterior", "importance")
 
@@ -29,6 +31,10 @@ class Estimator:
     interpolate: bool = False
     full_rank: bool = False
     moment_variance: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("interpolate", "full_rank", "moment_variance"):
+            require_flag(getattr(self, name), name)
 
     @classmethod
     def of(cls, choice: "str | Estimator", *, latent: bool) -> "Estimator":

@@ -95,18 +95,19 @@ class TwoFidelityModel(Emulator):
         linked = self._relink(fitted=warm_start)
         report = self.discrepancy.fit(warm_start=warm_start, parameter_draws=parameter_draws)
         with torch.no_grad():
-            self._cached = self._parameter_key(), self._join(linked)
+            self._cached = self._parameter_key(), self._join(*linked)
         return report
 
     @property
     def usable(self) -> Tensor:
         return self.discrepancy.usable
 
-    def _relink(self, *, fitted: bool) -> Emulator:
-        """Bring δ's runs up to date with the cheap model, and return that model as it enters predictions.
+    def _relink(self, *, fitted: bool) -> tuple[Emulator, Emulator]:
+        """Bring δ's runs up to date with the cheap model, and return the models of its variance and of its mean.
 
         Whatever error the cheap model makes at an expensive run is part of δ there. So that it is not counted twice,
-        the cheap model takes its own mean at those points as known.
+        the cheap model takes its own mean at those points as known. Near a limit that would move its mean elsewhere,
+        so there it takes its median, and the mean stays that of the model as it was.
         """
         cheap = self.cheap
         x = _expensive_inputs(self.runs)
@@ -116,20 +117,30 @@ class TwoFidelityModel(Emulator):
         distance = torch.cdist(ours, theirs.nan_to_num(), p=torch.inf)
         is_cheap_run = ((distance < 1e-9) & cheap.mask[..., None, :]).any(-1)
         new = self.mask & cheap.usable[..., None] & ~is_cheap_run
-        if new.any() or cheap.batch_shape != self.batch_shape:
-            known_noise = any(binding.runs.known_noise for binding, _ in shares_of(cheap))
-            cheap = cheap.condition(x, cheap.predict(x).mean, mask=new, noise=0.0 if known_noise else None)
-        runs = _discrepancy_runs(self.runs, self.cheap, cheap)
+        known_noise = any(binding.runs.known_noise for binding, _ in shares_of(cheap))
+
+        def knowing(y: Tensor, mask: Tensor) -> Emulator:
+            if not mask.any() and cheap.batch_shape == self.batch_shape:
+                return cheap
+            return cheap.condition(x, y, mask=mask, noise=0.0 if known_noise else None)
+
+        if cheap.runs.response.limits is None:
+            linked = guide = knowing(cheap.predict(x).mean, new)
+        else:
+            median = cheap.predict(x).quantile(0.5)
+            linked, guide = knowing(median, new), knowing(median, torch.zeros_like(new))
+        runs = _discrepancy_runs(self.runs, cheap, guide)
         if not torch.allclose(runs["x"], self.discrepancy.x, rtol=0, atol=1e-12):
             self.discrepancy = bind(self.discrepancy).derive(runs, fitted=fitted)
-        return cheap
+        return linked, guide
 
-    def _join(self, linked: Emulator) -> Posterior:
+    def _join(self, linked: Emulator, guide: Emulator) -> Posterior:
         centre, width = map(self.runs.flat, _scaling(self.runs, self.cheap))
-        return fidelity.LinkedPosterior(posterior_of(self.discrepancy), posterior_of(linked), centre, width)
+        apart = None if guide is linked else posterior_of(guide)
+        return fidelity.LinkedPosterior(posterior_of(self.discrepancy), posterior_of(linked), centre, width, apart)
 
     def _make_posterior(self) -> Posterior:
-        return self._join(self._relink(fitted=True))
+        return self._join(*self._relink(fitted=True))
 
     def _derive(self, change: Callable[[Runs], dict[str, Any]], *, fitted: bool) -> Self:
         runs = change(self.runs)

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.data import ArrayLike
+from torchshp.inference import gaps
 from torchshp.models.components import Components, find
-from torchshp.models.default import emulate
+from torchshp.models.default import unfitted
 from torchshp.models.emulator import Emulator
 from torchshp.models.moving import Movable
 from torchshp.models.results.curves import CurvePrediction, FieldPrediction
@@ -25,6 +26,7 @@ from torchshp.space.kinds import plain
 from torchshp.space.space import Space
 
 _FEWEST_RUNS = 3
+_TENSORS = ("centre", "scale", "loadings", "residuals")
 _WIDENING = 1.1  # of the scores' spreads, because the components were themselves fitted to these runs
 
 
@@ -134,39 +136,92 @@ class FieldModel(Movable):
     @torch.no_grad()
     def fit(self, *, warm_start: bool = False) -> None:
         """Find the components and fit their models. With `warm_start`, the components stay and their θ is updated."""
-        if warm_start:
+        if data.require_flag(warm_start, "warm_start"):
             self._fitted().fit(warm_start=True)
             self.components.get_buffer("widening").mul_(_WIDENING)
             return
+        scores, tensors = self._decompose()
+        is_known = self.mask[..., None, :] & ~scores.isnan()
+        self.hold(self._model_of(scores, is_known, fit=True), tensors)
+        if (is_waiting := scores.isnan().any(-2)).any():
+            estimates, is_sure = self._scores_with_gaps(self.runs.filled(self.x), self.y, is_waiting)
+            if is_sure.any():
+                scores = torch.where(is_waiting[..., None, :], estimates.mT, scores)
+                self.hold(self._model_of(scores, is_known | is_sure.mT, fit=True), tensors)
+
+    def _decompose(self) -> tuple[Tensor, dict[str, Tensor]]:
+        """The scores, [..., r, n], and the tensors that turn them into curves."""
         runs = self.runs
         found = [self._components_of(member) for member in progress.track(range(runs.members), "Decomposing")]
-        centre, scale, loadings, residuals, scores = (runs.shaped(_stack(each)) for each in zip(*found, strict=True))
-        domain = runs.domain.map(lambda tensor: tensor[..., None, :, :])
-        x, mask = self.x[..., None, :, :], self.mask[..., None, :]
-        model = emulate(x, scores, mask=mask, bounds=domain, transform="identity", seed=self.seed)
-        model.get_buffer("widening").mul_(_WIDENING)
-        self.hold(model, {"centre": centre, "scale": scale, "loadings": loadings, "residuals": residuals})
+        stacked = (runs.shaped(_stack(each)) for each in zip(*found, strict=True))
+        tensors = dict(zip(Components._fields, stacked, strict=True))
+        return tensors.pop("scores"), tensors
 
     def _components_of(self, member: int) -> Components:
         flat = self.runs.flat
-        counts = flat(self.mask)[member]
         y = self.y[tuple(self.runs.member_index(member))] if self.batch_shape else self.y
         domain = self.runs.domain.map(lambda tensor: flat(tensor)[member])
-        found = find(flat(self.x)[member, counts], y if counts.all() else y[counts], replace(domain, tries_log=True))
-        scores = found.scores.new_zeros(len(found.scores), len(counts))
-        scores[:, counts] = found.scores
-        return found._replace(scores=scores)
+        return find(flat(self.x)[member], y, flat(self.mask)[member], replace(domain, tries_log=True))
+
+    def _model_of(self, scores: Tensor, mask: Tensor, *, fit: bool) -> Emulator:
+        domain = self.runs.domain.map(lambda tensor: tensor[..., None, :, :])
+        model = unfitted(Runs(self.x[..., None, :, :], scores.nan_to_num(0.0), mask, domain), seed=self.seed)
+        if fit:
+            model.fit()
+            model.get_buffer("widening").mul_(_WIDENING)
+        return model
+
+    def _scores_with_gaps(self, x: Tensor, y: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        """Scores [..., q, r] of the `chosen` curves, where the model fills their gaps, and marks of the sure ones."""
+        prediction = self._fitted().predict(x[..., None, :, :])
+        mean, std = (each.mT.expand(*chosen.shape, -1).clone() for each in (prediction.mean, prediction.std))
+        is_sure = torch.zeros_like(mean, dtype=torch.bool)
+        unit = self.scale.masked_fill(self.scale == 0, torch.inf)[..., None, :]
+        parts = (y - self.centre[..., None, :], self.loadings, self.residuals)
+        curves, loadings, residuals = ((each / unit).expand(*chosen.shape[:-1], -1, -1) for each in parts)
+        for run in map(tuple, chosen.nonzero().tolist()):
+            mean[run], is_sure[run] = gaps.scores_of(
+                curves[run], mean[run], std[run], loadings[run[:-1]], residuals[run[:-1]]
+            )
+        return mean, is_sure
 
     def hold(self, model: Emulator, tensors: dict[str, Tensor]) -> None:
         """Take a fitted model of the scores, and the tensors that turn those into curves."""
         self.components = model
-        for name in ("centre", "scale", "loadings", "residuals"):
+        for name in _TENSORS:
             self.register_buffer(name, tensors[name])
         # The first component speaks for the field's inputs, and for whether it varies.
         has_own_bounds = self.runs.has_own_bounds
         domain = model.runs.domain.map(lambda tensor: tensor[..., 0, :, :])
-        self.runs = Runs(model.x[..., 0, :, :], model.y[..., 0, :], model.mask[..., 0, :], domain)
+        self.runs = Runs(model.x[..., 0, :, :], model.y[..., 0, :], self.mask, domain)
         self.runs.has_own_bounds = has_own_bounds
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if hasattr(self, "components"):
+            destination[prefix + "scores"] = self.components.y.masked_fill(~self.components.mask, torch.inf)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """The state sets how many components there are. An older one lacks the scores, which are found again."""
+        scores = state_dict.pop(prefix + "scores", None)
+        if all(prefix + name in state_dict for name in _TENSORS):
+            tensors = {name: state_dict[prefix + name].to(self.y, copy=True) for name in _TENSORS}
+            if scores is None:
+                scores = self._scores_on(tensors)
+            if (*scores.shape[:-2], scores.shape[-1], tensors["centre"].shape[-1]) != self.y.shape:
+                raise ValueError("The state is that of a field with other runs or points. Give the model the same.")
+            scores = scores.to(self.y)
+            is_known = self.mask[..., None, :] & scores.isfinite()
+            self.hold(self._model_of(scores.masked_fill(~is_known, 0), is_known, fit=False), tensors)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+    def _scores_on(self, tensors: dict[str, Tensor]) -> Tensor:
+        if hasattr(self, "components") and self.loadings.equal(tensors["loadings"]):
+            return self.components.y
+        scores, own = self._decompose()
+        if own["loadings"].shape == tensors["loadings"].shape and own["loadings"].allclose(tensors["loadings"]):
+            return scores
+        return _project(self.y, tensors["centre"], tensors["scale"], tensors["loadings"]).mT
 
     def _fitted(self) -> Emulator:
         if not hasattr(self, "components"):
@@ -208,12 +263,19 @@ class FieldModel(Movable):
         y = torch.atleast_2d(self.as_curves(y, "y"))
         x, _, counts = self.runs.check_more(x, torch.zeros_like(y[..., 0]), mask)
         counts = counts & ~y.isnan().all(-1)
-        scores, left = self._project(y.expand(*counts.shape, -1))
-        fitted = self._fitted().condition(x[..., None, :, :], scores.mT, mask=counts[..., None, :])
-
+        y = y.expand(*counts.shape, -1)
+        scores = _project(y, self.centre, self.scale, self.loadings)
+        is_known = counts[..., None].expand(scores.shape)
+        if (has_gap := (counts & y.isnan().any(-1)).expand(scores.shape[:-1])).any():
+            estimates, is_sure = self._scores_with_gaps(self.runs.filled(x), y, has_gap)
+            scores = torch.where(has_gap[..., None], estimates, scores)
+            is_known = torch.where(has_gap[..., None], is_sure, is_known)
+        left = (y - self.centre[..., None, :] - scores @ self.loadings).nan_to_num(0.0)
+        fitted = self._fitted().condition(x[..., None, :, :], scores.mT, mask=is_known.mT)
         batch = fitted.batch_shape[:-1]
         joined = torch.cat([each.expand(*batch, -1, -1) for each in (self.y, y)], -2)
-        model = self._like(fitted.x[..., 0, :, :], joined, fitted.mask[..., 0, :], self.runs.domain)
+        mask = torch.cat([each.expand(*batch, -1) for each in (self.mask, counts)], -1)
+        model = self._like(fitted.x[..., 0, :, :], joined, mask, self.runs.domain)
         before = self.mask.sum(-1)[..., None, None]
         rows = (
             (self.residuals * before.sqrt()).expand(*batch, -1, -1),
@@ -226,15 +288,6 @@ class FieldModel(Movable):
         }
         model.hold(fitted, kept | {"residuals": residuals})
         return model
-
-    def _project(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The scores [..., q, r] of curves [..., q, k], by least squares at the points that they have, and the rest."""
-        weight = ~y.isnan() / self.scale.masked_fill(self.scale == 0, torch.inf)[..., None, :].square()
-        offset = (y - self.centre[..., None, :]).nan_to_num(0.0)
-        weighted = self.loadings[..., None, :, :] * weight[..., None, :]
-        normal = linalg.add_diagonal(weighted @ self.loadings[..., None, :, :].mT, 1e-10)
-        scores = torch.linalg.solve(normal, weighted @ offset[..., None])[..., 0]
-        return scores, (offset - scores @ self.loadings).masked_fill(y.isnan(), 0)
 
     def _like(self, x: Tensor, y: Tensor, mask: Tensor, domain: Any) -> Self:
         model = type(self)(x, y, mask=mask, bounds=domain, seed=self.seed)
@@ -266,6 +319,15 @@ class FieldModel(Movable):
         """Write the model and its runs to one safetensors file, atomically. `torchshp.load` reads it."""
         self._fitted().draws()
         writing.save(self, path)
+
+
+def _project(y: Tensor, centre: Tensor, scale: Tensor, loadings: Tensor) -> Tensor:
+    """The scores [..., q, r] of curves [..., q, k], by least squares at the points that they have."""
+    weight = ~y.isnan() / scale.masked_fill(scale == 0, torch.inf)[..., None, :].square()
+    offset = (y - centre[..., None, :]).nan_to_num(0.0)
+    weighted = loadings[..., None, :, :] * weight[..., None, :]
+    normal = linalg.add_diagonal(weighted @ loadings[..., None, :, :].mT, 1e-10)
+    return torch.linalg.solve(normal, weighted @ offset[..., None])[..., 0]
 
 
 def _as_curves(y: ArrayLike, device: torch.device | None) -> Tensor:

@@ -88,8 +88,9 @@ class GPModel(Process, gpytorch.models.ExactGP):
         method = Estimator.of(estimator, latent=False)
         encoded = _checked(runs, basis, method, nugget, neighbours)
 
-        isotropic = bool(isotropic) or method.method == "variogram"
-        form: dict[str, Any] = {"isotropic": isotropic, "warp": warp, "additive": bool(additive)}
+        isotropic = data.require_flag(isotropic, "isotropic") or method.method == "variogram"
+        additive = data.require_flag(additive, "additive")
+        form: dict[str, Any] = {"isotropic": isotropic, "warp": warp, "additive": additive}
         encoding, observations, variances, _ = encoded
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device.
             embedding = modules.make_embedding(basis.topology, runs.batch_shape)

@@ -108,7 +108,7 @@ class Process(Emulator):
         x = _first_given(inputs, kept.x, runs.x)
         y = _first_given(targets, kept.y, runs.y)
         given = runs.replaced(x, y, mask, grad, noise)
-        if strict and given["y"].shape != runs.y.shape:
+        if data.require_flag(strict, "strict") and given["y"].shape != runs.y.shape:
             raise ValueError(f"There were {runs.y.shape[-1]} runs, and are {given['y'].shape[-1]}. Use strict=False.")
         self._replace_runs(given, Link.of(x, y, sets_bounds=False))
         self.drawn.forget()
@@ -188,7 +188,7 @@ class Process(Emulator):
         if self.runs.link is None or (binding := bind(self).followed()).runs is self.runs:
             return self._posterior(noisy)
         posterior = assemble([binding.followed_component()], binding.runs)
-        return posterior.with_noise if noisy else posterior
+        return posterior.with_noise if data.require_flag(noisy, "noisy") else posterior
 
     def _derive(self, change: Callable[[Runs], dict[str, Any]], *, fitted: bool) -> Self:
         return bind(self).derive(change(self.runs), fitted=fitted)

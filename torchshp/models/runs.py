@@ -17,7 +17,7 @@ from torchshp.numerics.batch import Folding
 from torchshp.space import categories, labels, reading, replicates
 from torchshp.space.categories import Kinds
 from torchshp.space.domain import Domain
-from torchshp.space.encoding import Encoding, span
+from torchshp.space.encoding import Encoding, span, with_exact_constants
 from torchshp.space.outputs import OutputScale, Response, require_possible
 from torchshp.trends import Trend
 
@@ -87,6 +87,7 @@ class Runs(torch.nn.Module):
         self.batch_shape, (n, self.inputs) = x.shape[:-2], x.shape[-2:]
         if (most := int(mask.sum(-1).max())) < 2:
             raise TooFewRunsError(f"Too few runs: no more than {most} of {n} count. Give at least 2.")
+        x = with_exact_constants(x, mask)
         domain = reading.domain_of(read, bounds, x, mask)
         domain.require_positive(x.masked_fill(~mask[..., None], 1), "x")
         for name, tensor in {"x": x, "y": y, "mask": mask, "bounds": self._for_each(domain.box, "bounds")}.items():

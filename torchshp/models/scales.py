@@ -16,6 +16,7 @@ from torchshp.models.binding import bind
 from torchshp.models.runs import Runs
 from torchshp.numerics.batch import indices
 from torchshp.numerics.elementary import Random
+from torchshp.space import replicates
 from torchshp.space.encoding import span
 from torchshp.space.outputs import Response
 
@@ -70,9 +71,9 @@ def _trial(runs: Runs, members: Tensor, assumed_log: Tensor | None, code: Tensor
 
 def _has_enough(runs: Runs) -> Tensor:
     """[B]: whether there are enough different runs to judge by."""
-    x, mask = runs.flat(runs.x), runs.flat(runs.mask)
-    key = (x * x.new_tensor(range(2, 2 + runs.inputs)).log()).sum(-1).masked_fill(~mask, torch.nan)
-    return (key.sort(-1).values.diff() > 0).sum(-1) + 1 >= _FEWEST_RUNS
+    mask = runs.flat(runs.mask)
+    first, is_site = replicates.first_runs(replicates.sites_of(runs.flat(runs.x), mask))
+    return (is_site & mask.gather(1, first)).sum(-1) >= _FEWEST_RUNS
 
 
 def _log_inputs(runs: Runs, plain: Plain) -> Tensor:

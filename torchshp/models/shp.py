@@ -120,7 +120,7 @@ class SHPModel(Process):
         self._options = self.base.options | {
             "estimator": method,
             "latent_kernel": latent_kernel,
-            "latent_isotropic": bool(latent_isotropic),
+            "latent_isotropic": data.require_flag(latent_isotropic, "latent_isotropic"),
             "num_knots": data.require_count(self._default_knots() if num_knots is None else num_knots, "num_knots"),
             "num_draws": data.require_count(num_draws, "num_draws", 2),
             "max_tau": max_tau,

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchshp.numerics.batch import Rows
 
-_REACH = 1e-3  # of the lower bound. Below that a logarithm goes on along its tangent, so that zero has a place.
+_REACH = 1e-3  # of the lower bound. From there a logarithm follows its tangent to zero, so that zero has a place.
 
 
 @dataclass
@@ -22,10 +22,17 @@ class Axes(Rows):
     def _floor(self) -> Tensor:
         return torch.where(self.is_log, _REACH * self.lower, 1)
 
+    @property
+    def _lower(self) -> Tensor:
+        return torch.where(self.is_log, self.lower, 1)
+
     def logged(self, x: Tensor) -> Tensor:
+        """The tangent is far too steep to follow below zero, where a mirrored logarithm takes over."""
         floor = self._floor
         above = torch.maximum(x, floor)
-        return torch.where(self.is_log, above.log() + (x - above) / floor, x)
+        negative = torch.where(x < 0, x, 0)
+        logged = above.log() + (x - negative - above) / floor - (1 - negative / self._lower).log()
+        return torch.where(self.is_log, logged, x)
 
     def straighten(self, x: Tensor) -> Tensor:
         """`logged`, and with each periodic input brought into its first period."""
@@ -35,9 +42,12 @@ class Axes(Rows):
     def bend(self, straight: Tensor) -> Tensor:
         """The inverse of `logged`."""
         floor = self._floor
-        above = torch.maximum(straight.masked_fill(~self.is_log, 0), floor.log())
-        return torch.where(self.is_log, above.exp() + (straight - above) * floor, straight)
+        logged = straight.masked_fill(~self.is_log, 0)
+        above = torch.maximum(logged, floor.log())
+        beyond = (above - logged - 1).clamp_min(0)
+        bent = above.exp() + (logged + beyond - above) * floor - beyond.expm1() * self._lower
+        return torch.where(self.is_log, bent, straight)
 
     def slope(self, x: Tensor) -> Tensor:
         """The derivative of `straighten`."""
-        return torch.where(self.is_log, 1 / torch.maximum(x, self._floor), 1)
+        return torch.where(self.is_log, 1 / torch.where(x < 0, self._lower - x, torch.maximum(x, self._floor)), 1)

@@ -51,7 +51,7 @@ def _levels(column: pd.Series, name: Any) -> list[Any]:
         return list(column.cat.categories)
     if column.dtype.kind not in "bOSU":
         return []
-    cells = column.dropna()
+    cells = column.dropna().astype(object)
     if pd.api.types.infer_dtype(cells) == "boolean":
         return [False, True]
     is_word = cells.map(lambda cell: isinstance(cell, str)).to_numpy(bool)

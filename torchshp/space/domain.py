@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchshp import data
+from torchshp.alerts import warn
 from torchshp.data import ArrayLike
 from torchshp.space import categories, labels
 from torchshp.space.axes import Axes
@@ -118,6 +119,16 @@ class Domain:
         points = data.finite_points(self.arrange(x, what), what)
         self.require_positive(points, what)
         return points
+
+    def warn_of_negatives(self, points: Tensor, what: str) -> None:
+        """The user did not ask for a log scale that was assumed, and may not expect its effect."""
+        if self.assumed_log is not None:
+            is_negative = (points < 0).reshape(-1, self.size).any(0) & self.assumed_log.reshape(-1, self.size).any(0)
+            for column in is_negative.nonzero()[:, 0].tolist():
+                warn(
+                    f"The input {self.labels[column]!r} of {what} is below zero. It was put on the log scale, where "
+                    "that is far outside the runs. If it can be negative, declare it as Real(lower, upper) in a Space."
+                )
 
     def require_positive(self, points: Tensor, what: str) -> None:
         for column in self._declared_log:

@@ -47,6 +47,16 @@ def span(x: Tensor, mask: Tensor) -> Tensor:
     return torch.stack([least, greatest], -2)
 
 
+def _is_constant(lower: Tensor, upper: Tensor) -> Tensor:
+    return upper - lower <= 4 * EPSILON * lower.abs()
+
+
+def with_exact_constants(x: Tensor, mask: Tensor) -> Tensor:
+    """Runs [..., n, d] in which an input that varies only by rounding error has one value."""
+    lower, upper = span(x, mask).split(1, -2)
+    return torch.where(_is_constant(lower, upper) & mask[..., None], lower, x)
+
+
 def _against(rows: Tensor, like: Tensor) -> Tensor:
     """A number for each member, shaped to broadcast against `like`."""
     return rows.view(-1, *[1] * (like.ndim - 1))
@@ -66,7 +76,7 @@ class Encoding(Rows):
         """For outputs [B, n] and bounds [B, 2, d]. A constant input or output is scaled by its own size."""
         bounds = bounds if axes is None else axes.logged(bounds)
         lower, upper = bounds[:, :1], bounds[:, 1:]
-        is_constant = upper - lower <= 4 * EPSILON * lower.abs()
+        is_constant = _is_constant(lower, upper)
         width = torch.where(is_constant, lower.abs().masked_fill(lower == 0, 1), upper - lower)
         lower = torch.where(is_constant, lower - width / 2, lower)
 

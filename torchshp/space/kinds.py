@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchshp.alerts import warn
+from torchshp.data import require_flag
 
 _SINGLE_PRECISION = 2e-7
 
@@ -56,7 +57,7 @@ class Real(Kind):
     log: bool = False
 
     def __post_init__(self) -> None:
-        _set(self, log=bool(self.log), **_ends(self))
+        _set(self, log=require_flag(self.log, "log"), **_ends(self))
         if self.log and self.lower <= 0:
             raise ValueError(f"A log scale needs positive bounds; got {self!r}. Raise `lower`, or leave out `log`.")
 

@@ -45,7 +45,7 @@ def cross_validate(
         batch_size: The most folds in a batch. The default is all of them, which keeps only one worker busy.
         device: Where to fit. The default is the model's device, or with an executor each worker's GPU, if it has one.
     """
-    if not refit:
+    if not data.require_flag(refit, "refit"):
         if not (isinstance(folds, str) and folds == "loo") or groups is not None:
             raise ValueError('refit=False leaves out single runs only. Pass folds="loo" and no groups, or refit.')
         fold = torch.arange(model.mask.shape[-1], device=model.x.device).expand(model.mask.shape)

@@ -35,6 +35,7 @@ class LinkedEnsemble(Ensemble):
     cheap: Ensemble
     centre: Tensor  # [b, 1, 1, d + 1], of the inputs and the cheap output
     width: Tensor
+    guide: Ensemble | None = None  # What gives the cheap output, where `cheap` gives only its uncertainty
 
     @property
     def _own(self) -> Ensemble:
@@ -42,9 +43,9 @@ class LinkedEnsemble(Ensemble):
 
     def take(self, members: slice) -> "LinkedEnsemble":
         own = self._own.take(members)
-        return LinkedEnsemble(
-            own.predictors, own.weight, own.df, self.cheap.take(members), self.centre[members], self.width[members]
-        )
+        guide = self.guide and self.guide.take(members)
+        scaling = self.centre[members], self.width[members]
+        return LinkedEnsemble(own.predictors, own.weight, own.df, self.cheap.take(members), *scaling, guide)
 
     def floats_per_point(self, differentiable: bool) -> int:
         return 2 * self._own.floats_per_point(differentiable) + self.cheap.floats_per_point(differentiable)
@@ -52,7 +53,11 @@ class LinkedEnsemble(Ensemble):
     def _link(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """δ's inputs, and the cheap emulator's variance [b, E, m]."""
         moments = self.cheap.at(x.flatten(1, 2)).moments().unflatten(1, x.shape[1:3])
-        return (torch.cat([x, moments[..., :1]], -1) - self.centre) / self.width, moments[..., 1]
+        return self._points(x, moments[..., 0] if self.guide is None else None), moments[..., 1]
+
+    def _points(self, x: Tensor, cheap: Tensor | None = None) -> Tensor:
+        cheap = (self.guide or self.cheap).mean(x.flatten(1, 2)) if cheap is None else cheap
+        return (torch.cat([x, cheap.view(*x.shape[:3], 1)], -1) - self.centre) / self.width
 
     def _gain(self, points: Tensor) -> Tensor:
         """ρ̂, [b, E, m]. The mean is linear in the cheap output, so a difference is exact."""
@@ -68,8 +73,7 @@ class LinkedEnsemble(Ensemble):
         return first, second, left[..., None] * self.cheap.covariance(x1, x2) * right[..., None, :]
 
     def locations(self, x: Tensor) -> Tensor:
-        cheap = self.cheap.mean(x.flatten(1, 2)).view(*x.shape[:3], 1)
-        return self._own.locations((torch.cat([x, cheap], -1) - self.centre) / self.width)
+        return self._own.locations(self._points(x))
 
     def marginals(self, x: Tensor) -> list[Tensor]:
         points, variance = self._link(x)
@@ -108,9 +112,14 @@ class LinkedEnsemble(Ensemble):
 class LinkedPosterior(Posterior):
     """δ's posterior joined to the cheap emulator's. `centre` and `width`, [B, d + 1], scale δ's inputs."""
 
-    def __init__(self, own: Posterior, cheap: Posterior, centre: Tensor, width: Tensor) -> None:
+    _guide: Posterior | None = None
+
+    def __init__(
+        self, own: Posterior, cheap: Posterior, centre: Tensor, width: Tensor, guide: Posterior | None = None
+    ) -> None:
         super().__init__(own.components, own.members)
         self._link = cheap, centre, width
+        self._guide = guide
         self.floats = self.floats + cheap.floats
 
     @property
@@ -118,14 +127,16 @@ class LinkedPosterior(Posterior):
         return super().normal_layers + 1
 
     def select(self, choice: Tensor) -> "LinkedPosterior":
-        return LinkedPosterior(super().select(choice), *self._link)
+        return LinkedPosterior(super().select(choice), *self._link, self._guide)
 
     def of_members(self, members: slice) -> "LinkedPosterior":
         cheap, centre, width = self._link
-        return LinkedPosterior(super().of_members(members), cheap.of_members(members), centre[members], width[members])
+        link = cheap.of_members(members), centre[members], width[members]
+        return LinkedPosterior(super().of_members(members), *link, self._guide and self._guide.of_members(members))
 
     def factorise(self, members: slice) -> LinkedEnsemble:
         own = super().factorise(members)
         cheap, centre, width = self._link
         scaling = centre[members, None, None], width[members, None, None]
-        return LinkedEnsemble(own.predictors, own.weight, own.df, cheap.factorise(members), *scaling)
+        guide = None if self._guide is None else self._guide.factorise(members)
+        return LinkedEnsemble(own.predictors, own.weight, own.df, cheap.factorise(members), *scaling, guide)

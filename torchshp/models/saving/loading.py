@@ -65,7 +65,8 @@ def _runs(description: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, 
 
 def _restore_field(description: dict[str, Any], tensors: dict[str, Tensor], supplied: dict[str, Any]) -> FieldModel:
     scores = _restore(description["components"], _under(tensors, "components."), supplied)
-    model = FieldModel(scores.x[..., 0, :, :], tensors["y"], mask=scores.mask[..., 0, :], seed=description["seed"])
+    mask = tensors.get("mask", scores.mask[..., 0, :])
+    model = FieldModel(scores.x[..., 0, :, :], tensors["y"], mask=mask, seed=description["seed"])
     model.points = tuple(description["points"])
     model.runs.has_own_bounds = description["has_own_bounds"]
     model.hold(scores, tensors)

@@ -57,6 +57,7 @@ def _two_fidelities(model: Any, tensors: Tensors, prefix: str) -> dict[str, Any]
 
 def _field(model: Any, tensors: Tensors, prefix: str) -> dict[str, Any]:
     tensors.update({prefix + name: value for name, value in model.named_buffers(recurse=False)})
+    tensors[prefix + "mask"] = model.mask
     return {
         "points": model.points,
         "seed": model.seed,
