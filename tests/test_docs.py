@@ -5,6 +5,7 @@ that calls `torchshp`. The folder starts with runs.csv (x1, x2 and y), new.csv a
 """
 
 import contextlib
+import os
 import re
 import shlex
 import subprocess
@@ -19,6 +20,7 @@ from matplotlib import pyplot
 
 import torchshp
 from torchshp.cli import main
+from torchshp.data import as_tensor
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
@@ -67,13 +69,38 @@ def write_tables():
 
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if examples(page)]
 CONCLUSIONS = {
+    "README.md": "near(prediction.mean, problems.currin([[0.3, 0.7]]), 0.1) and size('report.html') > 10_000",
+    "adaptive-design.md": "loop.x.shape == (24, 2) and not loop.failures and model.mask.sum() == 24",
+    "analysis.md": "near(design.x, 0.5, 0.02) and near(design.mean.value, 0.19, 0.01) and remaining.min() < 0.7",
+    "batches.md": "report.converged.shape == (2, 5) and prediction.mean.shape == (2, 5, 1024)",
+    "botorch.md": "len(x) == 12 and new.sum() < 0.7",
     "budget.md": "error(model) < error(even) / 2",
     "calibration.md": "((found.lower.numpy() < real) & (real < found.upper.numpy())).all(axis=None)",
+    "command-line.md": "near(pd.read_csv('predictions.csv').y_mean, currin(pd.read_csv('new.csv')), 0.5)",
+    "data.md": "near(both.predict(x_new).mean, currin(x_new), 0.1) and (observation.std > function.std).all()",
+    "estimators.md": "((lower < uncertainty.estimate[:-1]) & (uncertainty.estimate[:-1] < upper)).all()",
+    "export.md": "near(mean, model.predict(x_new).mean, 1e-6) and near(std, model.predict(x_new).std, 1e-6)",
     "failure.md": "len(loop.y) < 30 and failure.probability.lower < exact < failure.probability.upper",
-    "training.md": "errors[0] < errors[1] / 5",
+    "fields.md": "near(prediction.mean[0], np.exp(-times) + times / 2, 0.01) and indices.total[1] > 0.9",
+    "file-format.md": "torchshp.load('model.shp').predict(x / 2).std.equal(model.predict(x / 2).std)",
+    "first-emulator.md": "near(torchshp.load('beam.shp').predict(pd.read_csv('ask.csv')).mean[0], 3.251, 0.1)",
+    "index.md": "near(prediction.mean, simulator([[0.3, 0.7]]), 0.1)",
+    "inputs-and-outputs.md": "best.x[1:].tolist() == [6, 2] and damage.predict([[0.9, 0.1]]).cdf(0.0) > 0.95",
+    "large-designs.md": "'Vecchia' in model.summary() and near(model.predict(x / 2).mean, currin(x / 2), 0.5)",
+    "many-machines.md": "len(table) == 8 and table.groupby('n').rmse.mean().is_monotonic_decreasing",
+    "models.md": "cleaned.outliers.nonzero().tolist() == [[7]] and near(prediction.mean, currin(x_new), 1)",
+    "plots.md": "size('fit.png') > 10_000 and all((each[:, 2] < each[:, 0]).all() for each in errors.values())",
+    "scikit-learn.md": "near(mean, y[20:], 0.02) and (lower < mean).all() and (mean < upper).all()",
     "stochastic.md": "((lower.item() < truth) & (truth < upper.item())).mean() > 0.88",
+    "studies.md": "len(table) == 32 and table.rmse.notna().all()",
+    "training.md": "errors[0] < errors[1] / 5",
+    "validation.md": "result.scores().q2 > 0.9 and validation.q2(prediction, currin(x_test)) > 0.9",
 }
 """What a page's text says of its results."""
+
+
+def near(found, expected, within):
+    return (as_tensor(found, "found") - as_tensor(expected, "expected")).abs().max() <= within
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -84,7 +111,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     namespace = {"__name__": "__main__"}
     for example in examples(page):
         run_example(example, page, namespace)
-    assert eval(CONCLUSIONS.get(page.name, "True"), namespace)
+    assert eval(CONCLUSIONS[page.name], {"near": near, "size": os.path.getsize, "torchshp": torchshp} | namespace)
     pyplot.close("all")
 
 

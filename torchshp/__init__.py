@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchshp import legacy
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 legacy.install()
 

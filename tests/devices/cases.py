@@ -27,6 +27,7 @@ from tests.devices import stand_in
 from tests.released.kinds import FEW, KINDS, LATER_KINDS, SMALL, X, Y, points_for
 from torchshp import GPModel, SHPModel, analysis, design, kernels, plots, problems, studies, validation
 from torchshp.integrations.botorch import as_botorch
+from torchshp.numerics import jit
 from torchshp.problems import currin
 
 ASKED = os.environ.get("TORCHSHP_TEST_DEVICE")
@@ -75,10 +76,11 @@ def tensors_in(result):
     return [tensor for each in result for tensor in tensors_in(each)] if isinstance(result, list | tuple) else []
 
 
-def assert_agrees(case, within=0.02):
-    """The CPU uses its compiled loops, which round differently, and that shows in a nearly singular kriging."""
-    with warnings.catch_warnings(action="ignore"):
+def assert_agrees(case, within=1e-6):
+    """The reference is the CPU's torch path, since its compiled loops round differently and have tests of their own."""
+    with warnings.catch_warnings(action="ignore"), jit.torch_path():
         found, expected = (tensors_in(case(Given(device))) for device in (DEVICE, "cpu"))
+    within = max(within, 1e-3 if ASKED else 0)  # A real device has arithmetic of its own.
     assert found and {each.device for each in found} == {DEVICE}
     for ours, theirs in zip(found, expected, strict=True):
         size = float(theirs.detach().double().nan_to_num(0, 0, 0).abs().sum()) / max(theirs.numel(), 1)
@@ -249,7 +251,7 @@ def test_a_function_agrees_with_the_cpu(name):
 
 @pytest.mark.parametrize("name", FITS)
 def test_a_fit_agrees_with_the_cpu(name):
-    assert_agrees(FITS[name], 0.05)
+    assert_agrees(FITS[name])
 
 
 @pytest.mark.parametrize("kind", SAVED)
@@ -286,6 +288,7 @@ def test_a_plot_draws(name):
 
 def test_a_study_agrees_with_the_cpu():
     models = {"rough": partial(GPModel, kernel="matern32"), "smooth": GPModel}
-    tables = (studies.run_study([currin], models, [9], replicates=2, test=16, device=each) for each in (DEVICE, "cpu"))
+    with jit.torch_path():
+        tables = [studies.run_study([currin], models, [9], replicates=2, test=16, device=on) for on in (DEVICE, "cpu")]
     found, expected = (studies.summarise_ratios(studies.paired_ratios(table, "smooth")) for table in tables)
-    assert list(found["mean"]) == pytest.approx(list(expected["mean"]), rel=0.02)
+    assert list(found["mean"]) == pytest.approx(list(expected["mean"]), rel=1e-3)

@@ -101,3 +101,24 @@ LATER_KINDS = {
         "field": lambda: torchshp.emulate_field(FEW, (3 * FEW[:, :1] + FEW[:, 1:] * torch.arange(5)).sin()),
     },
 }
+
+
+def loop(path):
+    """It has a category, and one of its first runs fails."""
+    space = torchshp.Space({"u": torchshp.Real(0, 1), "material": torchshp.Category(["steel", "tin", "oak"])})
+    return torchshp.design.AdaptiveDesign(loop_simulator, space, initial=9, model=GPModel, path=path)
+
+
+def loop_simulator(x):
+    return ((3 * x[:, 0]).sin() + x[:, 1].square()).masked_fill(x[:, 0] > 0.9, torch.nan)
+
+
+# What users of the third format keep besides models, and a tensor that each must give again.
+KEPT = {
+    "loop": lambda kept: kept.run(10).predict([[0.3, 1]]).mean,
+    "regressor": lambda kept: torch.as_tensor(kept.predict(NEW)),
+    "validation": lambda kept: torch.stack([kept.scores().crps, kept.y.new_tensor(len(kept.summary()) > 0)]),
+    "noisy-draws": lambda kept: kept.moments(NEW)[1],
+    "wide-prediction": lambda kept: kept.std,
+    "functions": lambda kept: kept(NEW),
+}

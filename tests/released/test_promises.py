@@ -3,6 +3,7 @@
 import json
 import pickle
 import runpy
+import shutil
 from pathlib import Path
 
 import matplotlib
@@ -11,15 +12,15 @@ import torch
 from matplotlib import pyplot
 
 from tests.released import interface
-from tests.released.kinds import KINDS, LATER_KINDS, RESULTS, points_for
-from tests.test_docs import run_command, write_tables
+from tests.released.kinds import KEPT, KINDS, LATER_KINDS, RESULTS, loop, points_for
+from tests.test_docs import ROOT, examples, run_command, run_example, write_tables
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
 MANUAL = runpy.run_path(str(FIXTURES / "manual.py"))["PAGES"]
 
 
-def recorded(name):
-    return json.loads((FIXTURES / name).read_text())
+def recorded(name, version="format-1"):
+    return json.loads((FIXTURES.with_name(version) / name).read_text("utf-8"))
 
 
 def assert_predicts(model, expected):
@@ -38,16 +39,19 @@ def accepts_the_same_calls(old, new):
     return new[: len(positional)] == positional and all(entry in new for entry in old) and optional
 
 
-def test_every_released_name_takes_the_same_calls():
-    old, new = recorded("names.json"), interface.python_names()
+@pytest.mark.parametrize("version", ["format-1", "format-3"])
+def test_every_released_name_takes_the_same_calls(version):
+    old, new = recorded("names.json", version), interface.python_names()
     assert sorted(set(old) - set(new)) == []
-    del old["torchshp.GPModel.set_train_data"]  # No call of it worked: it took any arguments, and raised an error.
+    if version == "format-1":
+        del old["torchshp.GPModel.set_train_data"]  # No call of it worked: it took any arguments, and raised an error.
     assert [name for name in old if old[name] and not accepts_the_same_calls(old[name], new[name] or [])] == []
 
 
-def test_every_released_flag_takes_the_same_choices():
+@pytest.mark.parametrize("version", ["format-1", "format-3"])
+def test_every_released_flag_takes_the_same_choices(version):
     new = interface.command_flags()
-    for command, flags in recorded("flags.json").items():
+    for command, flags in recorded("flags.json", version).items():
         for flag, choices in flags.items():
             assert set(choices) <= set(new[command][flag])
 
@@ -105,3 +109,41 @@ def test_a_later_releases_pickle_and_state_dict_open_whole(version, kind):
     model = LATER_KINDS[version][kind]()
     model.load_state_dict(torch.load(folder / f"{kind}.state.pt"))
     assert_predicts(model, expected)
+
+
+def has_changed(page, released):
+    """A page that still begins with its released examples runs them in the tests of the manual."""
+    present = examples(ROOT / page) if (ROOT / page).exists() else []
+    return [each.lstrip("\n") if isinstance(each, str) else each for each in present][: len(released)] != released
+
+
+LATER_MANUAL = {page: each for page, each in recorded("manual.json", "format-3").items() if has_changed(page, each)}
+
+
+@pytest.mark.parametrize("page", LATER_MANUAL)
+def test_the_later_released_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+    write_tables()
+    namespace = {"__name__": "__main__"}
+    for example in LATER_MANUAL[page]:
+        run_example(example, page, namespace)
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("name", KEPT)
+def test_a_later_releases_pickle_of_a_result_opens_whole(name):
+    found = KEPT[name](pickle.loads((FIXTURES.with_name("format-3") / f"{name}.pickle").read_bytes()))
+    expected = torch.tensor(recorded("kept.json", "format-3")[name], dtype=torch.float64)
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-7)
+
+
+def test_a_released_file_of_a_loop_is_resumed(tmp_path):
+    path = shutil.copy(FIXTURES.with_name("format-3") / "loop.npz", tmp_path)
+    with pytest.warns(UserWarning, match="does not name its levels"):
+        resumed = loop(path)
+    assert {"x": resumed.x.tolist(), "y": resumed.y.nan_to_num(-1).tolist()} == recorded("kept.json", "format-3")[
+        "loop.npz"
+    ]
+    assert list(resumed.failures) == [(1,)]
+    assert resumed.run(11).x[:10].equal(loop(path).x[:10])
