@@ -6,18 +6,20 @@ emulator.
 """
 
 import math
-import warnings
 
 import torch
 from scipy import stats
 from torch import Tensor
 
 from torchshp import data
+from torchshp.alerts import warn
 from torchshp.analysis.estimate import Estimate
 from torchshp.analysis.field import Field, Parameters
 from torchshp.analysis.likelihoods import CurveLikelihood, Likelihood
 from torchshp.analysis.measured_curves import MeasuredCurves
+from torchshp.analysis.noise import outcomes
 from torchshp.analysis.tempering import sample_posterior
+from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
 from torchshp.models.emulator import Emulator
 from torchshp.models.field import FieldModel
@@ -43,22 +45,31 @@ class Calibration:
         self._particles = particles
         self._level = level
         self._seed = seed
-        self.parameters = Estimate.of(likelihood.parameters(particles.flatten(0, 1))[..., 0, :], level)
-        self.noise_std = Estimate.of(likelihood.noise(particles.flatten(0, 1)), level)
+        self.parameters = self._estimate(likelihood.parameters(particles.flatten(0, 1))[..., 0, :])
+        self.noise_std = self._estimate(likelihood.noise(particles.flatten(0, 1)))
+
+    def _estimate(self, draws: Tensor) -> Estimate:
+        return blank(Estimate.of(draws, self._level), _is_unknown(self._likelihood, self._draws[0], self._particles[0]))
 
     @torch.no_grad()
     def predict(self, x_new: ArrayLike | None = None) -> Estimate:
         """The real system, [..., m], at settings like those of `x_field`: with the discrepancy, and without noise.
 
+        If the calibration was `noisy` it is one new run, with its scatter and still without the error of measurement.
         For a field it is [..., m, k], and with no `x_new` it is at the settings of the measured curves.
         """
         x = self._likelihood.settings(x_new)
         random = Random(self._seed, _STREAM + 1, x.device)
         pairs = zip(self._draws, self._particles, strict=True)
-        return Estimate.of(torch.cat([self._likelihood.sample(*pair, x, random) for pair in pairs]), self._level)
+        return self._estimate(torch.cat([self._likelihood.sample(*pair, x, random) for pair in pairs]))
 
     def __repr__(self) -> str:
         return f"Calibration(parameters={self.parameters})"
+
+
+def _is_unknown(likelihood: Likelihood, draw: Draws, particles: Tensor) -> Tensor:
+    """[...], true where the emulator predicts NaN."""
+    return likelihood.log_density(draw, particles[:2]).isnan().all(0)
 
 
 @torch.no_grad()
@@ -72,6 +83,7 @@ def calibrate(
     noise_std: float | ArrayLike | None = None,
     discrepancy: bool = False,
     joint: bool = False,
+    noisy: bool | None = None,
     level: float = 0.95,
     num_draws: int = 1024,
     seed: int = 0,
@@ -88,10 +100,12 @@ def calibrate(
         discrepancy: Let the real system differ from the simulator by a smooth function of `x_field`, and along
             the points of a field.
         joint: Take the model's last batch dimension as the outputs of one simulator, which share the parameters.
+        noisy: For a model with noise, whether each measurement is like one run, or like the mean of many.
         level: The probability of the intervals.
         num_draws: About how many posterior draws.
         seed: Of every random choice.
     """
+    discrepancy = data.require_flag(discrepancy, "discrepancy")
     likelihood: Likelihood
     if isinstance(model, FieldModel):
         curves = MeasuredCurves(model, x_field, y_field, parameters, bounds, joint)
@@ -106,20 +120,24 @@ def calibrate(
     # A sampler fits a normal distribution to its particles, so with many unknowns there are fewer, larger ones.
     enough = data.require_count(num_draws, "num_draws", 10 * likelihood.size) // (25 * likelihood.size)
     samplers = min(_SAMPLERS, max(1, enough)) if model.draws().weights.shape[-1] > 1 else 1
-    draws = [model.draws(1, seed=_SAMPLERS * seed + k) for k in range(samplers)]
+    (outcome,) = outcomes([model], noisy)
+    draws = [model.draws(1, noisy=outcome.noisy, seed=_SAMPLERS * seed + k) for k in range(samplers)]
+    random = Random(seed, _STREAM, field.inputs.device)
+    start = random.normal(samplers, *field.inputs.bounds.shape[:-2], math.ceil(num_draws / samplers), likelihood.size)
+    is_unknown = _is_unknown(likelihood, draws[0], start[0].movedim(-2, 0))
 
     def log_likelihood(particles: Tensor) -> Tensor:
         pairs = zip(draws, particles.movedim(-2, 1), strict=True)
-        return torch.stack([likelihood.log_density(*pair) for pair in pairs]).movedim(1, -1).contiguous()
+        values = torch.stack([likelihood.log_density(*pair) for pair in pairs]).masked_fill(is_unknown, 0)
+        weights = field.weights(torch.special.ndtr(particles[..., : len(field.parameters)]))
+        return (values.movedim(1, -1) + weights.log()).contiguous()
 
-    random = Random(seed, _STREAM, field.inputs.device)
-    start = random.normal(samplers, *field.inputs.bounds.shape[:-2], math.ceil(num_draws / samplers), likelihood.size)
     particles = sample_posterior(log_likelihood, start, random).movedim(-2, 1)
-    misfit = float(torch.cat([likelihood.misfit(*pair) for pair in zip(draws, particles, strict=True)]).amin(0).max())
+    misfits = torch.cat([likelihood.misfit(*pair) for pair in zip(draws, particles, strict=True)])
+    misfit = float(blank(misfits.amin(0), is_unknown).nan_to_num(0.0).max())
     if misfit > stats.chi2.isf(1e-4, count := likelihood.count):
-        warnings.warn(
+        warn(
             f"No parameters fit the field data: the best leave χ² = {misfit:.3g} for {count} measurements, so the "
-            "intervals are too narrow. Check the units and bounds, raise `noise_std`, or set `discrepancy=True`.",
-            stacklevel=3,
+            "intervals are too narrow. Check the units and bounds, raise `noise_std`, or set `discrepancy=True`."
         )
     return Calibration(likelihood, draws, particles, level, seed)

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
+
+from torchshp import data
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,7 +26,8 @@ class Estimate:
 
     @classmethod
     def of(cls, draws: Tensor, level: float) -> "Estimate":
-        """From equally weighted draws, [S, ...]."""
+        """From equally weighted draws, [S, ...]. Where any is NaN, so are the value and both ends."""
+        level = data.require_probability(level, "level")
         return cls(draws.mean(0), quantile(draws, (1 - level) / 2, 0), quantile(draws, (1 + level) / 2, 0), draws)
 
     @property
@@ -47,4 +51,5 @@ def sorted_quantile(ordered: Tensor, probability: float) -> Tensor:
     last = ordered.shape[-1] - 1
     position = min(max(probability * (last + 1) - 0.5, 0), last)
     below = int(position)
-    return ordered[..., below].lerp(ordered[..., min(below + 1, last)], position - below)
+    found = ordered[..., below].lerp(ordered[..., min(below + 1, last)], position - below)
+    return found.masked_fill(ordered[..., last].isnan(), torch.nan)  # A NaN is sorted last.

@@ -44,6 +44,7 @@ class Field:
         if not self.parameters:
             raise ValueError("parameters is empty. Name the unknown inputs, by position or name.")
         self.known = [column for column in range(self.inputs.size) if column not in self.parameters]
+        self.inputs.warn_if_outside(model, self.known)
         self.known_domain = replace(model.runs.domain, box=self.inputs.bounds, assumed_log=None).select(self.known)
         self._index = labels.run_index(x)
         y = labels.runs_last(y, self._index, "y_field")
@@ -87,10 +88,17 @@ class Field:
         return deviation
 
     def values(self, unit: Tensor) -> Tensor:
-        """The parameters [..., m, p] at the quantiles `unit` of their priors."""
+        """The parameters [..., m, p] at the quantiles `unit` of their priors, in which rare levels are widened."""
+        return self.inputs.at(self.inputs.rare(self._whole(unit)))[..., self.parameters]
+
+    def weights(self, unit: Tensor) -> Tensor:
+        """[..., m], which make up for that."""
+        return self.inputs.rare.weights(self._whole(unit))
+
+    def _whole(self, unit: Tensor) -> Tensor:
         whole = unit.new_full((*unit.shape[:-1], self.inputs.size), 0.5)
         whole[..., self.parameters] = unit
-        return self.inputs.at(whole)[..., self.parameters]
+        return whole
 
     def points(self, parameters: Tensor, x: Tensor) -> Tensor:
         """The model's inputs, from parameters [..., m, p] and settings [..., m, c] that broadcast."""

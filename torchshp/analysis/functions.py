@@ -83,6 +83,9 @@ class FunctionDraws:
 
     def __call__(self, x: ArrayLike) -> Tensor:
         """Every function at the points [..., m, d], as [num_draws, ..., m], differentiable in the points."""
+        return self._draws.to_output(self._working(x))
+
+    def _working(self, x: ArrayLike) -> Tensor:
         x = self._points(x, "x")
         sets = data.broadcast(the_model=self._model.batch_shape, x=x.shape[:-2]).numel()
         remedy = "Use fewer points, fewer draws or fewer members at a time."
@@ -110,7 +113,7 @@ class FunctionDraws:
         values = mean[..., None, :] + shrink[..., None, :] * (z @ loadings)
         values = (values + rest[..., None, :] * (cosine @ phase.cos() + sine @ phase.sin())).flatten(-3, -2)
         order = self._order.expand(*values.shape[:-2], -1, values.shape[-1])
-        return self._draws.to_output(values.gather(-2, order).movedim(-2, 0))
+        return values.gather(-2, order).movedim(-2, 0)
 
     def _inverse_lengthscales(self) -> Tensor:
         """[..., K, d], of the Gaussian correlation that matches what the anchors leave, a step along each input."""
@@ -124,7 +127,10 @@ class FunctionDraws:
         moved = probes[..., None, :, :] + inwards[..., None, :, :] * linalg.identity(anchors)[:, None]
         points = torch.cat([probes, moved.flatten(-3, -2)], -2)
         if (axes := domain.axes) is not None:
-            probes, points = axes.bend(probes), axes.bend(points)
+            # A long step on the log scale could overflow, so it stops at the anchors' range.
+            held = axes.bend(points).clamp(self._anchors.amin(-2, keepdim=True), self._anchors.amax(-2, keepdim=True))
+            points = torch.where(axes.is_log, held, points)
+            probes = points[..., : probes.shape[-2], :]
         shape = (-1, probes.shape[-2])
         loadings = self._loadings(points).unflatten(-1, shape)
         variance = self._draws.moments(points)[1].unflatten(-1, shape) - loadings.square().sum(-3)
@@ -149,6 +155,20 @@ class CautiousDraws(FunctionDraws):
         count = shape[-2:].numel()
         strata = (random.uniform(*shape[:-2], count).argsort().double() + 0.5) / count
         return (_LOG_SIZE_MEAN + _LOG_SIZE_SD * torch.special.ndtri(strata)).exp().view(shape)
+
+    def run(self, x: Tensor, score: Tensor) -> Tensor:
+        """Runs at the points x, [S, ..., m], whose noise has those normal scores. These functions have none."""
+        return self(x)
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of each function's runs."""
+        values = self(x)
+        return values, values.new_zeros(()).expand_as(values)
+
+    def band(self, x: Tensor, reach: float, *, pooled: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """That mean, and the runs `reach` standard deviations below and above: of each function's, or of all."""
+        values = self(x)
+        return values, values, values
 
 
 def _inverse_root(covariance: Tensor) -> Tensor:

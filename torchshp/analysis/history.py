@@ -1,6 +1,7 @@
 """History matching: ruling out the parameters that cannot have given the field data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from scipy import stats
@@ -10,12 +11,15 @@ from torchshp import data
 from torchshp.analysis import subsets, tails
 from torchshp.analysis.estimate import Estimate
 from torchshp.analysis.field import Field, Parameters
-from torchshp.analysis.functions import NUM_ANCHORS, CautiousDraws
+from torchshp.analysis.functions import NUM_ANCHORS
 from torchshp.analysis.implausibility import CurveImplausibility, Implausibility, Simulators
 from torchshp.analysis.inputs import unit_points
 from torchshp.analysis.measured_curves import MeasuredCurves
+from torchshp.analysis.noise import outcomes
 from torchshp.analysis.propagation import resample
+from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
+from torchshp.design.region import PartialPoints
 from torchshp.models.emulator import Emulator
 from torchshp.models.field import FieldModel
 from torchshp.numerics.elementary import Random
@@ -40,6 +44,7 @@ class HistoryMatch:
     Attributes:
         x: [..., m, p], with columns in the order that they were named. They follow the prior evenly, or if few of
             those would be plausible, they follow it within a smaller region that holds all plausible values.
+            A rare level has more than its share. Any of the rows can be the candidates of `design.suggest`.
         implausibility: [..., m], the largest miss of any measurement, in standard deviations of all errors together.
         plausible: [..., m], whether that is within the cutoff.
         fraction: [...], the share of the prior that is plausible.
@@ -55,6 +60,13 @@ class HistoryMatch:
     final_fraction: Estimate
     cutoff: float = 3.0
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_rest": vars(self.x)}  # On its own, x is pickled as a plain tensor.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        rest = state.pop("_rest", None)
+        vars(self).update(state, x=PartialPoints.of(state["x"], **rest) if rest else state["x"])
+
 
 @torch.no_grad()
 def history_match(
@@ -68,6 +80,7 @@ def history_match(
     cutoff: float = _THREE,
     bounds: ArrayLike | None = None,
     joint: bool = False,
+    noisy: bool | None = None,
     level: float = 0.95,
     num_points: int = 2048,
     num_draws: int = 64,
@@ -83,13 +96,15 @@ def history_match(
     judge: Implausibility
     if isinstance(model, FieldModel):
         curves = MeasuredCurves(model, x_field, y_field, parameters, bounds, joint)
-        judge = CurveImplausibility(curves, _slack(curves, noise_std, discrepancy_std))
+        (outcome,) = outcomes([model.components], noisy)
+        judge = CurveImplausibility(outcome, curves, _slack(curves, noise_std, discrepancy_std))
     else:
         field = Field(model, x_field, y_field, parameters, bounds, joint)
-        judge = Implausibility(model, field, _slack(field, noise_std, discrepancy_std))
+        (outcome,) = outcomes([model], noisy)
+        judge = Implausibility(outcome, field, _slack(field, noise_std, discrepancy_std))
     field = judge.field
     level = data.require_probability(level, "level")
-    if not cutoff > 0:
+    if isinstance(cutoff, bool) or not cutoff > 0:
         raise ValueError(f"cutoff must be a positive number of standard deviations, such as 3; got {cutoff!r}.")
     is_raised = cutoff is _THREE and judge.tests > _FEW_TESTS
     cutoff = float(stats.norm.isf(_RISK / judge.tests / 2) if is_raised else cutoff)
@@ -108,19 +123,22 @@ def history_match(
     last = levels[-1]
     x = values(last.points)
     plausible = -last.heights <= cutoff
+    weights = field.weights(torch.special.ndtr(last.points))
 
     order = (random.uniform(count) + plausible).argsort(descending=True)[..., :NUM_ANCHORS, None]
     measured = torch.arange(order.shape[-2], device=device) * field.x.shape[-2] // order.shape[-2]
     anchors = judge.points(x.take_along_dim(order, -2), field.x[..., measured, :])
-    functions = CautiousDraws(judge.model, anchors, num_draws=num_draws, seed=seed)
+    functions = outcome.functions(anchors, num_draws, seed)
     positions = torch.arange(count, dtype=x.dtype, device=device).expand_as(last.heights)[..., None]
-    likelihood = (-last.heights.square() / 2).softmax(-1)
+    likelihood = (weights.log() - last.heights.square() / 2).softmax(-1)
     origin = tails.resampled(positions, likelihood, num_draws)[..., 0].long().movedim(-1, 0)
     final = judge(x, Simulators(functions, origin, plausible.any(-1), random)) <= cutoff
     error = (last.log_variance.sqrt() * random.normal(num_draws, *[1] * last.probability.ndim)).exp()
-    remaining = resample(final, seed).to(x.dtype).mean(-1) * last.probability * error
-    fraction = plausible.to(x.dtype).mean(-1) * last.probability
-    return HistoryMatch(x, -last.heights, plausible, fraction, Estimate.of(remaining, level), cutoff)
+    remaining = resample(final * weights, seed).mean(-1) * last.probability * error
+    fraction = (plausible * weights).mean(-1) * last.probability
+    match = HistoryMatch(x, -last.heights, plausible, fraction, Estimate.of(remaining, level), cutoff)
+    match = blank(match, last.heights.isnan().any(-1))
+    return replace(match, x=PartialPoints.of(match.x, field.parameters + field.known, field.x.flatten(0, -2)))
 
 
 def _slack(measured: Field | MeasuredCurves, noise_std: ArrayLike, discrepancy_std: ArrayLike) -> Tensor:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchshp.analysis.field import Field
-from torchshp.analysis.functions import FunctionDraws
+from torchshp.analysis.functions import CautiousDraws
 from torchshp.analysis.measured_curves import MeasuredCurves
-from torchshp.models.emulator import Emulator
+from torchshp.analysis.noise import Outcome
 from torchshp.numerics import linalg, memory
 from torchshp.numerics.elementary import TINY, Random
 
@@ -16,7 +16,7 @@ from torchshp.numerics.elementary import TINY, Random
 class Simulators(NamedTuple):
     """Functions that the simulator might be, each of which gave the measurements at one value of the parameters."""
 
-    functions: FunctionDraws
+    functions: CautiousDraws
     origin: Tensor  # [S, ...], the position of that value
     has_origin: Tensor  # [...], false where no value is plausible
     random: Random
@@ -28,6 +28,7 @@ class Simulators(NamedTuple):
         """
         spare = [1] * (miss.ndim - self.origin.ndim - 1)
         origin = self.origin.view(*self.origin.shape, *spare, 1)
+        slack = slack.expand_as(miss).take_along_dim(origin, -1) if isinstance(slack, Tensor) else slack
         centred = (miss - miss.mean(0)) / max(len(miss) - 1, 1) ** 0.5
         at_origins = centred.take_along_dim(origin.transpose(0, -1), -1)  # [S, ..., S]
         covariance = torch.einsum("t...m,t...s->s...m", centred, at_origins)
@@ -42,8 +43,8 @@ class Simulators(NamedTuple):
 class Implausibility:
     """The largest miss of any measurement. `slack` is the variance of each, in the shape of the field's y."""
 
-    def __init__(self, model: Emulator, field: Field, slack: Tensor) -> None:
-        self.model = model
+    def __init__(self, outcome: Outcome, field: Field, slack: Tensor) -> None:
+        self._outcome = outcome
         self.field = field
         self._slack = slack
 
@@ -55,14 +56,12 @@ class Implausibility:
     def points(self, x: Tensor, settings: Tensor) -> Tensor:
         return self.field.points(x, settings)
 
-    def _largest(self, mean: Tensor, doubt: Tensor | Simulators, measured: slice) -> Tensor:
-        """From values [..., f, m] at some of the settings, with their variances or the functions that gave them."""
+    def _largest(self, mean: Tensor, variance: Tensor, simulators: Simulators | None, measured: slice) -> Tensor:
+        """From values [..., f, m] at some of the settings, their variances, and any functions that gave them."""
         miss = mean - self.field.y[..., measured, None]
-        total = self._slack[..., measured, None]
-        if isinstance(doubt, Simulators):
-            miss = doubt.agreeing(miss, total)
-        else:
-            total = total + doubt
+        total = self._slack[..., measured, None] + variance
+        if simulators is not None:
+            miss = simulators.agreeing(miss, total)
         each = (miss.abs() / total.clamp_min(TINY).sqrt()).amax(-2)
         return each.amax(-2) if self.field.inputs.joint else each
 
@@ -70,25 +69,25 @@ class Implausibility:
         """[..., m] with the emulator's doubt, or [S, ..., m] if the simulator were each of the `simulators`."""
         worst = x.new_zeros(())
         size = 4 * x.numel() * (1 if simulators is None else simulators.functions.num_draws)
-        doubt: Tensor | Simulators
         for measured in memory.pieces(self.field.x.shape[-2], memory.capacity(size, cache=2**20, device=x.device)):
             points = self.points(x[..., None, :, :].movedim(-3, 0), self.field.x[..., measured, None, :].movedim(-3, 0))
             points = points.movedim(0, -3)
             shape = points.shape[-3:-1]
             if simulators is None:
-                prediction = self.model.predict(points.flatten(-3, -2))
-                doubt, mean = prediction.variance.unflatten(-1, shape), prediction.mean
+                prediction = self._outcome.model.predict(points.flatten(-3, -2), noisy=self._outcome.noisy)
+                variance, mean = prediction.variance, prediction.mean
             else:
-                doubt, mean = simulators, simulators.functions(points.flatten(-3, -2))
-            worst = torch.maximum(worst, self._largest(mean.unflatten(-1, shape), doubt, measured))
+                mean, variance = simulators.functions.moments(points.flatten(-3, -2))
+            largest = self._largest(mean.unflatten(-1, shape), variance.unflatten(-1, shape), simulators, measured)
+            worst = torch.maximum(worst, largest)
         return worst
 
 
 class CurveImplausibility(Implausibility):
     """For each curve, the Mahalanobis distance of its miss, as the normal deviate that is as unlikely."""
 
-    def __init__(self, curves: MeasuredCurves, slack: Tensor) -> None:
-        super().__init__(curves.model.components, curves.field, slack)
+    def __init__(self, outcome: Outcome, curves: MeasuredCurves, slack: Tensor) -> None:
+        super().__init__(outcome, curves.field, slack)
         self._data = curves.reduce(curves.shapes(discrepancy=False), slack)
 
     @property
@@ -98,17 +97,17 @@ class CurveImplausibility(Implausibility):
     def points(self, x: Tensor, settings: Tensor) -> Tensor:
         return self.field.points(x, settings)[..., None, :, :]
 
-    def _largest(self, mean: Tensor, doubt: Tensor | Simulators, measured: slice) -> Tensor:
+    def _largest(self, mean: Tensor, variance: Tensor, simulators: Simulators | None, measured: slice) -> Tensor:
         y, mixing = self._data.y[..., measured, :], self._data.mixing[..., measured, :, :]
         remainder, count = self._data.remainder[..., measured, None], self._data.size[..., measured, None]
         of_scores, others = mixing.tensor_split([mean.shape[-3]], -1)
         lower = torch.linalg.cholesky(linalg.add_diagonal(others @ others.mT, 1.0))
         whitened = torch.linalg.solve_triangular(lower, torch.cat([of_scores, y[..., None]], -1), upper=False)
         miss = whitened[..., -1:] - whitened[..., :-1] @ mean.movedim(-3, -2)  # [..., f, Q′, m]
-        if isinstance(doubt, Simulators):
-            squares = doubt.agreeing(miss, 1.0).square().sum(-2)
+        if simulators is not None:
+            squares = simulators.agreeing(miss, 1.0).square().sum(-2)
         else:  # By Woodbury's identity, what the scores' own doubt explains is taken off.
-            std = doubt.movedim(-3, -1).sqrt()
+            std = variance.movedim(-3, -1).sqrt()
             gram = (whitened[..., :-1].mT @ whitened[..., :-1])[..., None, :, :]
             root = torch.linalg.cholesky_ex(linalg.add_diagonal(std[..., None] * gram * std[..., None, :], 1.0))[0]
             pull = std * (miss.mT @ whitened[..., :-1])

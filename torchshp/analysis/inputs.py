@@ -13,6 +13,9 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from torchshp import data
+from torchshp.alerts import warn
+from torchshp.analysis.outside import warn_of_mass_outside
+from torchshp.analysis.rare import RareLevels
 from torchshp.data import ArrayLike
 from torchshp.models.emulator import Emulator
 from torchshp.models.field import FieldModel
@@ -28,6 +31,10 @@ Distributions = Mapping[Any, Any] | Sequence[Any]
 
 A category takes one level, or a dictionary of the levels' probabilities.
 """
+
+_CHECKED = 4096  # points, for how much of a distribution lies outside the runs
+_STRATUM = 100  # Weights within this factor are searched together,
+_STRATA = 6  # and so are all that are smaller than this many such factors.
 
 
 def unit_points(count: int, size: int, seed: int, device: torch.device) -> Tensor:
@@ -46,6 +53,12 @@ def require_model(model: Any) -> None:
         raise TypeError(f"Expected a fitted model, such as torchshp.emulate(x, y); got {type(model).__name__}.")
 
 
+def is_position(key: Any, size: int) -> bool:
+    """Whether it is a whole number that can index so many things. A truth value is not."""
+    key = key.item() if isinstance(key, Tensor) and key.ndim == 0 else key
+    return isinstance(key, numbers.Integral) and not isinstance(key, bool) and -size <= int(key) < size
+
+
 def positions(model: Emulator | FieldModel, inputs: Iterable[Input], name: str) -> list[int]:
     """The columns of inputs given by position or by name."""
     size = model.x.shape[-1]
@@ -54,7 +67,7 @@ def positions(model: Emulator | FieldModel, inputs: Iterable[Input], name: str) 
     for key in inputs:
         if isinstance(key, str) and key in names:
             found.append(names.index(key))
-        elif isinstance(key, numbers.Integral) and -size <= int(key) < size:
+        elif is_position(key, size):
             found.append(int(key) % size)
         else:
             known = f"positions 0 to {size - 1}" + (f" or the names {list(names)}" if names else "")
@@ -72,7 +85,10 @@ class Inputs:
         domain: Its box is in the shape of the model's batch, less any such outputs. Only an input that was declared
             to be on the log scale is uniform on that scale.
         given: The distribution or fixed value of each input that has one, by position.
+        rare: The rare levels of those.
     """
+
+    rare = RareLevels({})
 
     def __init__(
         self,
@@ -87,6 +103,7 @@ class Inputs:
         self.size = model.x.shape[-1]
         self.device = model.x.device
         self._name = name
+        joint = data.require_flag(joint, "joint")
         entries = list(bounds.values()) if isinstance(bounds, Mapping) else bounds
         if isinstance(entries, list | tuple) and any(map(_quantile_function, entries)):
             raise TypeError(f"bounds holds distributions, and must be [2, {self.size}]. Pass them as `{name}=`.")
@@ -101,6 +118,8 @@ class Inputs:
         box = torch.stack([box[..., 0, :].amax(-2), box[..., 1, :].amin(-2)], -2) if joint else box
         self.domain = replace(domain, box=box, assumed_log=None)
         self.given = _by_position(model, {} if distributions is None else distributions, name)
+        self.rare = RareLevels(self.given)
+        self._stated = list(self.given if bounds is None else range(self.size))
 
     @property
     def bounds(self) -> Tensor:
@@ -130,15 +149,32 @@ class Inputs:
         """[..., count, d] points that follow the distribution evenly."""
         return self.at(unit_points(count, self.size, seed, self.device))
 
+    def anchors(self, count: int, seed: int) -> Tensor:
+        """The same, with some at any rare levels."""
+        return self.at(self.rare(unit_points(count, self.size, seed, self.device)))
+
+    def warn_if_outside(self, model: Emulator | FieldModel, held: Sequence[int] = ()) -> None:
+        """Of the inputs whose distributions or bounds were given, other than those `held`, which are not random."""
+        if columns := [column for column in self._stated if column not in held]:
+            warn_of_mass_outside(model, self.for_model(self.sample(_CHECKED, 0)), columns)
+
 
 def per_member(value: ArrayLike, name: str, shape: Sequence[int], device: torch.device) -> Tensor:
     """Finite numbers, expanded to `shape`."""
+    if isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be a number; got {value!r}.")
     tensor = data.as_tensor(value, name, device).detach()
     data.require_finite(torch.atleast_1d(tensor), name, "Give finite numbers.")
     try:
         return tensor.expand(tuple(shape))
     except RuntimeError:
         raise ValueError(f"{name} has shape {list(tensor.shape)}, and must broadcast to {list(shape)}.") from None
+
+
+def as_signs(flags: Any, name: str) -> np.ndarray:
+    """−1 where a flag is set and 1 elsewhere, from one flag or an array of them."""
+    cells = np.array(flags.tolist() if isinstance(flags, Tensor) else flags, dtype=object)
+    return np.reshape([1 - 2 * data.require_flag(cell, name) for cell in cells.flat], cells.shape)
 
 
 def _quantile_function(distribution: Any) -> Any:
@@ -188,13 +224,24 @@ def is_dependent(distributions: Any) -> bool:
     return hasattr(distributions, "rvs") and not hasattr(distributions, "ppf")
 
 
+def warn_if_bounded(bounds: ArrayLike | None) -> None:
+    if bounds is not None:
+        warn(
+            "`bounds` has no effect beside one distribution of all the inputs, which it does not cut off. Leave it out."
+        )
+
+
 class FromNormal:
-    """The map from standard normal points [..., m, d] to inputs that are independent, or jointly normal."""
+    """The map from standard normal points [..., m, d] to inputs that are independent, or jointly normal.
+
+    Any further coordinate is ignored. Rare levels are widened, so the points have `weights`.
+    """
 
     def __init__(self, model: Emulator, bounds: ArrayLike | None, distributions: Any) -> None:
         self._inputs = Inputs(model, bounds, None if is_dependent(distributions) else distributions)
         self._normal = None
         if is_dependent(distributions):
+            warn_if_bounded(bounds)
             if not self.can_take(distributions) or np.shape(distributions.mean) != (self._inputs.size,):
                 raise ValueError(
                     f"Dependent inputs must be one scipy.stats.multivariate_normal of all {self._inputs.size}. For "
@@ -208,6 +255,29 @@ class FromNormal:
         return not is_dependent(distributions) or isinstance(distributions, type(stats.multivariate_normal()))
 
     def __call__(self, normal: Tensor) -> Tensor:
+        normal = normal[..., : self._inputs.size]
         if self._normal is None:
-            return self._inputs.at(torch.special.ndtr(normal))
+            return self._inputs.at(self._inputs.rare(torch.special.ndtr(normal)))
         return self._normal[0] + normal @ self._normal[1]
+
+    def weights(self, normal: Tensor) -> Tensor:
+        """[..., m]."""
+        return self._inputs.rare.weights(torch.special.ndtr(normal))
+
+    def stratum(self, normal: Tensor) -> Tensor:
+        """[..., m], alike for points of like weight. Each has its own search, lest a light region hide a heavy one."""
+        return (self.weights(normal).log() / -math.log(_STRATUM)).floor().clamp(0, _STRATA)
+
+    def strata(self) -> Tensor:
+        """[G, ..., 1], those that there are, the heaviest first."""
+        found = sorted(set(self.stratum(self._even()).tolist()))
+        return self._inputs.bounds.new_tensor(found).view(-1, *[1] * (self._inputs.bounds.ndim - 1))
+
+    def warn_if_outside(self, model: Emulator) -> None:
+        if self._normal is None:
+            self._inputs.warn_if_outside(model)
+        else:
+            warn_of_mass_outside(model, self(self._even()), range(self._inputs.size))
+
+    def _even(self) -> Tensor:
+        return torch.special.ndtri(unit_points(_CHECKED, self._inputs.size, 0, self._inputs.device))

@@ -8,9 +8,11 @@ from torch import Tensor
 from torchshp import data
 from torchshp.analysis.doubt import next_run
 from torchshp.analysis.estimate import Estimate
-from torchshp.analysis.functions import NUM_ANCHORS, CautiousDraws
+from torchshp.analysis.functions import NUM_ANCHORS
 from torchshp.analysis.inputs import Distributions, Inputs, per_member, require_model, unit_points
+from torchshp.analysis.noise import outcomes
 from torchshp.analysis.propagation import resample
+from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
 from torchshp.models.emulator import Emulator
 from torchshp.numerics.elementary import TINY
@@ -45,31 +47,40 @@ def level_set(
     bounds: ArrayLike | None = None,
     *,
     distributions: Distributions | None = None,
+    noisy: bool | None = None,
     level: float = 0.95,
     num_points: int = 4096,
     num_draws: int = 256,
     seed: int = 0,
 ) -> LevelSet:
-    """The level set at `threshold`, a number or one for each member. The other arguments are those of `propagate`."""
+    """The level set at `threshold`, a number or one for each member. The other arguments are those of `propagate`.
+
+    With `noisy`, `volume` and `misclassified` are about one run. The rest is about the predicted mean either way.
+    """
     require_model(model)
     inputs = Inputs(model, bounds, distributions)
     level = data.require_probability(level, "level")
     threshold = per_member(threshold, "threshold", model.batch_shape, inputs.device)[..., None]
     count = data.require_count(num_points, "num_points", 256)
     seed = data.require_count(seed, "seed", 0)
-    unit = unit_points(count, inputs.size, seed, inputs.device).expand(*model.batch_shape, -1, -1)
+    (outcome,) = outcomes([model], noisy)
+    inputs.warn_if_outside(model)
+    unit = unit_points(count, inputs.size, seed, inputs.device)
+    weights = inputs.rare.stratified(unit)
+    unit = inputs.rare(unit).expand(*model.batch_shape, -1, -1)
     points = inputs.at(unit)
     prediction = model.predict(points)
     excess = prediction.mean - threshold
     contour, reached = _contour(model, inputs, unit, excess, threshold)
-    above = (
-        CautiousDraws(model, inputs.sample(NUM_ANCHORS, seed + 1), num_draws=num_draws, seed=seed)(points) > threshold
-    )
+    functions = outcome.functions(inputs.anchors(NUM_ANCHORS, seed + 1), num_draws, seed)
+    above = functions.run(points, outcome.scores(count, seed)) > threshold
+    total = resample(weights.expand(num_draws, -1), seed).sum(-1).view(-1, *[1] * len(model.batch_shape))
     volume, misclassified = (
-        Estimate.of(resample(event, seed).to(unit.dtype).mean(-1), level) for event in (above, above != (excess > 0))
+        Estimate.of(resample(event * weights, seed).sum(-1) / total, level) for event in (above, above != (excess > 0))
     )
     margin = excess / prediction.std.clamp_min(TINY**0.5)
-    return LevelSet(contour, reached, volume, misclassified, next_run(model, points, 0.0, margin, contour, seed))
+    run = next_run(model, points, weights.log(), margin, contour, seed)
+    return blank(LevelSet(contour, reached, volume, misclassified, run), excess.isnan().any(-1))
 
 
 def _contour(model: Emulator, inputs: Inputs, unit: Tensor, excess: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:

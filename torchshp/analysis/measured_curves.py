@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchshp import data
 from torchshp.analysis.field import Field, Parameters
 from torchshp.analysis.inputs import per_member
 from torchshp.data import ArrayLike
@@ -47,7 +48,7 @@ class MeasuredCurves:
         bounds: ArrayLike | None,
         joint: bool,
     ) -> None:
-        if joint:
+        if data.require_flag(joint, "joint"):
             raise ValueError("A field's points already share the parameters. Leave out `joint`.")
         curves = model.as_curves(y, "y_field")
         if curves.ndim == 1 or (x is None and curves.shape[:-1] == model.batch_shape):

@@ -1,19 +1,22 @@
 """The best inputs that the runs so far point to, with limits on other outputs."""
 
-import numbers
-import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
+from statistics import NormalDist
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchshp import data
+from torchshp.alerts import warn
 from torchshp.analysis.estimate import Estimate
 from torchshp.analysis.functions import NUM_ANCHORS, CautiousDraws
-from torchshp.analysis.inputs import Inputs, per_member, require_model, unit_points
+from torchshp.analysis.inputs import Inputs, as_signs, is_position, per_member, require_model, unit_points
+from torchshp.analysis.noise import outcomes
 from torchshp.analysis.search import Score, ranking, search, summariser, wander
+from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
 from torchshp.design import region
 from torchshp.design.region import Feasible
@@ -28,7 +31,12 @@ Limits = tuple[Any, Any]
 Constraints = Mapping[Any, Limits]
 """The limits of other outputs, each named by its position among the model's outputs or by a model of its own."""
 
+Reading = Callable[[CautiousDraws, Tensor], tuple[Tensor, Tensor, Tensor]]
+"""From functions and points to their values, and those that are held against a lower and an upper limit."""
+
+_CONFIDENCE = 0.9
 _CANDIDATES = 1024
+_REPLICATES = 256  # of a noisy run at the choice, for each function
 _FEWEST_RIVALS = 96
 _STREAM = 66
 _FORBIDDEN = 1e6  # The violation of a point that cannot be run, which is worse than that of any limit
@@ -59,11 +67,12 @@ def optimize(
     model: Emulator,
     bounds: ArrayLike | None = None,
     *,
-    maximize: bool = False,
+    maximize: bool | ArrayLike = False,
     output: int | None = None,
     constraints: Constraints | None = None,
     feasible: Feasible | None = None,
-    confidence: float = 0.9,
+    noisy: bool | None = None,
+    confidence: float = _CONFIDENCE,
     level: float = 0.95,
     num_draws: int = 256,
     seed: int = 0,
@@ -73,10 +82,12 @@ def optimize(
     Args:
         model: A fitted model. Each member is optimised on its own, unless `output` is given.
         bounds: A `Space` or [2, d], the box to search. Equal bounds fix an input. The default is the model's.
-        maximize: Seek the greatest output.
+        maximize: Seek the greatest output. One truth value, or one for each search.
         output: Take the model's last batch dimension as the outputs of one simulator, and optimise this one.
         constraints: Such as `{1: (None, 0.5), other_model: (0, 10)}`.
         feasible: A function from points [m, d] to m truth values, for which runs can be made.
+        noisy: For a model with noise, whether the limits, `feasibility` and `value` are about one run, or about the
+            mean of many.
         confidence: About the least probability with which each limit must hold.
         level: The probability of the intervals.
         num_draws: How many function draws.
@@ -89,15 +100,16 @@ def optimize(
     if (assumed_log := model.runs.assumed_log) is not None:  # It is the better scale to search on.
         domain = replace(domain, assumed_log=assumed_log.all(-3) if inputs.joint else assumed_log)
     anchors = domain.from_unit(unit_points(NUM_ANCHORS, inputs.size, seed + 1, inputs.device))
-    outputs = Outputs(model, inputs, anchors, output, constraints, num_draws, seed)
-    sign = -1 if maximize else 1
+    outputs = Outputs(model, inputs, anchors, output, constraints, noisy, num_draws, seed)
+    sign = per_member(as_signs(maximize, "maximize"), "maximize", domain.box.shape[:-2], inputs.device)
+    reach = NormalDist().inv_cdf(data.require_probability(confidence, "confidence"))
 
-    def score(unit: Tensor) -> Tensor:
+    def score(unit: Tensor, pooled: bool = True) -> Tensor:
         x = domain.from_unit(unit)
-        objective, violations = outputs(x)
+        objective, violations = outputs(x, lambda functions, x: functions.band(x, reach, pooled=pooled))
         if feasible is not None:
             violations.append(torch.full_like(objective, _FORBIDDEN).masked_fill(region.allows(feasible, x), -1))
-        return torch.stack([sign * objective, *violations], -1)
+        return torch.stack([sign[..., None] * objective, *violations], -1)
 
     runs = domain.to_unit(model.x[..., 0, :, :] if inputs.joint else model.x).nan_to_num(0.5).clamp(0, 1)
     if feasible is None:
@@ -105,10 +117,33 @@ def optimize(
     else:
         spaced = region.candidates(domain, feasible, 8, _CANDIDATES, seed)
         runs = torch.where(region.allows(feasible, domain.from_unit(runs))[..., None], runs, spaced[..., :1, :])
-    choice = choose(
-        score, torch.cat([spaced, runs], -2), domain, confidence, level, seed, has_edges=feasible is not None
-    )
-    return replace(choice, value=Estimate.of(sign * choice.value.draws, level))
+    candidates = torch.cat([spaced, runs], -2)
+    own = partial(score, pooled=False) if outputs.noisy else None
+    choice = choose(score, candidates, domain, confidence, level, seed, has_edges=feasible is not None, doubted=own)
+    choice = replace(choice, value=Estimate.of(sign * choice.value.draws, level))
+    is_unknown = choice.value.value.isnan()
+    if outputs.noisy:
+        choice = _of_one_run(choice, outputs, feasible, level, Random(seed, _STREAM + 10, inputs.device))
+    return blank(choice, is_unknown)
+
+
+def _of_one_run(
+    choice: Optimum, outputs: "Outputs", feasible: Feasible | None, level: float, random: Random
+) -> Optimum:
+    """With the value's interval and the feasibility taken from runs at the choice."""
+
+    def runs(functions: CautiousDraws, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        values = functions.run(x, random.normal(*functions(x).shape[:-1], _REPLICATES))
+        return values, values, values
+
+    values, beyond = outputs(choice.x[..., None, :], runs)
+    holds = torch.ones_like(values) if feasible is None else region.allows(feasible, choice.x[..., None, :])
+    for violation in beyond:
+        holds = holds * (violation <= 0)
+    value = Estimate.of(values.movedim(-1, 0).flatten(0, 1), level)
+    value = replace(value, value=choice.value.value, draws=values[..., 0])
+    holds = holds.to(values.dtype).expand(len(values), *values.shape[1:-1], -1)
+    return replace(choice, value=value, feasibility=holds.mean((0, -1)))
 
 
 class Outputs:
@@ -121,6 +156,7 @@ class Outputs:
         anchors: Tensor,
         output: int | None,
         constraints: Constraints | None,
+        noisy: bool | None,
         num_draws: int,
         seed: int,
     ) -> None:
@@ -129,7 +165,7 @@ class Outputs:
         self._inputs = inputs
         self._output = output
         self._limits = dict(constraints or {})
-        self._others: dict[Emulator, CautiousDraws] = {}
+        others = []
         batch = inputs.bounds.shape[:-2]
         count = model.batch_shape[-1] if inputs.joint else 0
         for key in [*self._limits, *([] if output is None else [output])]:
@@ -144,26 +180,33 @@ class Outputs:
                         "A constraint's model must have the objective's inputs and levels, in the same order, and the "
                         f"batch shape {list(batch)}."
                     )
-                own_seed = seed + 2 + len(self._others)
-                self._others[key] = CautiousDraws(key, anchors, num_draws=num_draws, seed=own_seed)
-            elif not (isinstance(key, numbers.Integral) and -count <= int(key) < count):
+                others.append(key)
+            elif not is_position(key, count):
                 remedy = (
                     f"There are {count}, numbered from 0." if count else "Say which is the objective with `output=`."
                 )
                 raise ValueError(f"{key!r} is not one of the model's outputs. {remedy}")
-        self._functions = CautiousDraws(model, inputs.for_model(anchors), num_draws=num_draws, seed=seed)
+        own, *theirs = found = outcomes([model, *others], noisy)
+        self.noisy = any(outcome.noisy for outcome in found)
+        self._functions = own.functions(inputs.for_model(anchors), num_draws, seed)
+        self._is_unknown = model.predict(inputs.for_model(anchors[..., :1, :])).mean.isnan()[..., None]
+        self._others = {each.model: each.functions(anchors, num_draws, seed + 2 + k) for k, each in enumerate(theirs)}
 
-    def __call__(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
+    def __call__(self, x: Tensor, read: Reading) -> tuple[Tensor, list[Tensor]]:
         """The objective at x, [S, ..., m], and how far beyond each limit its output is."""
-        own = self._functions(self._inputs.for_model(x))
+        points = self._inputs.for_model(x)
+        if self._is_unknown.any():  # An output that is not used must not make the gradient NaN.
+            points = torch.where(self._is_unknown, points.detach(), points)
+        own, *ends = read(self._functions, points)
         found = []
         for key, limits in self._limits.items():
-            found += violations(self._others[key](x) if key in self._others else own[..., key, :], limits)
+            low, high = read(self._others[key], x)[1:] if key in self._others else (end[..., key, :] for end in ends)
+            found += violations(low, limits, high)
         return own if self._output is None else own[..., self._output, :], found
 
 
-def violations(values: Tensor, limits: Limits) -> list[Tensor]:
-    """How far `values`, [S, ..., m], are beyond each limit that is set."""
+def violations(values: Tensor, limits: Limits, high: Tensor | None = None) -> list[Tensor]:
+    """How far `values`, [S, ..., m], are beyond each limit that is set. Any `high` stands in at the upper."""
     if not isinstance(limits, tuple | list) or len(limits) != 2:
         raise ValueError(f"Limits must be a pair (lower, upper), with None for no limit; got {limits!r}.")
     ends = {
@@ -173,7 +216,7 @@ def violations(values: Tensor, limits: Limits) -> list[Tensor]:
     }
     if len(ends) == 2 and (ends[-1] >= ends[1]).any():
         raise ValueError(f"The lower limit must be below the upper; got {limits!r}. Give an equality some slack.")
-    return [sign * (values - end) for sign, end in ends.items()]
+    return [sign * ((high if sign > 0 and high is not None else values) - end) for sign, end in ends.items()]
 
 
 def choose(
@@ -189,12 +232,16 @@ def choose(
 ) -> Optimum:
     """Search from `candidates` in the unit cube, and set the choice against each draw's own best point.
 
-    A score that `has_edges` jumps at the boundary of a region. One that is an integral has a `doubted` twin, whose
-    draws also differ by the error of integration, and which then judges each draw's own best point.
+    A score that `has_edges` jumps at the boundary of a region. Any `doubted` twin judges each draw's own best
+    point: its draws also differ by the error of integration, or each meets the limits in its own way. The value is NaN
+    where any part of the score is.
     """
     confidence = data.require_probability(confidence, "confidence")
     level = data.require_probability(level, "level")
     screened = score(candidates)
+    if screened.shape[-1] == 1 + has_edges and confidence != _CONFIDENCE:
+        warn("`confidence` has no effect without a limit to meet. For the intervals' probability, pass `level`.")
+    is_unknown = screened.isnan().any(0).flatten(-2).any(-1)
     summarise = summariser(screened, confidence)
     random = Random(seed, _STREAM, candidates.device)
     ends, feasible = search(score, candidates, screened, summarise)
@@ -202,12 +249,11 @@ def choose(
         best = wander(score, ends[..., :1, :], domain.marks(list(domain.stepped)), summarise, random)
         starts = torch.cat([best, ends], -2)
         ends, feasible = search(score, starts, score(starts), summarise)
-    if not feasible.all():
-        warnings.warn(
+    if not (feasible := feasible | is_unknown).all():
+        warn(
             f"No point was found that meets the constraints with confidence {confidence}, in {int((~feasible).sum())} "
             f"of {feasible.numel()} searches. `x` is the point that breaks them least: see `feasibility`. Loosen a "
-            "limit, lower `confidence` or add runs.",
-            stacklevel=5,
+            "limit, lower `confidence` or add runs."
         )
     # Rivals at every scale around the choice, because how near the draws' optima lie is not known beforehand.
     count = max(candidates.shape[-2] // 2, _FEWEST_RIVALS)
@@ -221,7 +267,7 @@ def choose(
     regret = (values[..., 0, 0] - values.take_along_dim(best, -2)[..., 0, 0]).clamp_min(0)
     return Optimum(
         points[..., 0, :],
-        Estimate.of(at_choice[..., 0], level),
+        Estimate.of(at_choice[..., 0].masked_fill(is_unknown, torch.nan), level),
         (at_choice[..., 1:] <= 0).all(-1).to(values.dtype).mean(0),
         Estimate.of(points[None].take_along_dim(best, -2)[..., 0, :], level),
         Estimate.of(regret, level),

@@ -13,8 +13,11 @@ from torch import Tensor
 from torchshp import data
 from torchshp.analysis import subsets
 from torchshp.analysis.estimate import Estimate, sorted_quantile
-from torchshp.analysis.functions import NUM_ANCHORS, CautiousDraws
-from torchshp.analysis.inputs import FromNormal, Inputs, is_dependent, require_model, unit_points
+from torchshp.analysis.functions import NUM_ANCHORS
+from torchshp.analysis.inputs import FromNormal, Inputs, is_dependent, require_model, unit_points, warn_if_bounded
+from torchshp.analysis.noise import Outcome, outcomes
+from torchshp.analysis.outside import warn_of_mass_outside
+from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
 from torchshp.models.emulator import Emulator
 from torchshp.numerics.elementary import Random
@@ -33,7 +36,8 @@ class Propagation:
     A probability or a quantile that lies beyond the points is found by searching that tail, down to 1e-9.
 
     Attributes:
-        samples: [S, ..., m], each function draw at m random inputs, which all members share.
+        samples: [S, ..., m], each function draw at m random inputs, which all members share. They are equally
+            likely, and so may lack a rare level, which counts in everything else.
         mean: Of the output, [...].
         variance: [...].
         std: [...].
@@ -45,20 +49,32 @@ class Propagation:
         self.samples = samples
         self._tails = tails
         self._level = level
-        variance = samples.var(-1, correction=0)
-        self.mean, self.variance, self.std = (
-            Estimate.of(draws, level) for draws in (samples.mean(-1), variance, variance.sqrt())
-        )
+        mean, variance = self._moments()
+        self.mean, self.variance, self.std = (Estimate.of(draws, level) for draws in (mean, variance, variance.sqrt()))
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        return self.samples.mean(-1), self.samples.var(-1, correction=0)
 
     @cached_property
     def _ordered(self) -> Tensor:
         return self.samples.sort().values.contiguous()
 
+    @property
+    def _is_unknown(self) -> Tensor:
+        return self.mean.value.isnan()
+
+    def _share_below(self, y: Tensor) -> Tensor:
+        """Of the points, at or below y, [S, ..., q]."""
+        return torch.searchsorted(self._ordered, y, right=True).to(y.dtype) / self.samples.shape[-1]
+
+    def _sample_quantile(self, probability: float) -> Tensor:
+        return sorted_quantile(self._ordered, probability)
+
     def quantile(self, probability: float | ArrayLike) -> Estimate:
         """The output's quantile, [...]. A sequence of probabilities gives [len, ...]."""
         given = data.as_tensor(probability, "probability")
         levels = [data.require_probability(p, "A probability") for p in given.flatten().tolist()]
-        found = zip(*(vars(self._quantile(p)).values() for p in levels), strict=True)
+        found = zip(*(vars(blank(self._quantile(p), self._is_unknown)).values() for p in levels), strict=True)
         value, lower, upper, draws = (torch.stack(each, -1) for each in found)
         value, lower, upper = (t.movedim(-1, 0).reshape(given.shape + t.shape[:-1]) for t in (value, lower, upper))
         return Estimate(value, lower, upper, draws.movedim(-1, 1).reshape(len(draws), *given.shape, *draws.shape[1:-1]))
@@ -69,7 +85,7 @@ class Propagation:
         is_rare = rarity * self.samples.shape[-1] < _FEW and rarity < 0.1
         if is_rare and self._tails is not None and rarity >= _RAREST:
             return Estimate.of(self._tails.quantile(side, rarity), self._level)
-        found = Estimate.of(sorted_quantile(self._ordered, probability), self._level)
+        found = Estimate.of(self._sample_quantile(probability), self._level)
         if rarity * self.samples.shape[-1] >= _TOO_FEW or not is_rare:
             return found
         # The points cannot tell how far out it lies.
@@ -93,12 +109,12 @@ class Propagation:
         if list(shape[len(shape) - len(batch) :]) != batch:
             raise ValueError(f"y has shape {list(y.shape)}, and must be {batch} after any leading dimensions.")
         queries = y.expand(shape).reshape(-1, *batch).movedim(0, -1).expand(draws, *batch, -1).contiguous()
-        below = torch.searchsorted(self._ordered, queries, right=True).to(y.dtype) / count
+        below = self._share_below(queries)
         shares = {-1: below, 1: 1 - below}
         least = {side: torch.zeros_like(below[0]) for side in shares}  # for the upper end of each side's interval
         for side in shares:
             hits = shares[side].median(0).values * count
-            is_rare = (hits < min(_FEW, 0.1 * count)) & queries[0].isfinite()
+            is_rare = (hits < min(_FEW, 0.1 * count)) & queries[0].isfinite() & ~self._is_unknown[..., None]
             if is_rare.any() and self._tails is not None:
                 deep = self._tails.beyond(side, queries)
                 shares[side], shares[-side] = (
@@ -110,43 +126,73 @@ class Propagation:
                 bound = stats.gamma.ppf((1 + self._level) / 2, hits.cpu().numpy() + 1) / count
                 least[side] = hits.new_tensor(bound).clamp_max(1) * is_rare
         found = Estimate.of(shares[wanted], self._level)
-        ends = found.value, found.lower.minimum(1 - least[-wanted]), found.upper.maximum(least[wanted])
-        value, lower, upper = (each.movedim(-1, 0).reshape(shape) for each in ends)
+        found = replace(found, lower=found.lower.minimum(1 - least[-wanted]), upper=found.upper.maximum(least[wanted]))
+        found = blank(found, self._is_unknown)
+        value, lower, upper = (each.movedim(-1, 0).reshape(shape) for each in (found.value, found.lower, found.upper))
         return Estimate(value, lower, upper, found.draws.movedim(-1, 1).reshape((draws, *shape)))
 
     def __repr__(self) -> str:
         return f"Propagation(mean={self.mean}, std={self.std})"
 
 
+class _WeightedPropagation(Propagation):
+    """Its answers come from other `values` than the samples, [S, ..., m], which have `weights`."""
+
+    def __init__(self, samples: Tensor, level: float, tails: "_Tails", values: Tensor, weights: Tensor) -> None:
+        self._ordered, order = values.contiguous().sort()
+        self._weights = (weights / weights.sum(-1, keepdim=True)).gather(-1, order)
+        super().__init__(samples, level, tails)
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        mean = (self._weights * self._ordered).sum(-1)
+        return mean, (self._weights * (self._ordered - mean[..., None]).square()).sum(-1)
+
+    def _share_below(self, y: Tensor) -> Tensor:
+        total = torch.nn.functional.pad(self._weights.cumsum(-1), (1, 0))
+        return (total / total[..., -1:]).gather(-1, torch.searchsorted(self._ordered, y, right=True))
+
+    def _sample_quantile(self, probability: float) -> Tensor:
+        first = (self._weights.cumsum(-1)[..., :-1] < probability).sum(-1, keepdim=True)
+        return self._ordered.gather(-1, first)[..., 0]
+
+
 class _Tails:
     """The output's two tails, each found by subset simulation when it is first asked for. A side is 1 or −1."""
 
-    def __init__(self, model: Emulator, inputs: FromNormal, num_draws: int, seed: int) -> None:
-        self._model = model
+    def __init__(self, outcome: Outcome, inputs: FromNormal, num_draws: int, seed: int) -> None:
+        self._outcome = outcome
         self._inputs = inputs
         self._num_draws = num_draws
         self._seed = seed
         self._found: dict[int, tuple[Tensor, Tensor]] = {}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state if "_outcome" in state else state | {"_outcome": Outcome(state["_model"])})
+
     @torch.no_grad()
     def _tail(self, side: int) -> tuple[Tensor, Tensor]:
         """For each function, [S, ..., M]: side × its values, rising, and the probability of each or more."""
         if side not in self._found:
-            model = self._model
-            random = Random(self._seed, _STREAM + 10, model.x.device)
-            start = torch.special.ndtri(unit_points(_EXPLORERS, model.x.shape[-1], self._seed, model.x.device))
-            start = start.expand(*model.batch_shape, -1, -1)
+            outcome, inputs = self._outcome, self._inputs
+            strata = inputs.strata()
+            random = Random(self._seed, _STREAM + 10, strata.device)
+            start = torch.special.ndtri(unit_points(_EXPLORERS, outcome.size, self._seed, strata.device))
+            start = start.expand(len(strata), *outcome.model.batch_shape, -1, -1)
 
             def height(normal: Tensor) -> Tensor:
                 """The tail may well lie where the emulator is unsure."""
-                prediction = model.predict(self._inputs(normal))
-                return prediction.std + side * prediction.mean
+                prediction = outcome.predict(inputs(normal), normal[..., -1])
+                heights = prediction.std + side * prediction.mean
+                return heights.masked_fill(inputs.stratum(normal) != strata, -torch.inf)
 
             levels = subsets.climb(height, start, torch.inf, 8 * _RAREST, random)
             points, weights, log_variance = subsets.weighted(levels)
-            x = self._inputs(points)
-            anchors = x[..., :: x.shape[-2] // NUM_ANCHORS, :]
-            values, order = (side * CautiousDraws(model, anchors, num_draws=self._num_draws, seed=self._seed)(x)).sort()
+            weights = weights * inputs.weights(points) * (inputs.stratum(points) == strata)
+            points = torch.cat([*points], -2)
+            weights, log_variance = (torch.cat([*each], -1) for each in (weights, log_variance))
+            x = inputs(points)
+            functions = outcome.functions(x[..., :: x.shape[-2] // NUM_ANCHORS, :], self._num_draws, self._seed)
+            values, order = (side * functions.run(x, points[..., -1])).sort()
             luck = random.antithetic(self._num_draws, 1).view(-1, *[1] * weights.ndim)
             weights = weights * (luck * (log_variance + 3 * subsets.CHAIN / _EXPLORERS).sqrt()).exp()
             self._found[side] = values, weights.gather(-1, order).flip(-1).cumsum(-1).flip(-1)
@@ -169,6 +215,7 @@ def propagate(
     bounds: ArrayLike | None = None,
     *,
     distributions: Any = None,
+    noisy: bool | None = None,
     level: float = 0.95,
     num_points: int = 4096,
     num_draws: int = 256,
@@ -181,6 +228,7 @@ def propagate(
         bounds: A `Space` or [2, d]. Inputs are uniform between them. The default is the model's.
         distributions: scipy.stats distributions or fixed values, in place of the bounds of some or all inputs. For
             dependent inputs, one multivariate distribution of them all.
+        noisy: For a model with noise, True is about one run, and False about the mean of many.
         level: The probability of the intervals.
         num_points: How many random inputs. A power of two is best.
         num_draws: How many function draws.
@@ -192,20 +240,30 @@ def propagate(
     level = data.require_probability(level, "level")
     count = data.require_count(num_points, "num_points", 2 * BLOCKS)
     seed = data.require_count(seed, "seed", 0)
+    (outcome,) = outcomes([model], noisy)
     if dependent:
+        warn_if_bounded(bounds)
         sample = distributions.rvs(size=NUM_ANCHORS + count, random_state=np.random.default_rng(seed))
         points = model.runs.points(sample, "A sample of `distributions`")
         anchors, points = points.split([NUM_ANCHORS, count], -2)
+        warn_of_mass_outside(model, points, range(inputs.size))
     else:
-        anchors = inputs.sample(NUM_ANCHORS, seed + 1)
+        anchors = inputs.anchors(NUM_ANCHORS, seed + 1)
         points = inputs.sample(count, seed)
-    samples = resample(CautiousDraws(model, anchors, num_draws=num_draws, seed=seed)(points), seed)
+        inputs.warn_if_outside(model)
+    functions, scores = outcome.functions(anchors, num_draws, seed), outcome.scores(count, seed)
+    samples = resample(functions.run(points, scores), seed)
     if not FromNormal.can_take(distributions):
         return Propagation(samples, level)
     # The tails are worked out later, and the model may have been fitted again by then.
-    return Propagation(
-        samples, level, _Tails(copy.deepcopy(model), FromNormal(model, bounds, distributions), num_draws, seed)
-    )
+    normal = FromNormal(model, None if dependent else bounds, distributions)
+    tails = _Tails(copy.deepcopy(outcome), normal, num_draws, seed)
+    if not inputs.rare.columns:
+        return Propagation(samples, level, tails)
+    unit = unit_points(count, inputs.size, seed, inputs.device)
+    values = functions.run(inputs.at(inputs.rare(unit)), scores)
+    weights = inputs.rare.stratified(unit).expand_as(values)
+    return _WeightedPropagation(samples, level, tails, resample(values, seed), resample(weights, seed))
 
 
 def resample(values: Tensor, seed: int) -> Tensor:

@@ -11,12 +11,14 @@ from torchshp import data
 from torchshp.alerts import warn
 from torchshp.analysis import doubt, tails
 from torchshp.analysis.estimate import Estimate, quantile
-from torchshp.analysis.functions import NUM_ANCHORS, CautiousDraws
-from torchshp.analysis.inputs import FromNormal, per_member, require_model
+from torchshp.analysis.functions import NUM_ANCHORS
+from torchshp.analysis.inputs import FromNormal, as_signs, per_member, require_model
+from torchshp.analysis.noise import Outcome, outcomes
+from torchshp.analysis.outside import is_outside
+from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
 from torchshp.models.emulator import Emulator
 from torchshp.numerics.elementary import TINY, Random
-from torchshp.space.encoding import span
 
 _CAUTION = 2.0  # A second search is for where the output would fail if it were this many standard deviations worse.
 _STREAM = 69
@@ -40,9 +42,10 @@ class Failure:
 
 class _Found(NamedTuple):
     probability: Estimate
-    outside: Tensor
+    shares: Tensor  # [..., N], of the probability at each point
     sampling_error: Tensor  # [...], as a share of the probability
     x: Tensor  # [..., N, d]
+    score: Tensor  # [..., N], of the noise
     weights: Tensor  # [..., N]
 
 
@@ -57,25 +60,32 @@ class Reliability:
 
     threshold: Any
     distributions: Any = None
-    below: bool = False
+    below: bool | ArrayLike = False
     tolerance: float = 0.05
     level: float = 0.95
     num_points: int = 4096
     num_draws: int = 128
+    noisy: bool | None = None
 
     def __post_init__(self) -> None:
         data.require_probability(self.level, "level")
         data.require_count(self.num_points, "num_points", 256)
+        # A loop must refuse these before it pays for any run.
+        data.require_count(self.num_draws, "num_draws", 2)
+        as_signs(self.below, "below")
+        outcomes([], self.noisy)
         if not self.tolerance >= 0:
             raise ValueError(f"tolerance must be a share of the probability, such as 0.05; got {self.tolerance!r}.")
 
     @torch.no_grad()
     def choose(self, model: Emulator, count: int, screen: doubt.Screen, seed: int) -> tuple[Tensor, bool]:
         """The next runs, [..., count, d], and whether every member's probability is known well enough already."""
-        found = _estimate(self, model, None, seed)
+        inputs = FromNormal(model, None, self.distributions)
+        (outcome,) = outcomes([model], self.noisy)
+        found = _estimate(self, outcome, inputs, seed)
         value, lower, upper = (getattr(found.probability, name) for name in ("value", "lower", "upper"))
         doubt_alone = ((upper - lower) / (2 * value)).square() - (2 * found.sampling_error).square()
-        runs = [_next_run(self, model, found, seed, screen)]
+        runs = [_next_run(self, outcome, found, seed, screen)]
         for _ in range(count - 1):  # Each is chosen as if those before it had come out as predicted.
             noise = (
                 model.runs.noise.mean(-1, keepdim=True)
@@ -83,7 +93,7 @@ class Reliability:
                 else None
             )
             model = model.condition(runs[-1], model.predict(runs[-1]).mean, noise=noise)
-            runs.append(_next_run(self, model, found, seed, screen))
+            runs.append(_next_run(self, replace(outcome, model=model), found, seed, screen))
         return torch.cat(runs, -2), bool((doubt_alone <= self.tolerance**2).all())
 
 
@@ -94,7 +104,8 @@ def failure_probability(
     bounds: ArrayLike | None = None,
     *,
     distributions: Any = None,
-    below: bool = False,
+    below: bool | ArrayLike = False,
+    noisy: bool | None = None,
     level: float = 0.95,
     num_points: int = 8192,
     num_draws: int = 128,
@@ -108,51 +119,68 @@ def failure_probability(
         bounds: A `Space` or [2, d]. Inputs are uniform between them. The default is the model's.
         distributions: scipy.stats distributions or fixed values, in place of the bounds of some or all inputs. For
             dependent inputs, one multivariate normal distribution of them all.
-        below: Failure is an output below the threshold.
+        below: Failure is an output below the threshold. One truth value, or one for each member.
+        noisy: For a model with noise, True is about one run, and False about the mean of many.
         level: The probability of the interval.
         num_points: Of the importance sample. Four times as many halve its error.
         num_draws: How many function draws.
         seed: Of every random choice.
     """
+    require_model(model)
     question = Reliability(threshold, distributions, below, level=level, num_points=num_points, num_draws=num_draws)
-    found = _estimate(question, model, bounds, data.require_count(seed, "seed", 0))
-    if (is_outside := found.outside > 0.5).any():
-        where = f" in {int(is_outside.sum())} of {is_outside.numel()} members" if model.batch_shape else ""
+    inputs = FromNormal(model, bounds, distributions)
+    (outcome,) = outcomes([model], noisy)
+    found = _estimate(question, outcome, inputs, data.require_count(seed, "seed", 0))
+    is_beyond = is_outside(model, found.x)
+    outside = (found.shares * is_beyond.any(-1)).sum(-1)
+    if (is_mostly := outside > 0.5).any():
+        where = f" in {int(is_mostly.sum())} of {is_mostly.numel()} members" if model.batch_shape else ""
+        name = list(model.space)[int((found.shares[..., None] * is_beyond).sum(-2)[is_mostly].sum(0).argmax())]
         warn(
-            f"The failure region lies mostly outside the range of the runs{where}, so its probability rests on "
-            "extrapolation. Make runs there, starting with `next_run`."
+            f"The failure region lies mostly outside the range of the runs{where}, above all in {name!r}, so its "
+            "probability rests on extrapolation. Make runs there, starting with `next_run`."
         )
-    return Failure(found.probability, _next_run(question, model, found, seed, None), found.outside)
+    inputs.warn_if_outside(model)
+    failure = Failure(found.probability, _next_run(question, outcome, found, seed, None), outside)
+    return blank(failure, found.probability.value.isnan())
 
 
 def _excess(question: Reliability, model: Emulator, values: Tensor) -> Tensor:
     """Positive where the values [..., m] are failures."""
     threshold = per_member(question.threshold, "threshold", model.batch_shape, values.device)[..., None]
-    return threshold - values if question.below else values - threshold
+    sign = per_member(as_signs(question.below, "below"), "below", model.batch_shape, values.device)[..., None]
+    return sign * (values - threshold)
 
 
-def _estimate(question: Reliability, model: Emulator, bounds: ArrayLike | None, seed: int) -> _Found:
-    require_model(model)
-    inputs = FromNormal(model, bounds, question.distributions)
+def _margin(question: Reliability, outcome: Outcome, x: Tensor, score: Tensor) -> Tensor:
+    """The predicted excess, in standard deviations of the emulator's doubt."""
+    prediction = outcome.predict(x, score)
+    std = prediction.std.clamp_min(TINY**0.5)
+    return _excess(question, outcome.model, prediction.mean) / std
+
+
+def _estimate(question: Reliability, outcome: Outcome, inputs: FromNormal, seed: int) -> _Found:
+    model = outcome.model
     random = Random(seed, _STREAM, model.x.device)
+    strata = inputs.strata()
 
     def height(normal: Tensor) -> Tensor:
-        plain, cautious = map(model.predict, inputs(normal))
+        normal = normal.unflatten(0, (2, -1))
+        plain, cautious = (outcome.predict(inputs(each), each[..., -1]) for each in normal)
         doubt = _CAUTION * cautious.std
-        return torch.stack([_excess(question, model, plain.mean), _excess(question, model, cautious.mean) + doubt])
+        heights = torch.stack([_excess(question, model, plain.mean), _excess(question, model, cautious.mean) + doubt])
+        return heights.masked_fill(inputs.stratum(normal) != strata, -torch.inf).flatten(0, 1)
 
-    like = model.x[..., 0, :].expand(2, *model.batch_shape, -1)
-    sample = tails.sample_regions(height, like, question.num_points, seed, random)
-    x = inputs(sample.points)
-    prediction = model.predict(x)
-    std = prediction.std.clamp_min(TINY**0.5)
-    margin = _excess(question, model, prediction.mean) / std
+    like = model.x.new_zeros(2 * len(strata), *model.batch_shape, outcome.size)
+    sample = tails.sample_regions(height, inputs.weights, like, question.num_points, seed, random)
+    x, score = inputs(sample.points), sample.points[..., -1]
+    margin = _margin(question, outcome, x, score)
     # The anchors go where the probability is in doubt, and a few go everywhere.
     in_doubt = sample.weights / (1 + margin.square()).pow(4)
     anchors = [tails.resampled(x, in_doubt.sqrt() + TINY, 3 * NUM_ANCHORS // 4), x[..., : NUM_ANCHORS // 4, :]]
-    functions = CautiousDraws(model, torch.cat(anchors, -2), num_draws=question.num_draws, seed=seed)
+    functions = outcome.functions(torch.cat(anchors, -2), question.num_draws, seed)
 
-    shares = sample.weights * (_excess(question, model, functions(x)) > 0)
+    shares = sample.weights * (_excess(question, model, functions.run(x, score)) > 0)
     total = shares.sum(-1)
     error = _relative_error(shares)
     luck = random.antithetic(len(total), 1).view(-1, *[1] * (total.ndim - 1))
@@ -172,13 +200,10 @@ def _estimate(question: Reliability, model: Emulator, bounds: ArrayLike | None, 
         lower=torch.minimum(probability.lower, predicted.sum(-1) / reach),
         upper=probability.upper.clamp_min(tails.LEAST_PROBABILITY),
     )
-    return _Found(
-        probability,
-        _share_outside(model, x, shares.sum(0) / 1e6 + predicted),
-        quantile(error, 0.5, 0),
-        x,
-        sample.weights,
-    )
+    shares = shares.sum(0) / 1e6 + predicted
+    shares = shares / shares.sum(-1, keepdim=True).clamp_min(TINY)
+    probability = blank(probability, margin.isnan().any(-1))
+    return _Found(probability, shares, quantile(error, 0.5, 0), x, score, sample.weights)
 
 
 def _relative_error(shares: Tensor) -> Tensor:
@@ -186,17 +211,7 @@ def _relative_error(shares: Tensor) -> Tensor:
     return shares.std(-1) * shares.shape[-1] ** 0.5 / shares.sum(-1).clamp_min(TINY)
 
 
-def _share_outside(model: Emulator, x: Tensor, weights: Tensor) -> Tensor:
-    domain = model.runs.domain
-    least, greatest = span(model.x, model.mask).split(1, -2)
-    is_outside = (((x < least) | (x > greatest)) & ~domain.marks(domain.topology.closed)).any(-1)
-    return (weights * is_outside).sum(-1) / weights.sum(-1).clamp_min(TINY)
-
-
-def _next_run(question: Reliability, model: Emulator, found: _Found, seed: int, screen: doubt.Screen | None) -> Tensor:
-    prediction = model.predict(found.x)
-    std = prediction.std.clamp_min(TINY**0.5)
-    margin = _excess(question, model, prediction.mean) / std
-    return doubt.next_run(
-        model, found.x, found.weights.clamp_min(TINY).log(), margin, found.x[..., :32, :], seed, screen
-    )
+def _next_run(question: Reliability, outcome: Outcome, found: _Found, seed: int, screen: doubt.Screen | None) -> Tensor:
+    margin = _margin(question, outcome, found.x, found.score)
+    log_weights = found.weights.clamp_min(TINY).log()
+    return doubt.next_run(outcome.model, found.x, log_weights, margin, found.x[..., :32, :], seed, screen)

@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 
 from torchshp import data
+from torchshp.alerts import warn
 from torchshp.analysis.estimate import Estimate
-from torchshp.analysis.functions import NUM_ANCHORS
-from torchshp.analysis.inputs import Inputs, per_member, positions, require_model, unit_points
+from torchshp.analysis.functions import NUM_ANCHORS, CautiousDraws
+from torchshp.analysis.inputs import Inputs, as_signs, per_member, positions, require_model, unit_points
 from torchshp.analysis.optimisation import Constraints, Limits, Optimum, Outputs, choose, violations
 from torchshp.analysis.propagation import BLOCKS, bootstrap
+from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
 from torchshp.models.emulator import Emulator
 
@@ -46,13 +48,14 @@ def robust_design(
     *,
     environment: Mapping[Any, Any] | Sequence[Mapping[Any, Any]],
     criterion: str = "mean",
-    maximize: bool = False,
+    maximize: bool | ArrayLike = False,
     quantile: float | None = None,
     max_variance: float | ArrayLike | None = None,
     mean_limits: Limits | None = None,
     prior: ArrayLike | None = None,
     output: int | None = None,
     constraints: Constraints | None = None,
+    noisy: bool | None = None,
     confidence: float = 0.9,
     level: float = 0.95,
     num_points: int = 128,
@@ -69,13 +72,14 @@ def robust_design(
         criterion: "mean"; "quantile"; "M", the best mean with a variance of at most `max_variance`; "V", the least
             variance with a mean within `mean_limits`; "G", the best of the worst means over the environments; or
             "pi", the best mean averaged over them.
-        maximize: Whether large outputs are good.
+        maximize: Whether large outputs are good. One truth value, or one for each search.
         quantile: For "quantile", the probability of an output below it.
         max_variance: For "M".
         mean_limits: For "V", a pair (lower, upper). Either may be None.
         prior: For "pi", the weight of each environment. The default is equal weights.
         output: As for `optimize`.
         constraints: As for `optimize`, on the means of other outputs over the environment.
+        noisy: For a model with noise, True makes it part of the environment, and False is about the mean of many runs.
         confidence: About the least probability with which each limit must hold.
         level: The probability of the intervals.
         num_points: The points of each environment that the search averages over. The results use 16 times as many.
@@ -95,27 +99,40 @@ def robust_design(
     if weights.min() < 0 or weights.sum() == 0:
         raise ValueError(f"prior must hold weights of zero or more, and not all zero; got {prior!r}.")
     weights = weights / weights.sum()
-    sign = -1 if maximize and criterion != "V" else 1
+    sign = per_member(as_signs(maximize, "maximize"), "maximize", inputs.bounds.shape[:-2], inputs.device)[..., None]
+    if criterion == "V" and (sign < 0).any():
+        warn('`maximize` has no effect with criterion="V", which seeks the least variance. Use `mean_limits` instead.')
+        sign = sign.abs()
+    for space in spaces:
+        space.warn_if_outside(model, controls)
     blocks = unit_points(max(NUM_ANCHORS, 4 * len(cases)), inputs.size, seed + 1, inputs.device).tensor_split(
         len(cases)
     )
-    anchors = torch.cat([space.at(block) for space, block in zip(spaces, blocks, strict=True)], -2)
-    outputs = Outputs(model, inputs, anchors, output, constraints, num_draws, seed)
+    anchors = torch.cat([space.at(space.rare(block)) for space, block in zip(spaces, blocks, strict=True)], -2)
+    outputs = Outputs(model, inputs, anchors, output, constraints, noisy, num_draws, seed)
     is_control = torch.tensor([column in controls for column in range(inputs.size)], device=inputs.device)
     to_columns = is_control.diag()[controls].to(anchors.dtype)
 
     rarity = min(probability, 1 - probability)
-    scatter = _Scatter(inputs.size, controls, rarity, seed, inputs.device)
+    rare = {column for space in spaces for column in space.rare.columns}
+    scatter = _Scatter(inputs.size + outputs.noisy, controls, rare, rarity, seed, inputs.device)
 
-    def settings(count: int) -> tuple[Tensor, Tensor]:
-        """Points [..., G, count, d] of each environment, and their weights [count]."""
+    def settings(count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Points [..., G, count, d] of each environment, their noise's scores [count] and their weights [G, count]."""
         unit, mass = scatter(count)
-        return torch.stack([space.at(unit) for space in spaces], -3), mass
+        points = torch.stack([space.at(space.rare(unit[:, : inputs.size])) for space in spaces], -3)
+        masses = torch.stack([space.rare.stratified(unit, mass) for space in spaces])
+        return points, torch.special.ndtri(unit[:, -1].clamp(1e-300, 1 - 1e-16)), masses
 
-    def run(choices: Tensor, environments: Tensor) -> list[Tensor]:
+    def run(choices: Tensor, environments: Tensor, noise: Tensor) -> list[Tensor]:
         """The objective and the violations, each [S, ..., m, G, count], at controls [..., m, k]."""
+
+        def read(functions: CautiousDraws, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            values = functions.run(x, noise.repeat(x.shape[-2] // len(noise)))
+            return values, values, values
+
         x = torch.where(is_control, (choices @ to_columns)[..., None, None, :], environments[..., None, :, :, :])
-        objective, others = outputs(x.flatten(-4, -2))
+        objective, others = outputs(x.flatten(-4, -2), read)
         return [values.unflatten(-1, x.shape[-4:-1]) for values in (objective, *others)]
 
     def average(values: Tensor, mass: Tensor) -> Tensor:
@@ -128,17 +145,16 @@ def robust_design(
         variance = average((values - mean[..., None, None]).square(), mass) @ weights
         if criterion == "quantile":
             return _weighted_quantile(values, mass, probability)[..., 0], mean, variance
-        return {"V": variance, "G": sign * (sign * means).amax(-1)}.get(criterion, mean), mean, variance
+        return {"V": variance, "G": sign * (sign[..., None] * means).amax(-1)}.get(criterion, mean), mean, variance
 
     def doubted(mass: Tensor, like: Tensor) -> Tensor:
         """Each draw's own bootstrap of the blocks of points, so that the draws differ by the error of integration."""
         uses = torch.nn.functional.one_hot(bootstrap(len(like), seed, mass.device), BLOCKS).sum(1)
-        return (mass * uses[:, torch.arange(len(mass), device=mass.device) * BLOCKS // len(mass)]).view(
-            len(like), *[1] * (like.ndim - 2), -1
-        )
+        uses = uses[:, torch.arange(mass.shape[-1], device=mass.device) * BLOCKS // mass.shape[-1]]
+        return mass * uses.view(len(like), *[1] * (like.ndim - 2), -1)
 
-    def score(environments: Tensor, mass: Tensor, is_doubted: bool, unit: Tensor) -> Tensor:
-        objective, *others = run(domain.from_unit(unit), environments)
+    def score(environments: Tensor, noise: Tensor, mass: Tensor, is_doubted: bool, unit: Tensor) -> Tensor:
+        objective, *others = run(domain.from_unit(unit), environments, noise)
         mass = doubted(mass, objective) if is_doubted else mass
         value, mean, variance = measure(objective, mass)
         own = violations(variance, (None, max_variance)) + violations(mean, mean_limits or (None, None))
@@ -157,26 +173,31 @@ def robust_design(
         seed,
         doubted=partial(score, *coarse, True),
     )
-    environments, mass = settings(_FINER * num_points)
-    at_choice = run(choice.x[..., None, :], environments)[0]
+    environments, noise, mass = settings(_FINER * num_points)
+    at_choice = run(choice.x[..., None, :], environments, noise)[0]
     value, mean, variance = (
         Estimate.of(draws[..., 0], level) for draws in measure(at_choice, doubted(mass, at_choice))
     )
-    return RobustDesign(
+    design = RobustDesign(
         choice.x, value, choice.feasibility, choice.location, choice.regret, tuple(controls), mean, variance
     )
+    return blank(design, choice.value.value.isnan())
 
 
 class _Scatter:
     """Weighted points of the unit cube, which reach far enough into the tails for an event of some `rarity`.
 
     Their normal scores are spread wider than the standard normal. That also makes a variance easy to integrate.
+    Inputs with `rare` levels are left even, because those have their own way.
     """
 
-    def __init__(self, inputs: int, controls: list[int], rarity: float, seed: int, device: torch.device) -> None:
+    def __init__(
+        self, inputs: int, controls: list[int], rare: set[int], rarity: float, seed: int, device: torch.device
+    ) -> None:
         self._random = [column for column in range(inputs) if column not in controls]
         self._inputs = inputs
-        self._spread = math.sqrt(1 + max(1.5, NormalDist().inv_cdf(rarity) ** 2) / len(self._random))
+        spread = math.sqrt(1 + max(1.5, NormalDist().inv_cdf(rarity) ** 2) / len(self._random))
+        self._spread = [1.0 if column in rare else spread for column in self._random]
         self._seed = seed
         self._device = device
 
@@ -184,7 +205,7 @@ class _Scatter:
         unit = unit_points(count, len(self._random), self._seed, self._device)
         # Moving each point to the middle of its stratum makes symmetric inputs balance.
         plain = torch.special.ndtri((unit.argsort(0).argsort(0) + 0.5).to(unit) / count)
-        normal = self._spread * plain
+        normal = plain.new_tensor(self._spread) * plain
         points = unit.new_full((count, self._inputs), 0.5)
         points[:, self._random] = torch.special.ndtr(normal)
         return points, ((plain.square() - normal.square()).sum(-1) / 2).exp()

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.analysis.estimate import Estimate
-from torchshp.analysis.functions import NUM_ANCHORS, CautiousDraws
+from torchshp.analysis.functions import NUM_ANCHORS
 from torchshp.analysis.inputs import Distributions, Inputs, unit_points
+from torchshp.analysis.noise import Outcome, outcomes
+from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
 from torchshp.models.emulator import Emulator
 from torchshp.models.field import FieldModel
@@ -24,7 +26,8 @@ _GRID = 21
 _STREAM = 62
 
 Function = Callable[[Tensor], Tensor]
-Integrals = Callable[[Function, Tensor], Tensor]
+Integrals = Callable[[Function, Tensor, Tensor], Tensor]
+"""From a function, pairs of points [N, 2d] and their weights [N], whose mean is 1."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class Sensitivity:
         space: The model's.
         second_order: [..., d, d], the share that each pair explains beyond its two inputs alone, if it was asked for.
         second_order_interval: Its lower and upper ends.
+        noise_share: [...], the share that is scatter between runs, if the indices are those of one run.
     """
 
     first_order: Tensor
@@ -54,6 +58,7 @@ class Sensitivity:
     space: Space | None = field(default=None, repr=False)
     second_order: Tensor | None = None
     second_order_interval: tuple[Tensor, Tensor] | None = None
+    noise_share: Estimate | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +89,7 @@ def sobol(
     *,
     distributions: Distributions | None = None,
     second_order: bool = False,
+    noisy: bool | None = None,
     level: float = 0.95,
     num_points: int = 256,
     num_draws: int = 256,
@@ -96,6 +102,7 @@ def sobol(
         bounds: A `Space` or [2, d]. Inputs are uniform between them. The default is the model's.
         distributions: scipy.stats distributions or fixed values, in place of the bounds of some or all inputs.
         second_order: Also find the share of each pair of inputs, which takes about twice as long.
+        noisy: For a model with noise, True is about one run, and False about the mean of many.
         level: The probability of the intervals.
         num_points: Base points of the integrals for each function draw. A power of two is best.
         num_draws: How many function draws.
@@ -104,14 +111,19 @@ def sobol(
     inputs = Inputs(model, bounds, distributions)
     level = data.require_probability(level, "level")
     num_points = data.require_count(num_points, "num_points", 16)
-    integrator = _Integrator(model, inputs, num_draws, data.require_count(seed, "seed", 0))
+    second_order = data.require_flag(second_order, "second_order")
+    (outcome,) = outcomes([model.components if isinstance(model, FieldModel) else model], noisy)
+    inputs.warn_if_outside(model)
+    size = inputs.size
+    integrator = _Integrator(outcome, inputs, num_draws, data.require_count(seed, "seed", 0))
     loadings = model.loadings if isinstance(model, FieldModel) else model.x.new_ones(*model.batch_shape, 1, 1)
 
     moments = integrator(_covariances, num_points, 8 * num_points)
-    effects = integrator(_main_effects, num_points // 8, num_points // 4)
+    effects = integrator(_main_effects, num_points // 8, num_points // 4)[..., :size, :]
     gram = loadings @ loadings.mT
     whole = (moments * gram[..., None, :, :]).sum((-2, -1))
-    first, total = (Estimate.of(share, level) for share in _shares(whole[..., :-2], whole).chunk(2, -1))
+    alone, involved = _shares(whole[..., :-2], whole).chunk(2, -1)
+    first, total = (Estimate.of(share[..., :size], level) for share in (alone, involved))
     found: dict[str, Any] = {
         "first_order": first.value,
         "total": total.value,
@@ -121,14 +133,16 @@ def sobol(
         "grid": inputs.at(_levels(inputs)).mT,
         "input_names": model.input_names,
         "space": model.space,
+        "noise_share": Estimate.of(involved[..., size], level) if outcome.noisy else None,
     }
     if second_order:
-        pairs = integrator(partial(_interactions, gram), num_points, 8 * num_points)
+        pairs = integrator(partial(_interactions, gram), num_points, 8 * num_points)[..., :size, :size]
         shares = Estimate.of(_shares(pairs.flatten(-2), whole).view(pairs.shape), level)
         found |= {"second_order": shares.value, "second_order_interval": (shares.lower, shares.upper)}
+    is_unknown = total.value.isnan().any(-1)
     if not isinstance(model, FieldModel):
-        return Sensitivity(**found)
-    return FieldSensitivity(**found, points=model.points, **_by_point(moments, loadings, level))
+        return blank(Sensitivity(**found), is_unknown)
+    return blank(FieldSensitivity(**found, points=model.points, **_by_point(moments, loadings, level)), is_unknown)
 
 
 class _Integrator:
@@ -137,31 +151,33 @@ class _Integrator:
     Values are [..., r, m]: those of a field's r components, or of the one output.
     """
 
-    def __init__(self, model: Emulator | FieldModel, inputs: Inputs, num_draws: int, seed: int) -> None:
-        self._is_field = isinstance(model, FieldModel)
-        emulator = model.components if isinstance(model, FieldModel) else model
-        anchors = inputs.sample(NUM_ANCHORS, seed + 1)
+    def __init__(self, outcome: Outcome, inputs: Inputs, num_draws: int, seed: int) -> None:
+        self._is_field = outcome.model.batch_shape != inputs.bounds.shape[:-2]
+        anchors = inputs.anchors(NUM_ANCHORS, seed + 1)
         anchors = anchors[..., None, :, :] if self._is_field else anchors
-        self._functions = CautiousDraws(emulator, anchors, num_draws=num_draws, seed=seed)
-        self._control = emulator.draws(1, seed=seed)
+        self._functions = outcome.functions(anchors, num_draws, seed)
+        self._control = outcome.typical(seed)
         self._inputs = inputs
+        self._size = outcome.size
         self._seed = seed
         self._random = Random(seed, _STREAM, inputs.device)
 
-    def _of_unit(self, function: Function) -> Function:
+    def _integrate(self, integrals: Integrals, function: Callable[[Tensor, Tensor], Tensor], pairs: Tensor) -> Tensor:
         def values(unit: Tensor) -> Tensor:
-            x = self._inputs.at(unit)
-            return function(x[..., None, :, :]) if self._is_field else function(x)[..., None, :]
+            x, score = self._inputs.at(unit[..., : self._inputs.size]), torch.special.ndtri(unit[..., -1])
+            return function(x[..., None, :, :], score) if self._is_field else function(x, score)[..., None, :]
 
-        return values
+        rare = self._inputs.rare
+        a, b = pairs.chunk(2, -1)
+        return integrals(values, torch.cat([rare(a), rare(b)], -1), rare.stratified(b, rare.stratified(a)))
 
     def __call__(self, integrals: Integrals, few: int, many: int) -> Tensor:
-        cheap = self._of_unit(lambda x: self._control.moments(x)[0][..., 0, :])
-        unit = unit_points(_BLOCKS * many, 2 * self._inputs.size, self._seed, self._inputs.device)
-        fine = torch.stack([integrals(cheap, block) for block in progress.track(unit.split(many), "Sobol")])
+        cheap = partial(self._integrate, integrals, self._control)
+        unit = unit_points(_BLOCKS * many, 2 * self._size, self._seed, self._inputs.device)
+        fine = torch.stack([cheap(block) for block in progress.track(unit.split(many), "Sobol")])
         luck = self._random.antithetic(self._functions.num_draws, _BLOCKS)
         error = torch.tensordot(luck, fine - fine.mean(0), 1) / _BLOCKS
-        difference = integrals(self._of_unit(self._functions), unit[:few]) - integrals(cheap, unit[:few])
+        difference = self._integrate(integrals, self._functions.run, unit[:few]) - cheap(unit[:few])
         return difference + fine.mean(0) + error
 
 
@@ -195,27 +211,28 @@ def _changes(function: Function, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     return values[..., :1, :], values[..., 1:, :] - values[..., :1, :]
 
 
-def _covariances(function: Function, unit: Tensor) -> Tensor:
+def _covariances(function: Function, unit: Tensor, weights: Tensor) -> Tensor:
     """[..., 2d + 2, r, r]: first-order covariances (Saltelli), total ones (Jansen), the whole, and the mean product."""
 
     def mean_product(left: Tensor, right: Tensor) -> Tensor:
+        left = left * weights.repeat(left.shape[-1] // len(weights))
         return left.movedim(-3, -2) @ right.movedim(-3, -1) / left.shape[-1]
 
     a, b = unit.chunk(2, -1)
     at_a, change = _changes(function, a, b)
     base = torch.cat([at_a, function(b)[..., None, :]], -1)
-    centred = base - base.mean(-1, keepdim=True)
+    centred = base - (base * weights.repeat(2)).mean(-1, keepdim=True)
     first = mean_product(centred[..., len(a) :], change)
     return torch.cat(
         [first, mean_product(change, change) / 2, mean_product(centred, centred), mean_product(base, base)], -3
     )
 
 
-def _interactions(gram: Tensor, function: Function, unit: Tensor) -> Tensor:
+def _interactions(gram: Tensor, function: Function, unit: Tensor, weights: Tensor) -> Tensor:
     """[..., d, d]. The changes of a by input j and of b by input i are alike only by what the two do together."""
     a, b = unit.chunk(2, -1)
     of_a, of_b = _changes(function, a, b)[1], _changes(function, b, a)[1]
-    pairs = (of_a @ (gram @ of_b.flatten(-2)).view(of_b.shape).mT).sum(-3) / len(a)
+    pairs = ((of_a * weights) @ (gram @ of_b.flatten(-2)).view(of_b.shape).mT).sum(-3) / len(a)
     return (pairs + pairs.mT) / 2 * (1 - linalg.identity(pairs))
 
 
@@ -228,9 +245,9 @@ def _steps(device: torch.device) -> Tensor:
     return torch.linspace(0.005, 0.995, _GRID, dtype=torch.float64, device=device)
 
 
-def _main_effects(function: Function, unit: Tensor) -> Tensor:
+def _main_effects(function: Function, unit: Tensor, weights: Tensor) -> Tensor:
     """[..., r, d, g]."""
     base = unit.chunk(2, -1)[0]
     design = torch.where(linalg.identity(base)[:, None, None] > 0, _steps(unit.device)[:, None, None], base)
-    held = function(design.flatten(0, 2)).unflatten(-1, design.shape[:3]).mean(-1)
-    return held - function(base).mean(-1)[..., None, None]
+    held = function(design.flatten(0, 2)).unflatten(-1, design.shape[:3])
+    return (held * weights).mean(-1) - (function(base) * weights).mean(-1)[..., None, None]

@@ -99,12 +99,15 @@ def _seeds(points: Tensor, weights: Tensor, heights: Tensor) -> Tensor:
     return resampled(points, (weights + TINY) * is_in, _SEEDS)
 
 
-def sample_regions(height: Height, like: Tensor, count: int, seed: int, random: Random) -> Sample:
-    """For R regions, in each of which a `height` of points [R, ..., N, d] is positive. `like` is [R, ..., d]."""
+def sample_regions(height: Height, weigh: Height, like: Tensor, count: int, seed: int, random: Random) -> Sample:
+    """For R regions, in each of which a `height` of points [R, ..., N, d] is positive. `like` is [R, ..., d].
+
+    `weigh` gives the weights that points have of their own.
+    """
     start = torch.special.ndtri(unit_points(_EXPLORERS, like.shape[-1], seed, like.device))
     levels = subsets.climb(height, start.expand(*like.shape[:-1], -1, -1), 0.0, LEAST_PROBABILITY, random)
     last = levels[-1]
-    explored = last.probability * (last.heights > 0).to(like.dtype).mean(-1)
+    explored = last.probability * ((last.heights > 0) * weigh(last.points)).mean(-1)
     first = _seeds(last.points, torch.ones_like(last.heights), last.heights)
 
     # A trial sample sets the regions' shares right, and its wide part can find one that the chains missed.
@@ -112,4 +115,4 @@ def sample_regions(height: Height, like: Tensor, count: int, seed: int, random: 
     points = points.expand(*like.shape[:-1], -1, -1)
     found = _seeds(points, weights, height(points))
     points, weights = _mixture_about(torch.cat([found, first[..., ::2, :]], -2)).sample(count, seed + 2)
-    return Sample(points, weights, explored[0], last.log_variance[0] + 2 * subsets.CHAIN / _EXPLORERS)
+    return Sample(points, weights * weigh(points), explored[0], last.log_variance[0] + 2 * subsets.CHAIN / _EXPLORERS)

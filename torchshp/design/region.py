@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +18,54 @@ Feasible = Callable[[Tensor], ArrayLike]
 _FIRST_TRIES = 2**10
 _MOST_TRIES = 2**18
 _LEAST_SHARE = 1e-4
+
+
+class PartialPoints(Tensor):
+    """Values [..., m, p] of some inputs, whose rows remember which, and the settings [f, c] to try for the others.
+
+    `columns` holds the positions of those p and then of the c. Anything but a choice of rows gives a plain tensor.
+    """
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]  # noqa: SLF001 (as Parameter)
+    columns: list[int]
+    settings: Tensor
+
+    @classmethod
+    def of(cls, values: Tensor, columns: list[int], settings: Tensor) -> Tensor:
+        if type(values) is not Tensor or columns == list(range(values.shape[-1])):
+            return values
+        points = values.as_subclass(cls)
+        points.columns = columns
+        points.settings = settings
+        return points
+
+    def __getitem__(self, index: Any) -> Tensor:
+        values = super().__getitem__(index)
+        own = torch.arange(self.shape[-1], device=self.device)
+        is_rows = values.ndim > 1 and values.shape[-1] == len(own) and (own.expand(self.shape)[index] == own).all()
+        return self.of(values, self.columns, self.settings) if is_rows else values
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.detach().__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: Any) -> Tensor:
+        return self.of(self.clone(), self.columns, self.settings)
+
+    def __repr__(self, **options: Any) -> str:  # type: ignore[override]
+        return repr(self.detach())
+
+
+def completed(points: ArrayLike) -> ArrayLike:
+    """Whole points in place of `PartialPoints`. Each takes the settings in turn, and several if the points are few."""
+    if not isinstance(points, PartialPoints):
+        return points
+    count, settings = points.shape[-2], points.settings
+    if not count:
+        raise ValueError("There are no candidates, as no point is plausible. Check the measurements and their errors.")
+    repeats = min(len(settings), -(-_FIRST_TRIES // count)) if settings.shape[-1] else 1
+    values = points.repeat_interleave(repeats, -2)
+    rest = settings[torch.arange(count * repeats, device=settings.device) % len(settings)]
+    return torch.cat([values, rest.expand(*values.shape[:-1], -1)], -1)[..., np.argsort(points.columns).tolist()]
 
 
 def allows(feasible: Feasible, points: Tensor) -> Tensor:

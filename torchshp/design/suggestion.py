@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchshp import data
+from torchshp.alerts import warn
 from torchshp.data import ArrayLike
 from torchshp.design import region
 from torchshp.design.criteria import Criterion, Reduction, Summed, Variance
@@ -89,6 +90,7 @@ def suggest(
     Args:
         model: A fitted model.
         candidates: [..., m, d] points to choose among. The default is 1,024 or more Sobol points in `bounds`.
+            Rows of a history match's `x` are tried at the settings of its measurements.
         count: How many to choose.
         criterion: "alc" takes the largest fall in mean variance, and "alm" the largest variance. Both allow for the
             points already chosen. "proportional" is the sampling of Wang et al.: without replacement, with
@@ -107,7 +109,12 @@ def suggest(
     seed = data.require_count(seed, "seed", 0)
     device = model.x.device
     domain = model.runs.domain
-    checked = domain.closed().points
+
+    def checked(points: ArrayLike, name: str) -> Tensor:
+        return domain.closed().points(region.completed(points), name)
+
+    if reference is not None and criterion != "alc":
+        warn(f'`reference` has no effect with criterion={criterion!r}. Leave it out, or use "alc".')
     if isinstance(candidates, int):
         raise ValueError(f"candidates must be points, [m, d]. To ask for {candidates} runs, pass count={candidates}.")
     if candidates is not None and bounds is not None:
