@@ -114,6 +114,7 @@ def test_neither_a_setting_nor_a_sentence_is_cut_into_a_header(load, above):
     [
         ("# Time   forces(p v)", "{} \t(({} {}) (7 8))", "Time forces_p_1 forces_p_2 forces_v_1 forces_v_2"),
         ("# Time \t(fx fy)\t(mx my)", "{}\t({} {})\t(7 8)", "Time fx fy mx my"),
+        ("# Time f(p v)", "{}\t(({} {}) (7 8))\t", "Time f_p_1 f_p_2 f_v_1 f_v_2"),
         ("# Time f m", "{}  ({} {}) (7 8)", "Time f_1 f_2 m_1 m_2"),
         ("t,f,m", '{},"[{}, {}]",[7. 8.]', "t f_1 f_2 m_1 m_2"),
         ("t,f", "{},({},{},7,8)", "t f_1 f_2 f_3 f_4"),
@@ -144,6 +145,7 @@ def test_a_header_may_be_names_and_then_years(load):
     assert load("a,2030,2050\n" + BODY).complete(["a", "2030", "2050"]).tolist() == VALUES
     labelled = "".join(f"{label},{row}\n" for label, row in zip("pqrs", BODY.split(), strict=True))
     assert load("scenario,2030,2040,2050\n" + labelled).complete(["2030", "2040", "2050"]).tolist() == VALUES
+    assert load("scenario,2030,2050,2100\n" + labelled).complete(["2030", "2050", "2100"]).tolist() == VALUES
     assert len(load("crashed,1,2\n" + BODY, missing=("crashed",))) == len(load("run1,1,2,3\n" + labelled)) == 5
 
 

@@ -57,6 +57,15 @@ def test_gaps_and_levels_keep_their_meaning(load):
     assert runs.y.y.to_dict() == {1: 1, 3: 3, 4: 4} and runs.levels == {"c": ["oak", "tin"]}
 
 
+def test_a_null_among_text_is_an_empty_cell(load):
+    assert load(pd.DataFrame({"kind": [None, "log"]}).to_parquet).columns["kind"] == ["", "log"]
+
+
+def test_numpys_durations_are_read_in_seconds(load):
+    table = load(lambda path: np.savez(path, t=np.array([1_500_000_000, "NaT"], "m8[ns]")), "t.npz")
+    np.testing.assert_array_equal(table.values("t"), [1.5, np.nan])
+
+
 def test_a_matrix_is_named_whole_and_variables_can_be_chosen(load, capsys):
     def write(path):
         np.savez(path, X=X, Y=2 * X, X_test=X[:3], Y_test=X[:3])

@@ -20,7 +20,7 @@ def run(options: Namespace) -> None:
     columns = record.columns_in(table)
     x = record.points_in(table, columns)
     if options.noisy and (isinstance(record.model, FieldModel) or record.model.runs.noise is None):
-        say("--noisy has no effect, since the model was fitted with no --noise.")
+        say("--noisy has no effect, since the model has no noise.")
     prediction = record.model.predict(x, noisy=options.noisy)
     tensors = prediction.mean, prediction.std, *prediction.interval(options.level)
     results = dict(zip(("mean", "sd", "lower", "upper"), map(record.flat, tensors), strict=True))

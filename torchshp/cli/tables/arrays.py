@@ -52,7 +52,8 @@ def split_arrays(content: bytes, source: str, kind: str, chosen: str | None) -> 
             raise UserError(f"{source} has no variable {quoted(absent)}. Give --sheet some of {quoted(arrays)}.")
         arrays = {name: arrays[name] for name in wanted}
     names, columns = _columns(arrays, source)
-    texts = ([cells.typed(value) for value in pd.Series(column).tolist()] for column in columns)
+    values = (pd.Series(column) if column.dtype.kind in "mM" else column for column in columns)  # Times are not ticks.
+    texts = (list(map(cells.typed, each.tolist())) for each in values)
     rows = [Row(line, list(row)) for line, row in enumerate(zip(*texts, strict=True), 1)]
     return Row(0, names) if any(names) else None, rows
 
@@ -70,7 +71,7 @@ def _parquet(content: bytes, source: str) -> Iterator[tuple[str, Any]]:
     if any(frame.index.names) or not isinstance(frame.index, pd.RangeIndex):
         yield from ((str(name or ""), frame.index.get_level_values(k)) for k, name in enumerate(frame.index.names))
     for name, column in frame.items():
-        values = column.to_numpy(dtype=object)
+        values = column.to_numpy(dtype=object, na_value=None)
         sizes = {len(value) for value in values if isinstance(value, np.ndarray)}
         if len(sizes) == 1:
             gap = [None] * sizes.pop()
@@ -120,7 +121,7 @@ def _flattened(path: tuple[str, ...], value: Any) -> Iterator[tuple[tuple[str, .
         for key, field in value.items():
             yield from _flattened((*path, key), field)
     else:
-        yield path, np.asarray(value)
+        yield path, np.asarray(value, dtype=object if isinstance(value, list) else None)  # A list may be ragged.
 
 
 def _columns(arrays: dict[str, np.ndarray], source: str) -> tuple[list[str], list[np.ndarray]]:

@@ -43,3 +43,8 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
     is_comment: bool = False
+
+    @property
+    def width(self) -> int:
+        """Up to the last cell that is filled."""
+        return max((j + 1 for j, cell in enumerate(self.cells) if cell), default=0)

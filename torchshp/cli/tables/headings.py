@@ -27,18 +27,19 @@ def fit_headings(rows: list[Row], lines: list[str], separator: str, source: str)
     """Split each line of words in whichever way gives it as many cells as the numbers have."""
     sample = rows[:_SAMPLE_LINES]
     numeric = [row for row in sample if not row.is_comment and any(map(_is_value, row.cells))]
-    widths = Counter(len(row.cells) for row in numeric)
+    widths = Counter(row.width for row in numeric)
     width = max(widths, key=widths.__getitem__, default=1)
     if width == 1:
         return rows
-    data = [row for row in numeric if len(row.cells) == width and 2 * sum(map(_is_value, row.cells)) >= width]
+    data = [row for row in numeric if row.width == width and 2 * sum(map(_is_value, row.cells)) >= width]
     last = max((row.line for row in sample if data and row.line < data[0].line and any(row.cells)), default=0)
 
     def fits(cells: list[str]) -> bool:
-        return len(cells) == width and all(map(numbers.is_text, cells))
+        is_whole = all(cell.count("(") == cell.count(")") for cell in cells)
+        return len(cells) == width and is_whole and all(map(numbers.is_text, cells))
 
     def fitted(row: Row) -> Row:
-        is_loose = len(row.cells) > width if separator == " " else row.is_comment and len(row.cells) < width
+        is_loose = len(row.cells) > width if separator == " " else row.is_comment and row.width < width
         is_last = row.line == last and separator == " " and len(row.cells) != width
         line = lines[row.line - 1].rstrip()
         if row.is_comment:

@@ -17,6 +17,7 @@ _SUMMARY = re.compile(
 )
 _EXTREME = re.compile(r"(min|max)(imum)?[.:]?", re.IGNORECASE)
 _SETTING = re.compile(r".*:|\([^)]*")  # a cell of "Model: wing" or of "Probe 0 (0 0 1)"
+_YEAR = re.compile(r"[12]\d{3}")
 _FOOTER_ROWS = 8
 _WITHDRAWN = re.compile(r"invalid|out.of.date|outdated|obsolete|supersede|no longer valid", re.IGNORECASE)
 
@@ -35,7 +36,7 @@ def find_layout(rows: list[Row], source: str, form: Format, separator: str | Non
     fullest = max(tally.values())
     numeric = [j for j, count in tally.items() if 2 * count >= fullest]
     first = max(leading, key=lambda row: _count(row, numeric))
-    width = max(Counter(map(_width, sample)).items(), key=lambda item: item[::-1])[0]
+    width = max(Counter(row.width for row in leading).items(), key=lambda item: item[::-1])[0]
     labelled = _has_row_names([row for row in below if row.line >= first.line][:_SAMPLE_ROWS])
 
     if header_line is None:
@@ -88,10 +89,6 @@ def _report_comments(comments: list[Row], header: Row | None, source: str) -> No
         say(f"{source}: skipped comments among the rows ({on_lines(texts)}), from {texts[min(texts)][:60]!r}.")
 
 
-def _width(cells: list[str]) -> int:
-    return max((j + 1 for j, cell in enumerate(cells) if cell), default=0)
-
-
 def _count(row: Row, columns: list[int]) -> int:
     """The numbers that a row has in those columns."""
     return sum(is_number(row.cells[j]) for j in columns if j < len(row.cells))
@@ -121,14 +118,12 @@ def _choose_header(
 
     def is_commented_header(row: Row) -> bool:
         """As NumPy writes it. That of jEPlus also names outputs that no run gave."""
-        is_longer = _width(row.cells) > width and row is above[-1] and separator != " "
-        return (
-            row.is_comment and (_width(row.cells) == width or is_longer) and not any(map(_SETTING.fullmatch, row.cells))
-        )
+        is_longer = row.width > width and row is above[-1] and separator != " "
+        return row.is_comment and (row.width == width or is_longer) and not any(map(_SETTING.fullmatch, row.cells))
 
     wordy = [row for row in above if is_wordy(row)]
     plain = [row for row in wordy if not row.is_comment]
-    exact = [row for row in plain if _width(row.cells) == width]
+    exact = [row for row in plain if row.width == width]
     commented = list(filter(is_commented_header, wordy))
     if not plain or (commented and not exact and commented[-1].line > plain[-1].line):
         return commented[-1] if commented else None
@@ -139,7 +134,7 @@ def _choose_header(
             f"{source}: line {exact[-2].line} and line {exact[-1].line} could each be the header. Say which holds the "
             f"columns' names, as in --header-line {exact[-2].line}."
         )
-    return exact[-1] if exact and not (labelled and _width(plain[-1].cells) == width - 1) else plain[-1]
+    return exact[-1] if exact and not (labelled and plain[-1].width == width - 1) else plain[-1]
 
 
 def _numbered_header(first: Row, sample: list[list[str]]) -> Row | None:
@@ -151,27 +146,29 @@ def _numbered_header(first: Row, sample: list[list[str]]) -> Row | None:
 
 
 def _header_with_years(rows: list[Row], first_numeric: int, missing: tuple[str, ...], source: str) -> Row | None:
-    """Names, and then the years or the times of a curve. Beside a column of labels, only their even steps show them."""
+    """Names, and then the years or the times of a curve. Beside labels alone, only years or even steps show one."""
 
     def steps(row: Row) -> np.ndarray:
         cells = list(filter(is_number, row.cells))
         return np.diff(parse(cells, shown_mark(cells) or "."))
 
-    def is_even(row: Row) -> bool:
-        return len(own := steps(row)) > 1 and own[0] > 0 and bool((own == own[0]).all())
+    def is_axis(row: Row) -> bool:
+        own = steps(row)
+        is_years = len(own) > 0 and (own > 0).all() and all(map(_YEAR.fullmatch, filter(is_number, row.cells)))
+        return bool(is_years or (len(own) > 1 and own[0] != 0 and (own == own[0]).all()))
 
     top, *others = rows
-    names = [cell for cell in top.cells[: first_numeric + 1] if is_text(cell) and cell not in missing]
+    names = [cell for cell in top.cells if is_text(cell) and cell not in missing]
     if not names or not others or not len(own := steps(top)):
         return None
-    if top.cells[first_numeric : first_numeric + 1] == names[-1:]:
+    if set(top.cells[first_numeric : first_numeric + 1]) & set(names):
         is_header = bool((own > 0).all() or (own < 0).all())
-    else:  # The first of a numbered series of labels, such as "run 1", is no name.
-        is_header = is_even(top) and not any(map(is_even, others)) and not re.search(r"\d", "".join(names))
+    else:  # A label such as "run 1" is no name.
+        is_header = is_axis(top) and not any(map(is_axis, others)) and not re.search(r"\d", "".join(names))
     if not is_header:
         return None
     say(
-        f"{source}: line {top.line} has names and then numbers in order, so it is taken as the header. If it is a "
+        f"{source}: line {top.line} has names and numbers in order, so it is taken as the header. If it is a "
         "run, give --header-line 0."
     )
     return top
