@@ -148,3 +148,23 @@ def test_the_readme_picture_can_be_drawn():
     script = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "draw_shp_and_gp.py"))
     figure = script["draw"](torchshp.problems.xiong, 10)
     assert [ax.get_title().partition(":")[0] for ax in figure.axes] == ["Stationary GP", "SHP"]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_figures_of_a_model_with_noise_say_what_they_show():
+    x = torch.linspace(0, 1, 12)
+    noisy = torchshp.GPModel(x, 2 * x, noise=1 / 3, trend="linear")
+    noisy.fit()
+    assert "95% interval of the mean of many runs" in plots.fit(noisy).get_legend_handles_labels()[1]
+    ax = plots.sensitivity(analysis.sobol(noisy, noisy=True, num_draws=16))
+    assert ax.get_yticklabels()[-1].get_text() == "scatter between runs"
+    assert ax.patches[-1].get_width() == pytest.approx(0.5, abs=0.1)
+
+
+def test_no_argument_is_misread_in_silence(model, curve):
+    with pytest.raises(ValueError, match="one member"):
+        plots.slices(model, member=True)
+    with pytest.raises(ValueError, match="inputs must be two"):
+        plots.heatmap(model, inputs=(True, False), member=0)
+    with pytest.warns(UserWarning, match="`at` has no effect"):
+        plots.slices(curve, at=[0.5])

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from torchshp import data
+from torchshp.analysis.noise import has_noise
 from torchshp.data import ArrayLike
 from torchshp.models.emulator import Emulator
 from torchshp.plots import sections, style
@@ -61,6 +62,7 @@ def slices(
     It takes and returns one axes for each input.
     """
     index = style.member_index(model.batch_shape, member)
+    sections.warn_if_nothing_is_held(model, at, 1)
     lines = sections.along_lines(model, at, level)
     return draw_lines(model, lines, index, level, output_name, style.panels(model.x.shape[-1], axes, sharey=True))
 
@@ -93,9 +95,10 @@ def noise(
 
     The dots are the standard deviations of the replicates at each site, wherever its other inputs are.
     """
-    if model.runs.noise is None:
+    if not has_noise(model):
         raise ValueError('The model has no noise. Fit it with noise="varying".')
     index = style.member_index(model.batch_shape, member)
+    sections.warn_if_nothing_is_held(model, at, 1)
     grid, points = sections.lines(model, at)
     added = model.predict(points, noisy=True).variance - model.predict(points).variance
     counts = array(model.mask, index)
@@ -117,18 +120,20 @@ def draw_lines(
     model: Emulator, lines: sections.Lines, index: tuple[int, ...], level: float, output_name: str, axes: np.ndarray
 ) -> np.ndarray:
     names = style.input_labels(model.input_names, len(axes))
+    subject = " of the mean of many runs" if has_noise(model) else ""
+    title = f"{output_name}, mean of many runs" if subject and len(axes) > 1 else output_name  # It has no legend.
     counts = array(model.mask, index)
     curves = (array(tensor, index) for tensor in (lines.grid, lines.mean, lines.lower, lines.upper))
     columns = zip(axes, names, model.space.values(), array(model.x, index).T, *curves, strict=True)
     for ax, name, kind, runs, grid, *band in columns:
-        style.draw_band(ax, kind, grid, band, f"{100 * level:g}% interval")
+        style.draw_band(ax, kind, grid, band, f"{100 * level:g}% interval{subject}")
         if len(axes) == 1:
             ax.plot(runs[counts], array(model.y, index)[counts], "o", color=style.DARK, ms=4, label="runs", zorder=3)
         else:  # the runs lie off the line, so only their places are marked
             ax.plot(runs[counts], 0 * runs[counts], "|", color=style.GREY, transform=ax.get_xaxis_transform())
         style.short_ticks(ax)
         style.mark_axis(ax, kind)
-        style.label(ax, name, output_name if len(axes) == 1 or style.starts_row(ax) else None)
+        style.label(ax, name, title if len(axes) == 1 or style.starts_row(ax) else None)
     return axes
 
 

@@ -12,7 +12,7 @@ from torchshp.plots.style import Member, array
 
 
 def sensitivity(result: Sensitivity, *, member: Member = None, output_name: str = "y", ax: Axes | None = None) -> Axes:
-    """Each input's first-order and total index with their intervals, the largest total first."""
+    """Each input's first-order and total index with their intervals, the largest total first, and then any noise."""
     index = style.member_index(result.total.shape[:-1], member)
     ax = style.one_axes(ax)
     order = np.argsort(-array(result.total, index), kind="stable")
@@ -25,8 +25,13 @@ def sensitivity(result: Sensitivity, *, member: Member = None, output_name: str 
         ax.barh(rows + shift, array(values, index)[order], 0.38, color=colour, label=text)
         lower, upper = (array(end, index)[order] for end in interval)
         ax.hlines(rows + shift, lower, upper, color=style.DARK, linewidth=1)
-    ax.set_yticks(rows, [style.literal(names[j]) for j in order])
-    ax.set(xlim=(0, 1), ylim=(len(rows) - 0.4, -0.6))
+    labels = [style.literal(names[j]) for j in order]
+    if (noise := result.noise_share) is not None:
+        ax.barh(len(rows), array(noise.value, index), 0.38, color=style.GREY)
+        ax.hlines(len(rows), array(noise.lower, index), array(noise.upper, index), color=style.DARK, linewidth=1)
+        labels.append("scatter between runs")
+    ax.set_yticks(range(len(labels)), labels)
+    ax.set(xlim=(0, 1), ylim=(len(labels) - 0.4, -0.6))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     style.legend_above(ax)
     style.label(ax, f"share of variance of {output_name}", None)

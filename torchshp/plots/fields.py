@@ -9,6 +9,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
+from torchshp import data
 from torchshp.analysis import FieldSensitivity
 from torchshp.data import ArrayLike
 from torchshp.models.field import FieldModel
@@ -76,7 +77,7 @@ def worst_curves(
 ) -> np.ndarray:
     """The runs that were predicted worst when held out, each on its own axes with its prediction and band."""
     index = style.member_index(result.batch_shape, member)
-    worst = worst_runs(array(result.run_errors, index), count)
+    worst = worst_runs(array(result.run_errors, index), data.require_count(count, "count"))
     along = _Along(result.points)
     axes = style.panels(len(worst), axes, sharey=True)
     tensors = result.y, result.prediction.mean, *result.prediction.interval(level)

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from torch import Tensor
 
+from torchshp.analysis.inputs import is_position
 from torchshp.data import ArrayLike
 from torchshp.models.emulator import Emulator
 from torchshp.plots import sections, style
@@ -45,8 +46,9 @@ def heatmap(
     index = style.member_index(model.batch_shape, member)
     names = _names(model)
     pair = [names.index(each) if each in names else each for each in inputs]
-    if len(pair) != 2 or pair[0] == pair[1] or not set(pair) <= set(range(len(names))):
+    if len(pair) != 2 or pair[0] == pair[1] or not all(is_position(j, len(names)) and int(j) >= 0 for j in pair):
         raise ValueError(f"inputs must be two of {names}, by name or by position; got {inputs}. For one, use `fit`.")
+    sections.warn_if_nothing_is_held(model, at, 2)
     plane = sections.plane(model, torch.tensor(pair, device=model.x.device), at, _SIZE)
     values = sections.surfaces(model, plane.points)[quantity]
     return draw_plane(model, plane, values, quantity, index, output_name, style.one_axes(ax))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchshp import data
+from torchshp.alerts import warn
 from torchshp.data import ArrayLike
 from torchshp.models.emulator import Emulator
 from torchshp.space import labels
@@ -45,6 +46,11 @@ def anchor(model: Emulator, at: ArrayLike | None) -> Tensor:
             f"{domain.size} inputs."
         )
     return replace(domain, names=None).points(at, "at")[0].expand(*model.batch_shape, domain.size)
+
+
+def warn_if_nothing_is_held(model: Emulator, at: ArrayLike | None, varied: int) -> None:
+    if at is not None and model.x.shape[-1] == varied:
+        warn("`at` has no effect, because the model has no other input to hold. Leave it out.")
 
 
 def grids(model: Emulator, size: int) -> Tensor:

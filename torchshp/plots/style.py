@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from torchshp.analysis.inputs import is_position
 from torchshp.space.kinds import Category, Integer, Kind, Real, Stepped
 
 Member = int | tuple[int, ...] | None
@@ -30,7 +31,7 @@ def member_index(batch_shape: Sequence[int], member: Member) -> tuple[int, ...]:
     if member is None and math.prod(batch_shape) == 1:
         return (0,) * len(batch_shape)
     index = () if member is None else (member,) if isinstance(member, int | np.integer) else tuple(member)
-    if len(index) != len(batch_shape) or any(not -n <= i < n for i, n in zip(index, batch_shape, strict=True)):
+    if len(index) != len(batch_shape) or not all(map(is_position, index, batch_shape)):
         example = f"member={0 if len(batch_shape) == 1 else (0,) * len(batch_shape)}" if batch_shape else "no member"
         raise ValueError(f"A figure shows one member of the batch {list(batch_shape)}; got {member}. Pass {example}.")
     return index

@@ -6,6 +6,7 @@ from argparse import Namespace
 import pandas as pd
 
 from torchshp import analysis
+from torchshp.analysis.noise import has_noise
 from torchshp.cli.ground import Ground
 from torchshp.cli.messages import UserError, quoted, say
 from torchshp.cli.record import Record
@@ -31,6 +32,7 @@ def run(options: Namespace) -> None:
         record.bounds_in(options.bounds, Format.of(options)),
         maximize=options.maximize,
         constraints={models[member]: ends for member, ends in limits.items()},
+        noisy=False,
         seed=options.seed,
     )
     x = best.x[None]
@@ -45,6 +47,8 @@ def run(options: Namespace) -> None:
         results["probability_feasible"] = float(best.feasibility)
     if Ground(models[goals[0]]).is_far(x):
         say("That point is far from every run, so the prediction there is an extrapolation.")
+    if has_noise(record.model):
+        say("The predictions and any limits are about the mean of many runs. A single run scatters about it.")
     say("This is the emulator's best guess. Run the simulator there to confirm it.")
     write_table(pd.concat([record.model.space.to_frame(x), pd.DataFrame([results])], axis=1), options.out)
 

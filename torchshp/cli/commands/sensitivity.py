@@ -5,6 +5,7 @@ from argparse import Namespace
 import pandas as pd
 
 from torchshp import analysis
+from torchshp.analysis.noise import has_noise
 from torchshp.cli.ground import Ground
 from torchshp.cli.messages import say
 from torchshp.cli.record import Record
@@ -20,9 +21,11 @@ def run(options: Namespace) -> None:
     record.mention_distrust(members)
     if gaps := Ground(record.only(members[0]).model).remark_on_gaps(bounds):
         say(f"{gaps} The indices average over all of it, so they rest partly on extrapolation.")
+    if has_noise(record.model):
+        say("These are shares of the variance of the mean of many runs. The scatter between runs is left out.")
     frames = []
     for member in progress.track(members, "Sensitivity"):
-        found = analysis.sobol(record.only(member).model, bounds, num_draws=128, seed=options.seed)
+        found = analysis.sobol(record.only(member).model, bounds, noisy=False, num_draws=128, seed=options.seed)
         frame = pd.DataFrame({"output": record.outputs[member], "input": record.inputs})
         for index in ("first_order", "total"):
             frame[index] = getattr(found, index).numpy()

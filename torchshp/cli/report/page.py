@@ -11,6 +11,7 @@ import torch
 
 from torchshp import __version__, analysis
 from torchshp.analysis.inputs import unit_points
+from torchshp.analysis.noise import has_noise
 from torchshp.cli import next_runs
 from torchshp.cli.advice import in_options
 from torchshp.cli.ground import Ground
@@ -75,7 +76,7 @@ def render(record: Record, title: str, method: str, evidence: list[Evidence], sh
         next_runs=chosen,
         inputs=list(zip(record.inputs, *ranges, strict=True)),
         levels=record.levels,
-        has_noise=record.model.runs.noise is not None,
+        has_noise=has_noise(record.model),
         style=(files / "page.css").read_text("utf-8"),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
@@ -96,7 +97,7 @@ def _subject(record: Record) -> str:
 def _section(record: Record, evidence: Evidence, budget: int, seed: int) -> Section:
     model = record.model
     ground = Ground(model)
-    indices = analysis.sobol(model, num_points=64, num_draws=64, seed=seed)
+    indices = analysis.sobol(model, noisy=False, num_points=64, num_draws=64, seed=seed)
     shares = findings.shares_of(indices, record.inputs)
     if isinstance(model, FieldModel):
         assert isinstance(indices, analysis.FieldSensitivity)
