@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from torchshp.cli.messages import quoted, say
-from torchshp.cli.tables import cells, decoding
+from torchshp.cli.tables import arrays, cells, decoding
 from torchshp.cli.tables.format import Row
 
 _REPORT_FOOTER = b"<footer>Written by torchshp "
@@ -86,5 +86,8 @@ def _sheets(file: Path) -> list[list[Row]]:
     content = decoding.read_bytes(str(file))
     if content.startswith(cells.WORKBOOK):
         return cells.every_sheet(content, file.name)
+    if arrays.kind_of(content, file.name) == "Parquet":
+        header, rows = arrays.split_arrays(content, file.name, "Parquet", None)
+        return [[header, *rows] if header else rows]
     rows, _ = cells.split_text(decoding.decode(content, file.name, None), file.name, None)
     return [rows]

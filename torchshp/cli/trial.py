@@ -10,6 +10,7 @@ import torch
 from torchshp.cli.messages import UserError, counted, on_lines, quoted, say
 from torchshp.cli.record import Record
 from torchshp.cli.tables.marks import point_out_marks
+from torchshp.cli.tables.numbers import ROUNDING
 from torchshp.cli.tables.table import Table
 from torchshp.models.field import FieldModel
 from torchshp.validation import FieldValidation, Validation, diagnose
@@ -54,6 +55,7 @@ def _are_new(record: Record, table: Table, x: np.ndarray, y: np.ndarray) -> np.n
     """A replicate of a stochastic simulator is a new run. A repeat of a deterministic one would only flatter it."""
     model = record.model
     own = pd.DataFrame(record.flat(model.x)[record.flat(model.mask)])
+    x = np.column_stack([_snapped(new, np.unique(old)) for new, old in zip(x.T, own.to_numpy().T, strict=True)])
     given = pd.DataFrame(x)
     if isinstance(model, FieldModel) or not _scatters(record):
         is_new = ~pd.concat([own, given]).duplicated().to_numpy()[len(own) :]
@@ -67,6 +69,12 @@ def _are_new(record: Record, table: Table, x: np.ndarray, y: np.ndarray) -> np.n
         lines = on_lines(table.lines[~is_new])
         say(f"Left out {counted((~is_new).sum(), 'run')} that the fit or an earlier row already has: {lines}.")
     return is_new
+
+
+def _snapped(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """A number may come back from another program with another last digit. `known` is sorted."""
+    nearest = known[np.searchsorted((known[1:] + known[:-1]) / 2, values)]
+    return np.where(np.isclose(values, nearest, rtol=ROUNDING, atol=0), nearest, values)
 
 
 def _scatters(record: Record) -> bool:

@@ -100,7 +100,7 @@ class AdaptiveDesign:
         initial = labels.reorder(initial, names, "initial")
         if candidates is not None:
             candidates = replace(domain, names=None).points(
-                labels.reorder(candidates, names, "candidates"), "candidates"
+                labels.reorder(region.completed(candidates), names, "candidates"), "candidates"
             )
             candidates = screened(candidates, domain, feasible)
         self._candidates = candidates
