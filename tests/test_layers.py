@@ -18,7 +18,7 @@ LAYERS = [
 LEVEL = {room: level for level, rooms in enumerate(LAYERS) for room in rooms}
 
 
-CORE = ["problem", "solvers", "likelihood", "fit", "predict", "average"]
+CORE = ["problem", "solvers", "likelihood", "fit", "predict"]
 
 
 def imported_names(nodes, path):
@@ -41,7 +41,7 @@ def imported_rooms(path):
 def test_the_cores_imports_follow_the_data():
     for position, room in enumerate(CORE):
         for path in (ROOT / "inference" / room).glob("*.py"):
-            for name in imported_names(ast.parse(path.read_text()).body, path):
+            for name in imported_names(ast.walk(ast.parse(path.read_text())), path):
                 if name.startswith("torchshp.inference."):
                     assert name.split(".")[2] in CORE[: position + 1], f"{path} imports {name}"
 

@@ -30,7 +30,9 @@ _HOMES = {
     "PointwisePrediction": "models.results.prediction",
     "Prediction": "models.results.prediction",
     "Real": "space.kinds",
+    "Refittable": "models.surrogate",
     "SHPModel": "models.shp",
+    "Surrogate": "models.surrogate",
     "Space": "space.space",
     "TwoFidelityModel": "models.fidelity",
     "Volatility": "models.results.draws",
@@ -64,6 +66,8 @@ if TYPE_CHECKING:
     from torchshp.models.results.uncertainty import ParameterUncertainty as ParameterUncertainty
     from torchshp.models.saving.loading import load as load
     from torchshp.models.shp import SHPModel as SHPModel
+    from torchshp.models.surrogate import Refittable as Refittable
+    from torchshp.models.surrogate import Surrogate as Surrogate
     from torchshp.numerics.memory import memory_budget as memory_budget
     from torchshp.space.kinds import Category as Category
     from torchshp.space.kinds import Discrete as Discrete

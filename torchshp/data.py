@@ -183,14 +183,8 @@ def as_gradients(grad: ArrayLike, x: Tensor, mask: Tensor, names: Names | None, 
     return grad
 
 
-def as_noise(noise: ArrayLike | str, mask: Tensor, index: Any) -> Tensor:
-    """Noise variances in the shape of the mask, [..., n], or NaN throughout if they are to be learnt."""
-    if isinstance(noise, str | bool):
-        if noise not in ("estimate", "varying"):
-            raise ValueError(
-                f'noise must be "estimate", "varying", or variances in the units of y squared; got {noise!r}.'
-            )
-        return torch.full_like(mask, torch.nan, dtype=torch.float64)
+def as_noise(noise: ArrayLike, mask: Tensor, index: Any) -> Tensor:
+    """Noise variances in the shape of the mask, [..., n]."""
     noise = labels.runs_last(noise, index, "noise")
     noise = _expand(as_tensor(noise, "noise", mask.device), mask.shape, "noise")
     require_finite(noise, "noise", 'Give a variance for every run, or noise="estimate".', mask)

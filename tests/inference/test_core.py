@@ -13,7 +13,7 @@ from torchshp.inference.fit.theta_draws import ThetaDraws
 from torchshp.inference.predict.mixture import Mixture
 from torchshp.inference.predict.posterior import Component, Posterior
 from torchshp.inference.solvers.base import Factor, Solver, isolate_inactive
-from torchshp.models.binding import bind
+from torchshp.models.bridge.binding import bind
 from torchshp.numerics import linalg
 
 

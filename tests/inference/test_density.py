@@ -6,7 +6,7 @@ import torch
 import torchshp
 from torchshp.inference.likelihood import laplace
 from torchshp.inference.likelihood.assembly import density_at
-from torchshp.models.binding import bind
+from torchshp.models.bridge.binding import bind
 from torchshp.numerics import jit
 
 

@@ -12,7 +12,7 @@ from torchshp.inference.fit.search import Effort
 from torchshp.inference.likelihood import laplace
 from torchshp.inference.likelihood.objectives import SEARCH_FLOOR, LogPosterior
 from torchshp.models import average
-from torchshp.models.binding import bind
+from torchshp.models.bridge.binding import bind
 from torchshp.numerics.quasi_newton import Status
 
 
@@ -58,7 +58,7 @@ def test_a_search_ends_early_only_for_the_member_whose_bar_is_out_of_reach(unifo
     problem = bind(torchshp.GPModel(x, response(x).expand(2, -1), warp=True)).problem()
     whole = fit(problem, None, Effort(starts=1))
     raced = fit(replace(problem, bar=whole.peak + x.new_tensor([-5.0, 500.0])), None, Effort(starts=1))
-    assert raced.status.tolist() == [Status.CONVERGED, Status.OUTCLASSED]
+    assert raced.status.tolist() == [Status.CONVERGED, Status.PRUNED]
     assert raced.steps[0] == whole.steps[0] > raced.steps[1]
 
 

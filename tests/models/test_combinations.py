@@ -80,7 +80,7 @@ def test_the_log_scale_goes_on_gently_below_zero():
     x = torch.tensor([-1, -1e-3, 0, 3e-6, 0.01, 1], dtype=torch.float64)[:, None].requires_grad_()
     straight = axes.logged(x)
     assert (straight.diff(dim=0) > 0).all() and straight[2] - straight[1] < 0.1 and straight[2] - straight[0] < 5
-    torch.testing.assert_close(axes.bend(straight), x)
+    torch.testing.assert_close(axes.inverse_transform(straight), x)
     torch.testing.assert_close(torch.autograd.grad(straight.sum(), x)[0], axes.slope(x))
 
 

@@ -11,8 +11,8 @@ from scipy.stats import qmc
 import torchshp
 from benchmarks.honesty.simulators import SIMULATORS
 from torchshp import validation
-from torchshp.inference.average import trust
 from torchshp.inference.predict.discrepancy import Discrepancy
+from torchshp.models.auto import trust
 
 NEW = qmc.Sobol(3, rng=5).random(256)
 GRID = np.array(list(itertools.product(np.linspace(0, 1, 4), repeat=3)))

@@ -8,7 +8,7 @@ import torch
 import torchshp
 from torchshp import Category, Discrete, GPModel, Integer, Periodic, Real, SHPModel, Space, analysis, design
 from torchshp.inference.likelihood import laplace
-from torchshp.models.binding import bind
+from torchshp.models.bridge.binding import bind
 
 SPACE = Space(
     {
@@ -124,7 +124,7 @@ def test_analyses_take_each_kind_evenly(model):
 def test_an_input_over_decades_is_tried_on_the_log_scale():
     x = design.latin_hypercube(16, Space({"rate": Real(1e-5, 1, log=True)}))
     model = torchshp.emulate(x, torch.stack([(0.5 * x[:, 0].log()).sin(), 3 * x[:, 0] - 1]))
-    assert model.runs.assumed_log.flatten().tolist() == [True, False]
+    assert model.runs.domain.assumed_log.flatten().tolist() == [True, False]
     assert "Assumed: x1 is on the log scale" in model.summary()
     assert model.predict([0.0, -1.0]).variance.isfinite().all()
     # An assumption about the emulator is none about how the input is distributed.

@@ -120,7 +120,7 @@ def test_each_model_of_an_average_keeps_its_own_kind_of_runs(uniform):
     average = AverageModel([SHPModel(x[:8], y[:8], **kind) for kind in kinds])
     for derived in (average.subset(torch.arange(8) > 0), average.condition(x[8:], y[8:], grad=grad[8:], noise=0.01)):
         runs = [model.runs for model in derived.models]
-        assert [each.known_noise for each in runs] == [True, False, False, False]
+        assert [each.noise.is_known for each in runs] == [True, False, False, False]
         assert [each.noise is not None for each in runs] == [True, False, True, False]
         assert [each.grad is not None for each in runs] == [False, True, False, False]
         assert runs[3].bounds.tolist() == [[-1, -1], [2, 2]]

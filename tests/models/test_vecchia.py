@@ -10,7 +10,7 @@ from torchshp.inference.likelihood import laplace
 from torchshp.inference.likelihood.assembly import density_at
 from torchshp.inference.solvers import neighbours, vecchia
 from torchshp.integrations.botorch import as_botorch
-from torchshp.models.binding import bind
+from torchshp.models.bridge.binding import bind
 
 
 @pytest.mark.parametrize("kind", [torchshp.GPModel, torchshp.SHPModel])

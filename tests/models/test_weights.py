@@ -13,7 +13,7 @@ from torchshp import AverageModel, GPModel
 
 def fit_for_log_evidence(model):
     """Fit the model as an average does, and return the log evidence that it used. Only this knows of internals."""
-    from torchshp.inference.average import weights as weighting
+    from torchshp.models.auto import weights as weighting
 
     with patch.object(weighting, "score", wraps=weighting.score) as score:
         AverageModel([model]).fit(parameter_draws=0)

@@ -16,7 +16,7 @@ from torchshp.inference.likelihood import laplace
 from torchshp.inference.likelihood.assembly import density_at
 from torchshp.inference.predict.mixture import Mixture
 from torchshp.kernels import families, products
-from torchshp.models.binding import bind
+from torchshp.models.bridge.binding import bind
 from torchshp.numerics import jit, loops
 
 FAMILIES = [families.Gaussian(), *map(families.Matern, (0.5, 1.5, 2.5, 3.5))]

@@ -114,7 +114,7 @@ def test_the_same_index_in_another_order_draws_a_warning_and_is_not_obeyed(name,
     with pytest.warns(UserWarning, match=f"{name} has the index of x in another order") as caught:
         other = GPModel(X, **backwards)
     assert caught[0].filename == __file__
-    np.testing.assert_array_equal(getattr(other.runs, name), backwards[name])
+    np.testing.assert_array_equal(other.runs.grad if name == "grad" else getattr(other, name), backwards[name])
     with pytest.warns(UserWarning, match="index"):
         other.condition(X / 2, **backwards)
     with warnings.catch_warnings(action="error"):

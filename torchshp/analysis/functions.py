@@ -95,7 +95,7 @@ class FunctionDraws:
         return torch.cat([self._evaluate(x[..., piece, :]) for piece in memory.pieces(x.shape[-2], size)], -1)
 
     def _points(self, x: ArrayLike, name: str) -> Tensor:
-        return self._model.runs.points(x, name)
+        return self._model.runs.domain.points(x, name)
 
     def _loadings(self, x: Tensor) -> Tensor:
         """b(x), [..., K, a, m]."""
@@ -107,8 +107,8 @@ class FunctionDraws:
         explained = loadings.square().sum(-2)
         shrink = (variance / torch.maximum(explained, variance).clamp_min(TINY**0.5)).clamp_min(TINY).sqrt()
         rest = ((variance - explained).clamp_min(TINY) / _WAVES).sqrt()
-        straighten = self._model.runs.domain.straighten
-        phase = self._frequencies.mT @ (straighten(x) - straighten(self._anchors[..., :1, :])).mT[..., None, :, :]
+        transform = self._model.runs.domain.transform
+        phase = self._frequencies.mT @ (transform(x) - transform(self._anchors[..., :1, :])).mT[..., None, :, :]
         z, cosine, sine = self._noise.split([loadings.shape[-2], _WAVES, _WAVES], -1)
         values = mean[..., None, :] + shrink[..., None, :] * (z @ loadings)
         values = (values + rest[..., None, :] * (cosine @ phase.cos() + sine @ phase.sin())).flatten(-3, -2)
@@ -118,7 +118,7 @@ class FunctionDraws:
     def _inverse_lengthscales(self) -> Tensor:
         """[..., K, d], of the Gaussian correlation that matches what the anchors leave, a step along each input."""
         domain = self._model.runs.domain
-        anchors = domain.straighten(self._anchors)
+        anchors = domain.transform(self._anchors)
         is_category = domain.marks(list(categories.among(domain.kinds)))
         step = _STEP * (anchors.amax(-2, keepdim=True) - anchors.amin(-2, keepdim=True))
         step = torch.where(is_category, step.sign(), step)
@@ -128,7 +128,9 @@ class FunctionDraws:
         points = torch.cat([probes, moved.flatten(-3, -2)], -2)
         if (axes := domain.axes) is not None:
             # A long step on the log scale could overflow, so it stops at the anchors' range.
-            held = axes.bend(points).clamp(self._anchors.amin(-2, keepdim=True), self._anchors.amax(-2, keepdim=True))
+            held = axes.inverse_transform(points).clamp(
+                self._anchors.amin(-2, keepdim=True), self._anchors.amax(-2, keepdim=True)
+            )
             points = torch.where(axes.is_log, held, points)
             probes = points[..., : probes.shape[-2], :]
         shape = (-1, probes.shape[-2])

@@ -76,8 +76,8 @@ class Likelihood:
     def _discrepancy(self, particles: Tensor, x: Tensor) -> Tensor:
         """Its covariance among the settings x."""
         domain = self.field.known_domain
-        width = domain.straight_box.diff(dim=-2)
-        unit = domain.topology.spread(domain.straighten(x) / width.masked_fill(width == 0, 1))
+        width = domain.transformed_box.diff(dim=-2)
+        unit = domain.topology.spread(domain.transform(x) / width.masked_fill(width == 0, 1))
         unit = self.field.inputs.for_model(unit)
         distance = (unit[..., None, :] - unit[..., None, :, :]).square().sum(-1) / max(1, domain.size)
         amplitude, length = (self.scale(particles, name)[..., None] for name in ("amplitude", "lengthscale"))

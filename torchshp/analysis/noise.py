@@ -29,7 +29,7 @@ _STREAM = 71
 
 def has_noise(model: Emulator | FieldModel) -> bool:
     """Whether the model was given `noise`."""
-    return model.runs.noise is not None
+    return model.runs.noise.is_present
 
 
 def outcomes(models: Iterable[Emulator], noisy: bool | None) -> list["Outcome"]:
@@ -117,7 +117,7 @@ def _twins(model: Emulator, count: int | None, seed: int) -> tuple[WorkingDraws,
 def _size_error(model: Emulator) -> Tensor:
     """[..., 1], the error of the log of the noise's sd, taken to rest on a share of the runs at each place."""
     runs = model.mask.sum(-1, keepdim=True).to(model.x.dtype)
-    return (not model.runs.known_noise) * (2 * (runs / (1 + model.x.shape[-1])).clamp_min(2)).rsqrt()
+    return (not model.runs.noise.is_known) * (2 * (runs / (1 + model.x.shape[-1])).clamp_min(2)).rsqrt()
 
 
 class _RunDraws(CautiousDraws):
@@ -126,8 +126,8 @@ class _RunDraws(CautiousDraws):
     def __init__(self, model: Emulator, anchors: Tensor, *, num_draws: int, seed: int) -> None:
         super().__init__(model, anchors, num_draws=num_draws, seed=seed)
         self._noisy = _twins(model, self._noise.shape[-3], seed)[1]
-        luck = Random(seed, _STREAM, anchors.device).antithetic(num_draws, model.batch_shape.numel())
-        self._size = (luck.reshape(num_draws, *model.batch_shape, 1) * _size_error(model)).exp()
+        variates = Random(seed, _STREAM, anchors.device).antithetic(num_draws, model.batch_shape.numel())
+        self._size = (variates.reshape(num_draws, *model.batch_shape, 1) * _size_error(model)).exp()
 
     def _parts(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The functions and the standard deviations of their noise, each [S, ..., m], on the working scale."""

@@ -97,7 +97,7 @@ def optimize(
     inputs = Inputs(model, bounds, joint=output is not None)
     seed = data.require_count(seed, "seed", 0)
     domain = inputs.domain
-    if (assumed_log := model.runs.assumed_log) is not None:  # It is the better scale to search on.
+    if (assumed_log := model.runs.domain.assumed_log) is not None:  # It is the better scale to search on.
         domain = replace(domain, assumed_log=assumed_log.all(-3) if inputs.joint else assumed_log)
     anchors = domain.from_unit(unit_points(NUM_ANCHORS, inputs.size, seed + 1, inputs.device))
     outputs = Outputs(model, inputs, anchors, output, constraints, noisy, num_draws, seed)
@@ -174,7 +174,7 @@ class Outputs:
                     key.x.shape[-1] != inputs.size
                     or key.batch_shape != batch
                     or key.input_names != model.input_names
-                    or categories.among(key.runs.kinds) != categories.among(model.runs.kinds)
+                    or categories.among(key.runs.domain.kinds) != categories.among(model.runs.domain.kinds)
                 ):
                     raise ValueError(
                         "A constraint's model must have the objective's inputs and levels, in the same order, and the "

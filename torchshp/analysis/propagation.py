@@ -193,8 +193,8 @@ class _Tails:
             x = inputs(points)
             functions = outcome.functions(x[..., :: x.shape[-2] // NUM_ANCHORS, :], self._num_draws, self._seed)
             values, order = (side * functions.run(x, points[..., -1])).sort()
-            luck = random.antithetic(self._num_draws, 1).view(-1, *[1] * weights.ndim)
-            weights = weights * (luck * (log_variance + 3 * subsets.CHAIN / _EXPLORERS).sqrt()).exp()
+            variates = random.antithetic(self._num_draws, 1).view(-1, *[1] * weights.ndim)
+            weights = weights * (variates * (log_variance + 3 * subsets.CHAIN / _EXPLORERS).sqrt()).exp()
             self._found[side] = values, weights.gather(-1, order).flip(-1).cumsum(-1).flip(-1)
         return self._found[side]
 
@@ -244,7 +244,7 @@ def propagate(
     if dependent:
         warn_if_bounded(bounds)
         sample = distributions.rvs(size=NUM_ANCHORS + count, random_state=np.random.default_rng(seed))
-        points = model.runs.points(sample, "A sample of `distributions`")
+        points = model.runs.domain.points(sample, "A sample of `distributions`")
         anchors, points = points.split([NUM_ANCHORS, count], -2)
         warn_of_mass_outside(model, points, range(inputs.size))
     else:

@@ -88,9 +88,7 @@ class Reliability:
         runs = [_next_run(self, outcome, found, seed, screen)]
         for _ in range(count - 1):  # Each is chosen as if those before it had come out as predicted.
             noise = (
-                model.runs.noise.mean(-1, keepdim=True)
-                if model.runs.known_noise and model.runs.noise is not None
-                else None
+                model.runs.noise.variances.mean(-1, keepdim=True) if model.runs.noise.variances is not None else None
             )
             model = model.condition(runs[-1], model.predict(runs[-1]).mean, noise=noise)
             runs.append(_next_run(self, replace(outcome, model=model), found, seed, screen))
@@ -183,14 +181,14 @@ def _estimate(question: Reliability, outcome: Outcome, inputs: FromNormal, seed:
     shares = sample.weights * (_excess(question, model, functions.run(x, score)) > 0)
     total = shares.sum(-1)
     error = _relative_error(shares)
-    luck = random.antithetic(len(total), 1).view(-1, *[1] * (total.ndim - 1))
-    draws = total * (error * luck).exp()
+    variates = random.antithetic(len(total), 1).view(-1, *[1] * (total.ndim - 1))
+    draws = total * (error * variates).exp()
 
     # If the chains found much more than the sample did, the mixture has missed some of it.
     predicted = sample.weights * (margin > 0)
     ratio = sample.explored / predicted.sum(-1).clamp_min(TINY)
-    is_missed = (ratio.log() > 3 * sample.log_variance.sqrt()) & (luck > 0)
-    draws = torch.where(is_missed, draws + sample.explored * (sample.log_variance.sqrt() * luck).exp(), draws)
+    is_missed = (ratio.log() > 3 * sample.log_variance.sqrt()) & (variates > 0)
+    draws = torch.where(is_missed, draws + sample.explored * (sample.log_variance.sqrt() * variates).exp(), draws)
     probability = Estimate.of(draws.clamp_max(1), question.level)
     # A rough error thickens the tail of every draw alike, so the draws alone would rule out that the mean is right.
     reach = (float(stats.norm.ppf((1 + question.level) / 2)) * _relative_error(predicted)).exp()

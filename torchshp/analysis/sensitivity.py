@@ -175,8 +175,8 @@ class _Integrator:
         cheap = partial(self._integrate, integrals, self._control)
         unit = unit_points(_BLOCKS * many, 2 * self._size, self._seed, self._inputs.device)
         fine = torch.stack([cheap(block) for block in progress.track(unit.split(many), "Sobol")])
-        luck = self._random.antithetic(self._functions.num_draws, _BLOCKS)
-        error = torch.tensordot(luck, fine - fine.mean(0), 1) / _BLOCKS
+        variates = self._random.antithetic(self._functions.num_draws, _BLOCKS)
+        error = torch.tensordot(variates, fine - fine.mean(0), 1) / _BLOCKS
         difference = self._integrate(integrals, self._functions.run, unit[:few]) - cheap(unit[:few])
         return difference + fine.mean(0) + error
 

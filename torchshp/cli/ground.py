@@ -30,7 +30,7 @@ class Ground:
         self._reach = max(_LEAST_REACH, 1.25 * float(gaps.nan_to_num(posinf=0).quantile(0.9)))
 
     def _placed(self, x: Tensor) -> Tensor:
-        return self._runs.spread(x[None])[0]
+        return self._runs.domain.spread(x[None])[0]
 
     def is_far(self, x: Tensor) -> Tensor:
         """[m], for points [m, d]."""

@@ -17,7 +17,6 @@ from torchshp.cli.tables.points import bounds_for, input_columns, read_bounds, r
 from torchshp.cli.tables.table import Table
 from torchshp.models.emulator import Emulator
 from torchshp.models.field import FieldModel
-from torchshp.models.members import member_of
 
 KEY = "command_line"
 FIELD = "field"
@@ -72,7 +71,10 @@ class Record:
 
     def only(self, output: int) -> Self:
         """The record of one output, whose model has no batch."""
-        return type(self)(member_of(self.model, output), self.notes | {"outputs": [self.outputs[output]]})
+        return type(self)(
+            self.model.select(np.unravel_index(output, self.model.batch_shape) if self.model.batch_shape else ()),
+            self.notes | {"outputs": [self.outputs[output]]},
+        )
 
     def bounds_in(self, path: str | None, form: Format) -> Any:
         """Those that a table gives the inputs, if there is one."""

@@ -81,7 +81,7 @@ def _scatters(record: Record) -> bool:
     """Whether the model has noise, or replicates that disagree."""
     model = record.model
     x, y = record.flat(model.x)[0], record.flat(model.y)[0]
-    return model.runs.noise is not None or pd.Series(y).groupby(list(x.T)).nunique().max() > 1
+    return model.runs.noise.is_present or pd.Series(y).groupby(list(x.T)).nunique().max() > 1
 
 
 def _predict(record: Record, x: np.ndarray, y: torch.Tensor, seed: int) -> Validation:

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchshp.models.emulator import Emulator
+from torchshp.models.traits import Traits
 
 Recipe = Callable[..., Emulator]
 """Called as `recipe(x, y, mask=, bounds=, seed=)`: `emulate`, a model's class, a partial of one, or any function."""
@@ -17,7 +17,7 @@ def fitted(recipe: Recipe, x: Tensor, y: Tensor, **options: Any) -> Emulator:
     model = recipe(x, y, **options)
     if not isinstance(model, Emulator):
         raise TypeError(f"The model's function returned {type(model).__name__}. It must return the model itself.")
-    if not _is_fitted(model):
+    if not model.is_fitted:
         model.fit()
     return model
 
@@ -26,22 +26,16 @@ def refitted(last: Emulator, recipe: Recipe, x: Tensor, y: Tensor, **options: An
     """As `fitted`, with the search started from `last`, which is the model of the first of these runs."""
     known = last.y.shape[-1]
     supplied = {}
-    if last.runs.known_noise or last.runs.grad is not None:  # Only the recipe knows these for the new runs.
+    if Traits(last).noise.is_known or Traits(last).grad is not None:  # Only the recipe knows these for the new runs.
         fresh = recipe(x, y, **options)
-        if _is_fitted(fresh):
+        if fresh.is_fitted:
             return fresh
-        noise, grad = fresh.runs.noise if fresh.runs.known_noise else None, fresh.runs.grad
+        noise, grad = Traits(fresh).noise.variances, Traits(fresh).grad
         supplied["noise"] = None if noise is None else noise[..., known:]
         supplied["grad"] = None if grad is None else grad[..., known:, :]
     model = last.condition(x[..., known:, :], y[..., known:], mask=options["mask"][..., known:], **supplied)
     model.fit(warm_start=True)
     return model
-
-
-def _is_fitted(model: Emulator) -> bool:
-    own = list(model.parameters())
-    fresh = list(model.subset().parameters())
-    return len(own) != len(fresh) or not all(map(torch.equal, own, fresh))
 
 
 def require_recipe(recipe: Recipe) -> Recipe:

@@ -18,8 +18,8 @@ class Pool:
     def __init__(self, candidates: Tensor, domain: Domain) -> None:
         self.candidates = candidates
         self._domain = domain
-        bounds = domain.straight_box
-        candidates = domain.straighten(candidates)
+        bounds = domain.transformed_box
+        candidates = domain.transform(candidates)
         self.origin = bounds[..., :1, :]
         width = torch.maximum(bounds.diff(dim=-2), candidates.amax(-2, True) - candidates.amin(-2, True))
         self.width = torch.where(width > 0, width, 1)
@@ -29,7 +29,7 @@ class Pool:
     def occupy(self, x: Tensor, mask: Tensor) -> None:
         """Note the runs x [..., n, d] that `mask` marks."""
         for piece in memory.pieces(x.shape[-2], memory.capacity(2 * self.distance.numel())):
-            runs = (self._domain.straighten(x[..., piece, :]) - self.origin) / self.width
+            runs = (self._domain.transform(x[..., piece, :]) - self.origin) / self.width
             distances = torch.cdist(self.unit, runs, compute_mode="donot_use_mm_for_euclid_dist")
             nearest = distances.masked_fill_(~mask[..., None, piece], torch.inf).amin(-1)
             self.distance = torch.minimum(self.distance, nearest)

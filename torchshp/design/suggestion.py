@@ -44,10 +44,10 @@ def with_replicates(
     candidates: Tensor, model: Emulator | FieldModel, domain: Domain, feasible: Feasible | None
 ) -> Tensor:
     """The candidates, and then the sites of a stochastic simulator that could be run again."""
-    if not model.runs.has_varying_noise:
+    if not model.runs.noise.varies:
         return candidates
     sites = model.runs.merged
-    x = sites.filled(sites.x)
+    x = sites.domain.filled(sites.x)
     is_allowed = sites.mask & ((domain.box[..., :1, :] <= x) & (x <= domain.box[..., 1:, :])).all(-1)
     for column, kind in domain.stepped.items():
         is_allowed = is_allowed & kind.can_take(x[..., column].contiguous())
@@ -133,7 +133,7 @@ def suggest(
         "reference": spread if reference is None else checked(reference, "reference"),
     }
     size, waiting, references = (points.shape[-2] for points in sets.values())
-    if size < (1 if model.runs.has_varying_noise else count) or references == 0:
+    if size < (1 if model.runs.noise.varies else count) or references == 0:
         raise ValueError(f"Got {size} candidates and {references} reference points. Give at least {count} and 1.")
     counts = data.as_mask([True] * waiting if pending_mask is None else pending_mask, waiting, device)
     leading = {name: points.shape[:-2] for name, points in sets.items()}
@@ -142,11 +142,11 @@ def suggest(
     counts = counts.expand(*batch, -1)
 
     # Dividing by exponential variates and taking the largest in turn samples without replacement.
-    luck = -random.uniform(*batch, size).clamp_min(TINY).log() if criterion == "proportional" else None
-    task = _Task(points, counts, luck, *_state_of(model, points, batch))
+    variates = -random.uniform(*batch, size).clamp_min(TINY).log() if criterion == "proportional" else None
+    task = _Task(points, counts, variates, *_state_of(model, points, batch))
 
     def pool_of(own: Tensor, where: Domain) -> Pool:
-        return (ReplicatingPool if model.runs.has_varying_noise else Pool)(own[..., :size, :], where)
+        return (ReplicatingPool if model.runs.noise.varies else Pool)(own[..., :size, :], where)
 
     def judge_of(draws: Draws, own: Tensor) -> Criterion:
         if criterion == "alc":
@@ -177,7 +177,7 @@ class _Task(NamedTuple):
 
     points: Tensor  # [..., m, d]: the candidates, the pending runs and the references
     is_pending: Tensor  # [..., q]
-    luck: Tensor | None  # [..., candidates]
+    variates: Tensor | None  # [..., candidates]
     runs: Tensor  # [..., n, d]
     mask: Tensor  # [..., n]
     varies: Tensor  # [..., 1]. If the output is constant, candidates are worthless, and the most remote are taken.
@@ -195,7 +195,7 @@ def _state_of(
     first = runs.y.take_along_dim(runs.mask.byte().argmax(-1, keepdim=True), -1)
     varies = (runs.mask & (runs.y != first)).any(-1, keepdim=True)
     noise = None
-    if model.runs.has_varying_noise:
+    if model.runs.noise.varies:
         noise = (model.predict(points, noisy=True).variance - model.predict(points).variance).clamp_min(0)
     return runs.x.expand(*batch, -1, -1), runs.mask.expand(*batch, -1), varies.expand(*batch, -1), noise
 
@@ -215,9 +215,9 @@ def _choose(judge: Criterion | Summed, pool: Pool, task: _Task, count: int) -> T
     while True:
         worth = torch.where(task.varies, judge.worth(), 0)
         data.require_finite(worth, "The criterion", "Check the model's fit report, and the range of the candidates.")
-        index, point = pool.take(worth if task.luck is None else worth / task.luck)
+        index, point = pool.take(worth if task.variates is None else worth / task.variates)
         chosen.append(point)
         if len(chosen) == count:
             return torch.cat(chosen, -2)
-        if task.luck is None:
+        if task.variates is None:
             judge.add_run(index, index >= 0)

@@ -8,10 +8,9 @@ The folders follow the data, and each imports only from those above it:
 
     problem/      what is to be fitted: the observations, the layout of θ and the structure
     solvers/      how a correlation matrix is factorised
-    likelihood/   the latent's density, and the objectives for θ
+    likelihood/   the `Problem`, the latent's density, and the objectives for θ
     fit/          the search for θ, and draws of θ and of the latent
     predict/      from draws to predictive distributions
-    average/      the weights of several structures
 
 The symbols are:
 

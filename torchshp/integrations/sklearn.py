@@ -90,7 +90,7 @@ class SHPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _predict(self, X: ArrayLike) -> Prediction:
         check_is_fitted(self, "emulator_")
-        has_kinds = bool(self.emulator_.runs.kinds)
+        has_kinds = bool(self.emulator_.runs.domain.kinds)
         X = validate_data(self, X, dtype=np.float64, reset=False, skip_check_array=has_kinds)
         if has_kinds and hasattr(self, "feature_names_in_") and not labels.column_names(labels.as_frame(X)):
             X = self._by_feature_names(X)

@@ -39,7 +39,7 @@ class CompiledKernel(NamedTuple):
         share = separable.shares(kernel, values)
         return cls(
             form,
-            np.zeros((count, 0)) if share is None else jit.as_array(share[..., 0]),
+            jit.as_array(products.flat_shares(share, count)),
             jit.as_array(rates.expand(count, inputs)),
             jit.as_array(values.get("warp.raw_slope", none)),
             hidden,

@@ -28,7 +28,7 @@ class Sensitivity(NamedTuple):
 
 
 class LinearisedMatrix:
-    """For a kernel with log lengthscales, and with a warp or a hidden coordinate but not both.
+    """For a kernel with log lengthscales, and with a warp or a learnt projection but not both.
 
     Attributes:
         matrix: [K, n, n].

@@ -45,7 +45,7 @@ def _is_compiled(family: Family, *tensors: Tensor | None) -> bool:
     return jit.can_take(*tensors) and compiled_form(family) is not None
 
 
-def _flat(share: Tensor | None, count: int) -> Tensor | np.ndarray:
+def flat_shares(share: Tensor | None, count: int) -> Tensor | np.ndarray:
     return np.zeros((count, 0)) if share is None else share[..., 0]
 
 
@@ -60,7 +60,7 @@ def cross(family: ExponentialFamily, left: Tensor, right: Tensor, share: Tensor 
     count, inputs, n = short.shape
     result = left.new_empty(count, n, long.shape[2])
     if result.numel():
-        arguments = compiled_form(family), _flat(share, count), short, long, result
+        arguments = compiled_form(family), flat_shares(share, count), short, long, result
         jit.run(loops.cross, count * n, inputs * long.shape[2], *arguments)
     return result.mT if is_tall else result
 
@@ -90,7 +90,7 @@ def gram(family: ExponentialFamily, features: Tensor, share: Tensor | None) -> T
         return _cross_in_pieces(family, u, u, share)
     count, inputs, n = u.shape
     result = u.new_empty(count, n, n)
-    jit.run(loops.gram, count * n, inputs * n // 2, compiled_form(family), _flat(share, count), u, result)
+    jit.run(loops.gram, count * n, inputs * n // 2, compiled_form(family), flat_shares(share, count), u, result)
     return result
 
 
@@ -111,7 +111,7 @@ def derivatives(
     count, inputs, n = u.shape
     found = Derivatives(*(u.new_zeros(shape) for shape in (u.shape, (count, inputs), vectors.shape, u.shape)))
     if _is_compiled(family, u, share, matrix, weights, vectors):
-        arguments = compiled_form(family), _flat(share, count), u, matrix, weights, vectors, *found
+        arguments = compiled_form(family), flat_shares(share, count), u, matrix, weights, vectors, *found
         jit.run(loops.derivatives, count * inputs, n * n, *arguments)
     else:
         size = memory.capacity(6 * n * n)

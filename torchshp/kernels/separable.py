@@ -64,7 +64,7 @@ def _for_each_feature(kernel: SeparableKernel, of_inputs: Tensor) -> Tensor:
 
 
 def shares(kernel: SeparableKernel, values: Values) -> Tensor | None:
-    """[..., f, 1]: each feature's share, if the kernel is additive. A hidden coordinate counts in full."""
+    """[..., f, 1]: each feature's share, if the kernel is additive. A learnt projection counts in full."""
     if "raw_share" not in values:
         return None
     share = values["raw_share"].sigmoid()

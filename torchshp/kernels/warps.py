@@ -57,7 +57,7 @@ def _compiled_warp(slope: Tensor, x: Tensor, layers: int) -> Tensor:
     return result
 
 
-class HiddenCoordinate(gpytorch.Module):
+class LearntProjection(gpytorch.Module):
     """One more input, Σ_j (w_j t_j + q_j t_j²) / ℓ in t = 2x − 1, along which a front or ridge can be sharp."""
 
     def __init__(self, inputs: int, batch_shape: torch.Size) -> None:
@@ -71,14 +71,20 @@ class HiddenCoordinate(gpytorch.Module):
 
     def evaluate(self, values: Values, x: Tensor) -> Tensor:
         """The coordinate in lengthscales, [..., 1, n]."""
-        t = 2 * x.mT - 1
-        near = t.clamp(-REACH, REACH)
-        hidden = values["raw_direction"] @ t + values["raw_bend"] @ (near * (2 * t - near))
-        return hidden * exp(values["raw_length"], -1)
+        linear, quadratic = _projection_terms(x)
+        return (values["raw_direction"] @ linear + values["raw_bend"] @ quadratic) * exp(values["raw_length"], -1)
 
     def derivatives(self, values: Values, x: Tensor, coordinate: Tensor) -> dict[str, Tensor]:
         """Those of the `coordinate` by each parameter, [K, size, n]."""
-        t = 2 * x.mT - 1
-        near = t.clamp(-REACH, REACH)
+        linear, quadratic = _projection_terms(x)
         rate = exp(values["raw_length"], -1)
-        return {"raw_direction": t * rate, "raw_bend": near * (2 * t - near) * rate, "raw_length": -coordinate}
+        return {"raw_direction": linear * rate, "raw_bend": quadratic * rate, "raw_length": -coordinate}
+
+
+def _projection_terms(x: Tensor) -> tuple[Tensor, Tensor]:
+    t = 2 * x.mT - 1
+    near = t.clamp(-REACH, REACH)
+    return t, near * (2 * t - near)
+
+
+HiddenCoordinate = LearntProjection  # as older pickles name it

@@ -10,21 +10,23 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.alerts import warn
-from torchshp.inference.average import weights as weighting
-from torchshp.inference.fit import scant
+from torchshp.inference.fit import small_sample
 from torchshp.inference.fit.curvature import Spread, spread_of
 from torchshp.inference.fit.fitting import Fit
 from torchshp.inference.fit.search import Effort
 from torchshp.inference.likelihood.laplace import QUICK_NEWTON_STEPS
-from torchshp.inference.predict.caution import Caution
+from torchshp.inference.predict.inflation import VarianceInflation
 from torchshp.inference.predict.posterior import Component, Posterior
-from torchshp.models.assembly import assemble
-from torchshp.models.binding import Binding, Standing, bind
+from torchshp.models.auto import weights as weighting
+from torchshp.models.bridge.assembly import assemble
+from torchshp.models.bridge.binding import Binding, Standing, bind
 from torchshp.models.emulator import Emulator
 from torchshp.models.process import Process
 from torchshp.models.results import summary
 from torchshp.models.results.report import FitReport, FitWarning, Outcome, warn_of_failures, warn_of_unfinished
 from torchshp.models.runs import Runs
+from torchshp.models.saving import options
+from torchshp.models.saving.archive import Archive, registered
 from torchshp.numerics import progress
 from torchshp.numerics.quasi_newton import Status
 
@@ -42,6 +44,7 @@ _CLOSE = 0.005
 _USUAL_DRAWS = _Default(16)
 
 
+@registered
 class AverageModel(Emulator):
     """The mixture of several models, weighted for each member by their evidence and their held-out score.
 
@@ -85,6 +88,10 @@ class AverageModel(Emulator):
         return torch.stack([model.usable for model in self._processes]).any(0)
 
     @property
+    def is_fitted(self) -> bool:
+        return any(model.is_fitted for model in self._processes)
+
+    @property
     def _processes(self) -> list[Process]:
         return [model for model in self.models if isinstance(model, Process)]
 
@@ -97,7 +104,7 @@ class AverageModel(Emulator):
             warm_start: Search from the present parameters, as after `condition`, and not from scratch.
             parameter_draws: About how many draws of θ the models share. 0 plugs in the estimates. Unless it is
                 given, a model that needs a pilot fit takes no draw of θ and only four of the latent, because so many
-                runs leave little room for either and make each draw dear. For the same reason `emulate` takes 8 from
+                runs leave little room for either and make each draw costly. For the same reason `emulate` takes 8 from
                 50 well spread runs, and 4 from 120.
 
         Returns:
@@ -134,7 +141,7 @@ class AverageModel(Emulator):
         for binding in progress.track(bindings, "Fitting"):
             fit = binding.fit(effort_for(binding, self._effort()), warm_start, self._standing(rival))
             spread = spread_of(fit)
-            is_dropped = fit.status == Status.OUTCLASSED
+            is_dropped = fit.status == Status.PRUNED
             score = torch.full_like(rival, -torch.inf)
             if not is_dropped.all():
                 encoding = binding.encoded.encoding
@@ -174,6 +181,28 @@ class AverageModel(Emulator):
             average.weights.copy_(self.weights)
         return average
 
+    def _of_members(self, members: Tensor) -> Self:
+        average = type(self)([model._of_members(members) for model in self._processes], **self._options)  # noqa: SLF001
+        for name, tensor in self.named_buffers(recurse=False):
+            average.get_buffer(name).copy_(self.runs.flat(tensor)[members] if tensor.ndim else tensor)
+        return average
+
+    def _describe(self, saved: Archive) -> dict[str, Any]:
+        saved.put(self.named_buffers(recurse=False))
+        return {
+            "options": {name: options.encode(value) for name, value in self._options.items()},
+            "models": [saved.add(each, f"{i}.") for i, each in enumerate(self.models)],
+        }
+
+    @classmethod
+    def _restore(cls, description: dict[str, Any], saved: Archive) -> Self:
+        models = [saved.restore(each, f"{i}.") for i, each in enumerate(description["models"])]
+        average = cls(models, **{name: options.decode(name, each, {}) for name, each in description["options"].items()})
+        tensors = saved.get()
+        for name, buffer in average.named_buffers(recurse=False):
+            buffer.copy_(tensors[name])
+        return average
+
     def _summary_rows(self) -> list[summary.Row]:
         return summary_rows_of(self)
 
@@ -181,7 +210,7 @@ class AverageModel(Emulator):
 def effort_for(binding: Binding, effort: Effort) -> Effort:
     """With two more steps for each entry of θ.
 
-    A hidden coordinate of many inputs goes on gaining by fitting the accidents of the runs, and then misleads. So its
+    A learnt projection of many inputs goes on gaining by fitting the accidents of the runs, and then misleads. So its
     search ends once a step gains less than a charge that grows as the small-sample term of Akaike's criterion.
     """
     effort = replace(effort, max_steps=effort.max_steps + 2 * binding.layout.size)
@@ -189,10 +218,10 @@ def effort_for(binding: Binding, effort: Effort) -> Effort:
 
 
 def _is_unfinished(fit: Fit) -> Tensor:
-    """[B]. A last creep along a valley is of no account if the runs are scant, or are already foretold closely."""
+    """[B]. A last creep along a valley is of no account if the runs are scant, or are already predicted closely."""
     size = fit.problem.observations.size
     typical_error = (-fit.peak / size).exp() / size.sqrt()  # of each encoded run, given those before it
-    return (fit.status == Status.MAX_STEPS) & ~scant.marks(fit.problem) & (typical_error > _CLOSE)
+    return (fit.status == Status.MAX_STEPS) & ~small_sample.marks(fit.problem) & (typical_error > _CLOSE)
 
 
 def _surplus_weights(binding: Binding) -> int:
@@ -227,7 +256,7 @@ def posterior_of(model: Emulator) -> Posterior:
     components = components_of(model)
     if model.options.get("widen"):
         widening = weighting.widening(torch.stack([share for _, share in shares_of(model)], -1))
-        components = [replace(component, caution=Caution(widening)) for component in components]
+        components = [replace(component, inflation=VarianceInflation(widening)) for component in components]
     return assemble(components, model.runs)
 
 

@@ -10,9 +10,9 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from torchshp.kernels.volatility import VolatilityKernel
-from torchshp.models.binding import bind
+from torchshp.models.bridge.binding import bind
+from torchshp.models.bridge.modules import NuggetLikelihood
 from torchshp.models.gp import GPModel, counted, prior_of_runs
-from torchshp.models.gpytorch_modules import NuggetLikelihood
 
 
 class LogVolatility(torch.nn.Module):

@@ -1,5 +1,6 @@
 """The default emulator."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,13 +8,15 @@ import torch
 from torch import Tensor
 
 from torchshp.data import ArrayLike
-from torchshp.models import wild
+from torchshp.models.auto.policy import Policy
 from torchshp.models.average import AverageModel
 from torchshp.models.gp import GPModel
 from torchshp.models.guarded import GuardedAverage
+from torchshp.models.prepare import outliers as outlying
+from torchshp.models.prepare.preparation import prepare
 from torchshp.models.process import Process
-from torchshp.models.runs import Runs
-from torchshp.models.scales import settle
+from torchshp.models.runs import Runs, changes
+from torchshp.models.runs.encoded import encode
 from torchshp.models.shp import SHPModel
 from torchshp.trends import Trend
 
@@ -54,29 +57,27 @@ def emulate(
     """
     if not isinstance(outliers, bool | np.bool_):
         raise ValueError(f"outliers must be True or False; got {outliers!r}. To leave out runs yourself, use `mask`.")
-    model = unfitted(Runs(x, y, mask, bounds, grad, noise, transform, limits), neighbours, outliers, seed)
+    model = unfitted(Runs.of(x, y, mask, bounds, grad, noise, transform, limits), neighbours, outliers, seed)
     model.fit()
     return model
 
 
 def unfitted(given: Runs, neighbours: int | str | None = "auto", outliers: bool = False, seed: int = 0) -> AverageModel:
     """The model that `emulate` fits."""
-    given.tries_log = True
-    runs = _settled(given, given.mask)
-    set_aside = wild.find(runs) if outliers else torch.zeros_like(runs.mask)
+    given = given.replace(domain=replace(given.domain, tries_log=True))
+    runs = _prepared(given, given.mask)
+    set_aside = outlying.find(runs) if outliers else torch.zeros_like(runs.mask)
     if set_aside.any():
-        runs = _settled(given, ~set_aside)
+        runs = _prepared(given, ~set_aside)
     shared = runs.arguments() | {"neighbours": neighbours, "seed": seed}
     models, odds = zip(*_structures(runs, shared), strict=True)
-    for each in models:
-        each.runs.inherit(given)
-    model = GuardedAverage(models, odds=odds)
+    model = GuardedAverage(models, odds=odds, policy=Policy())
     model.set_aside.copy_(set_aside)
     return model
 
 
-def _settled(runs: Runs, mask: Tensor) -> Runs:
-    return settle(Runs(**runs.subset(mask)), GPModel)
+def _prepared(runs: Runs, mask: Tensor) -> Runs:
+    return prepare(Runs.of(**changes.subset(runs, mask)), GPModel)
 
 
 def _structures(runs: Runs, shared: dict[str, Any]) -> list[tuple[Process, float]]:
@@ -86,14 +87,14 @@ def _structures(runs: Runs, shared: dict[str, Any]) -> list[tuple[Process, float
     # With noise it needs a factor for each draw, and its volatility can pose as the mean. So only one is tried.
     seldom = GPModel if runs.has_variances else SHPModel
     topology = runs.domain.topology
-    encoded = runs.encoded(Trend("constant", topology))
+    encoded = encode(runs, Trend("constant", topology))
     has_runs_to_spare = encoded.observations.df[encoded.usable].min() >= runs.inputs + len(topology.circles) + 3
     several = runs.inputs > 1
-    # With one input a hidden coordinate is only another warp, so a model that never takes wiggles for noise stands in.
+    # With one input a learnt projection is only another warp, so a model that never takes wiggles for noise stands in.
     last = (
         GPModel(**shared, kernel="gaussian", additive=True, warp="hidden") if several else seldom(**shared, nugget=1e-9)
     )
-    if runs.has_varying_noise:  # Noise hides a front, so a rough model of its own has more to offer.
+    if runs.noise.varies:  # Noise hides a front, so a rough model of its own has more to offer.
         rough = GPModel(**shared, kernel="matern32", warp=True, additive=several), 3.0
     else:  # A kink or front across the inputs, which few runs suggest far more often than there is one.
         rough = GPModel(**shared, warp="hidden"), 0.25

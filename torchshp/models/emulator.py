@@ -1,8 +1,6 @@
 """What every model can do, given that it is a weighted set of draws."""
 
-import os
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -16,31 +14,28 @@ from torchshp.data import ArrayLike
 from torchshp.inference.predict.ensemble import Ensemble
 from torchshp.inference.predict.mixture import pick
 from torchshp.inference.predict.posterior import Posterior
-from torchshp.models.moving import Movable
+from torchshp.models.base import Model
 from torchshp.models.results.draws import Draws, Volatility, summarise_volatility
 from torchshp.models.results.frozen import FrozenEmulator
 from torchshp.models.results.prediction import PointwisePrediction, Prediction
 from torchshp.models.results.report import FitReport
 from torchshp.models.results.summary import Row, table
-from torchshp.models.runs import Runs
-from torchshp.models.saving import writing
+from torchshp.models.runs import Runs, changes
+from torchshp.models.runs.encoded import working
 from torchshp.numerics.batch import Folding
 from torchshp.numerics.elementary import Random
 from torchshp.space.outputs import TRANSFORMS
-from torchshp.space.space import Space
 
 _THINNING_STREAM = 5
 
 
-class Emulator(Movable, gpytorch.Module):
+class Emulator(Model, gpytorch.Module):
     """The methods that all models share. Each entry of the batch is an independent member.
 
     Attributes:
-        metadata: Notes of your own, such as the outputs' names. `save` and `load` keep them, as JSON.
+        metadata: Notes of your own, such as the simulator's version. `save` and `load` keep them, as JSON.
     """
 
-    kind: str
-    runs: Runs
     _options: dict[str, Any]
     _cached: tuple[Tensor, Posterior] | None = None
 
@@ -49,43 +44,14 @@ class Emulator(Movable, gpytorch.Module):
         self.metadata: dict[str, Any] = {}
 
     @property
-    def x(self) -> Tensor:
-        """The training inputs, [..., n, d]."""
-        return self.runs.x
-
-    @property
     def y(self) -> Tensor:
         """The training outputs, [..., n]."""
         return self.runs.y
 
     @property
-    def mask(self) -> Tensor:
-        """[..., n], true where a run counts."""
-        return self.runs.mask
-
-    @property
-    def bounds(self) -> Tensor:
-        """[..., 2, d], the box that is scaled to the unit cube: as given, or else the range of the first runs."""
-        return self.runs.bounds
-
-    @property
-    def space(self) -> Space:
-        """The inputs, as declared or as read from the runs. Those without names are called x1, x2 and so on."""
-        return self.runs.domain.as_space()
-
-    @property
     def transform(self) -> np.ndarray:
         """[...], the scale on which each member's output is modelled: "identity", "log" or "logit"."""
         return np.array(TRANSFORMS)[self.runs.output_scale.code.cpu().numpy()].reshape(self.batch_shape)
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return self.runs.batch_shape
-
-    @property
-    def input_names(self) -> tuple[str, ...] | None:
-        """The names in the `Space` that was given, or the column names of `x` if it was a data frame."""
-        return self.runs.names
 
     @property
     def options(self) -> dict[str, Any]:
@@ -95,6 +61,11 @@ class Emulator(Movable, gpytorch.Module):
     @property
     def usable(self) -> Tensor:
         """[...], false for a member that has too few runs to be fitted. Its predictions are NaN."""
+        raise NotImplementedError
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether its parameters have left their starting values, by `fit`, a training loop or a loaded state."""
         raise NotImplementedError
 
     @property
@@ -116,7 +87,7 @@ class Emulator(Movable, gpytorch.Module):
         folding, (points,) = self.runs.fold(x_new)
         self.runs.domain.warn_of_negatives(points, "x_new")
         return Prediction(
-            self._followed_posterior(noisy), folding, points if torch.is_grad_enabled() else points.detach()
+            self._tracked_posterior(noisy), folding, points if torch.is_grad_enabled() else points.detach()
         )
 
     def predict_gradient(self, x_new: ArrayLike) -> PointwisePrediction:
@@ -159,8 +130,8 @@ class Emulator(Movable, gpytorch.Module):
         """
         posterior = self._posterior(noisy=True)
         sites = self.runs.merged
-        x = sites.flat(sites.filled(sites.x))
-        y = sites.working.y.nan_to_num(0, 0, 0)
+        x = sites.flat(sites.domain.filled(sites.x))
+        y = working(sites).y.nan_to_num(0, 0, 0)
         site = self.runs.for_each_run(torch.arange(y.shape[1], device=y.device).expand(y.shape))
 
         def reduce(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
@@ -188,16 +159,16 @@ class Emulator(Movable, gpytorch.Module):
         out, it chooses again, and the new model is fitted from scratch.
         """
         every = self._every_runs()
-        takes_noise = any(runs.known_noise for runs in every)
+        takes_noise = any(runs.noise.is_known for runs in every)
         takes_grad = any(runs.grad is not None for runs in every)
 
         def extended(runs: Runs) -> dict[str, Any]:
             # The models of an average may differ in what they were given, and each keeps to its own kind.
             own_grad = None if takes_grad and runs.grad is None else grad
-            own_noise = None if takes_noise and not runs.known_noise else noise
-            return runs.extended(x, y, mask, own_grad, own_noise)
+            own_noise = None if takes_noise and not runs.noise.is_known else noise
+            return changes.extended(runs, x, y, mask, own_grad, own_noise)
 
-        if not self.runs.has_outgrown_transform(x, y, mask):
+        if not changes.outgrow_transform(self.runs, x, y, mask):
             return self._derive(extended, fitted=True)
         model = self._derive(lambda runs: _with_open_transform(extended(runs)), fitted=False)
         model.fit()
@@ -210,7 +181,7 @@ class Emulator(Movable, gpytorch.Module):
         Leading dimensions broadcast with the batch, so folds are one more dimension. Nothing that was learnt from
         the other runs carries over.
         """
-        return self._derive(lambda runs: runs.subset(mask), fitted=False)
+        return self._derive(lambda runs: changes.subset(runs, mask), fitted=False)
 
     @torch.inference_mode(False)
     def freeze(self, *, noisy: bool = False) -> torch.nn.Module:
@@ -228,16 +199,11 @@ class Emulator(Movable, gpytorch.Module):
         """A table of each structure's weight, lengthscales, τ and nugget in the user's units, for the first members."""
         return table(self.runs, self._summary_rows())
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model and its runs to one safetensors file, atomically. `torchshp.load` reads it."""
-        self._posterior()
-        writing.save(self, path)
-
     def _make_posterior(self) -> Posterior:
         """The draws at the present parameters."""
         raise NotImplementedError
 
-    def _followed_posterior(self, noisy: bool) -> Posterior:
+    def _tracked_posterior(self, noisy: bool) -> Posterior:
         """`_posterior`, with the graph of the runs if autograd is following them."""
         return self._posterior(noisy)
 
@@ -274,14 +240,14 @@ class Emulator(Movable, gpytorch.Module):
         super()._load_from_state_dict(*arguments)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_cached": None}
+        return super().__getstate__() | {"_cached": None, "link": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(legacy.upgrade_model(state))
 
 
 def _with_open_transform(arguments: dict[str, Any]) -> dict[str, Any]:
-    return arguments | {"transform": replace(arguments["transform"], code=None)}
+    return arguments | {"transform": arguments["transform"].reopened()}
 
 
 def _parameters_of(root: torch.nn.Module) -> list[Tensor]:

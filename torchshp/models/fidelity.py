@@ -12,20 +12,23 @@ from torchshp.data import ArrayLike
 from torchshp.inference.predict import fidelity
 from torchshp.inference.predict.posterior import Posterior
 from torchshp.models.average import posterior_of, shares_of, summary_rows_of
-from torchshp.models.binding import bind
+from torchshp.models.bridge.binding import bind
 from torchshp.models.emulator import Emulator
 from torchshp.models.gp import GPModel
 from torchshp.models.process import Process
 from torchshp.models.results import summary
 from torchshp.models.results.report import FitReport
-from torchshp.models.runs import Runs
+from torchshp.models.runs import Runs, changes
+from torchshp.models.saving.archive import Archive, registered
 from torchshp.models.shp import SHPModel
 from torchshp.space.domain import Domain
 from torchshp.space.encoding import span
+from torchshp.space.outputs import Response
 
 SCALES = {"constant": fidelity.constant_scale, "linear": fidelity.linear_scale}
 
 
+@registered
 class TwoFidelityModel(Emulator):
     """y(x) = ρ(x) × cheap(x) + δ(x), with the uncertainty of all three (Wang et al., equations 27 and 28).
 
@@ -66,10 +69,12 @@ class TwoFidelityModel(Emulator):
             raise TypeError("cheap must be a GPModel, an SHPModel or an average of the cheap code's runs.")
         if scale not in SCALES or discrepancy not in ("gp", "shp") or not isinstance(kernel, str):
             raise ValueError('Use scale="linear" or "constant", discrepancy="gp" or "shp", and the name of a kernel.')
-        x, y, mask = cheap.runs.check_more(x, y, mask)
+        x, y, mask, _ = changes.more(cheap.runs, x, y, mask)
         batch = data.broadcast(the_cheap_model=cheap.batch_shape, the_runs=y.shape[:-1])
         self.cheap = cheap
-        self.runs = Runs(x, y.expand(*batch, -1), mask, cheap.runs.domain)
+        self.runs = Runs.of(
+            x, y.expand(*batch, -1), mask, cheap.runs.domain, transform=Response(names=cheap.output_names)
+        )
         if scale == "linear" and not self.runs.domain.topology.is_flat:
             raise ValueError('ρ cannot be linear in a periodic input or a category. Use scale="constant".')
         if (most := int(self.mask.sum(-1).max())) < (needed := 3 + (scale == "linear") * self.runs.inputs):
@@ -102,6 +107,10 @@ class TwoFidelityModel(Emulator):
     def usable(self) -> Tensor:
         return self.discrepancy.usable
 
+    @property
+    def is_fitted(self) -> bool:
+        return self.discrepancy.is_fitted
+
     def _relink(self, *, fitted: bool) -> tuple[Emulator, Emulator]:
         """Bring δ's runs up to date with the cheap model, and return the models of its variance and of its mean.
 
@@ -112,12 +121,12 @@ class TwoFidelityModel(Emulator):
         cheap = self.cheap
         x = _expensive_inputs(self.runs)
         domain = self.runs.domain
-        width = domain.straight_box.diff(dim=-2)
-        ours, theirs = (domain.straighten(each) / width.masked_fill(width == 0, 1) for each in (x, cheap.x))
+        width = domain.transformed_box.diff(dim=-2)
+        ours, theirs = (domain.transform(each) / width.masked_fill(width == 0, 1) for each in (x, cheap.x))
         distance = torch.cdist(ours, theirs.nan_to_num(), p=torch.inf)
         is_cheap_run = ((distance < 1e-9) & cheap.mask[..., None, :]).any(-1)
         new = self.mask & cheap.usable[..., None] & ~is_cheap_run
-        known_noise = any(binding.runs.known_noise for binding, _ in shares_of(cheap))
+        known_noise = any(binding.runs.noise.is_known for binding, _ in shares_of(cheap))
 
         def knowing(y: Tensor, mask: Tensor) -> Emulator:
             if not mask.any() and cheap.batch_shape == self.batch_shape:
@@ -152,6 +161,25 @@ class TwoFidelityModel(Emulator):
             model.discrepancy = bind(self.discrepancy).derive(_discrepancy_runs(model.runs, cheap, cheap), fitted=True)
         return model
 
+    def _of_members(self, members: Tensor) -> Self:
+        cheap = self.cheap._of_members(self.cheap.runs.members_of(self.batch_shape)[members])  # noqa: SLF001
+        x, y, mask = (self.runs.flat(tensor)[members] for tensor in (self.x, self.y, self.mask))
+        model = type(self)(cheap, x, y, mask=mask, **self._options)
+        model.discrepancy = self.discrepancy._of_members(members)  # noqa: SLF001
+        return model
+
+    def _describe(self, saved: Archive) -> dict[str, Any]:
+        saved.put(self.runs.named_buffers(), "runs.")
+        models = {name: saved.add(getattr(self, name), f"{name}.") for name in ("cheap", "discrepancy")}
+        return {"options": self._options, "models": models}
+
+    @classmethod
+    def _restore(cls, description: dict[str, Any], saved: Archive) -> Self:
+        models, options = description["models"], description["options"]
+        model = cls(saved.restore(models["cheap"], "cheap."), **saved.get("runs."), **options)
+        model.discrepancy = saved.restore(models["discrepancy"], "discrepancy.", trend=SCALES[options["scale"]])
+        return model
+
     def _summary_rows(self) -> list[summary.Row]:
         parent = self.cheap.runs.members_of(self.batch_shape)
         rows = [
@@ -165,13 +193,13 @@ class TwoFidelityModel(Emulator):
 
 
 def _expensive_inputs(runs: Runs) -> Tensor:
-    return runs.filled(runs.x.masked_fill(~runs.mask[..., None], torch.nan))
+    return runs.domain.filled(runs.x.masked_fill(~runs.mask[..., None], torch.nan))
 
 
 def _scaling(runs: Runs, cheap: Emulator) -> tuple[Tensor, Tensor]:
     """The centre and width, [..., d + 1], of the inputs and the cheap output, which together are δ's inputs."""
     outputs = span(cheap.y[..., None], cheap.mask).expand(*runs.batch_shape, 2, 1)
-    lower, upper = torch.cat([runs.bounds, outputs], -1).unbind(-2)
+    lower, upper = torch.cat([runs.domain.box, outputs], -1).unbind(-2)
     is_kept = _keeps_its_units(runs)
     return ((lower + upper) / 2).masked_fill(is_kept, 0), (upper - lower).masked_fill(is_kept | (upper == lower), 1)
 
@@ -190,7 +218,7 @@ def _discrepancy_runs(runs: Runs, cheap: Emulator, linked: Emulator) -> dict[str
     upper = x.new_tensor([0.5] * runs.inputs + [fidelity.UNSEEN_RANGE])
     mask = runs.mask & cheap.usable[..., None]
     is_kept = _keeps_its_units(runs)[..., None, :]
-    box = torch.where(is_kept, torch.nn.functional.pad(runs.bounds, (0, 1)), torch.stack([-upper, upper]))
-    kinds = {column: runs.kinds[column] for column in runs.domain.topology.closed}
+    box = torch.where(is_kept, torch.nn.functional.pad(runs.domain.box, (0, 1)), torch.stack([-upper, upper]))
+    kinds = {column: runs.domain.kinds[column] for column in runs.domain.topology.closed}
     domain = Domain(box, kinds, assumed_log=torch.nn.functional.pad(runs.domain.is_log, (0, 1)))
     return {"x": points.nan_to_num(0.0), "y": runs.y, "mask": mask, "bounds": domain}

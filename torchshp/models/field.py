@@ -1,6 +1,5 @@
 """An emulator of runs that each give a whole curve, spectrum or map."""
 
-import os
 from dataclasses import replace
 from typing import Any, Self
 
@@ -12,18 +11,18 @@ from torch import Tensor
 from torchshp import data
 from torchshp.data import ArrayLike
 from torchshp.inference import gaps
-from torchshp.models.components import Components, find
+from torchshp.models.base import Model
 from torchshp.models.default import unfitted
 from torchshp.models.emulator import Emulator
-from torchshp.models.moving import Movable
+from torchshp.models.prepare.components import Components, find
 from torchshp.models.results.curves import CurvePrediction, FieldPrediction
+from torchshp.models.results.draws import Draws
 from torchshp.models.results.frozen import FrozenField
-from torchshp.models.runs import Runs
-from torchshp.models.saving import writing
+from torchshp.models.runs import Runs, changes
+from torchshp.models.saving.archive import Archive, registered
 from torchshp.numerics import linalg, progress
 from torchshp.space import labels
 from torchshp.space.kinds import plain
-from torchshp.space.space import Space
 
 _FEWEST_RUNS = 3
 _TENSORS = ("centre", "scale", "loadings", "residuals")
@@ -47,7 +46,8 @@ def emulate_field(
     return model
 
 
-class FieldModel(Movable):
+@registered
+class FieldModel(Model):
     """What `emulate_field` returns. It takes the same arguments, and then needs `fit`.
 
     Attributes:
@@ -94,7 +94,7 @@ class FieldModel(Movable):
             has_values = has_values & data.as_mask(
                 labels.runs_last(mask, labels.run_index(x), "mask"), n, curves.device
             )
-        self.runs = Runs(x, torch.zeros_like(has_values, dtype=curves.dtype), has_values, bounds)
+        self.runs = Runs.of(x, torch.zeros_like(has_values, dtype=curves.dtype), has_values, bounds)
         self.register_buffer("y", curves.expand(*self.batch_shape, -1, -1), persistent=False)
         data.require_finite(self.y, "y", "Use NaN for a value that is missing.", self.mask[..., None] & self.y.isinf())
         counts = (self.mask[..., None] & ~self.y.isnan()).sum(-2)
@@ -105,32 +105,9 @@ class FieldModel(Movable):
             )
 
     @property
-    def x(self) -> Tensor:
-        """The training inputs, [..., n, d]."""
-        return self.runs.x
-
-    @property
-    def mask(self) -> Tensor:
-        """[..., n], true where a run counts."""
-        return self.runs.mask
-
-    @property
-    def bounds(self) -> Tensor:
-        """[..., 2, d]."""
-        return self.runs.bounds
-
-    @property
-    def space(self) -> Space:
-        """The inputs, as declared or as read from the runs."""
-        return self.runs.domain.as_space()
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return self.runs.batch_shape
-
-    @property
-    def input_names(self) -> tuple[str, ...] | None:
-        return self.runs.names
+    def is_fitted(self) -> bool:
+        """Whether it has its components."""
+        return hasattr(self, "components")
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -144,7 +121,7 @@ class FieldModel(Movable):
         is_known = self.mask[..., None, :] & ~scores.isnan()
         self.hold(self._model_of(scores, is_known, fit=True), tensors)
         if (is_waiting := scores.isnan().any(-2)).any():
-            estimates, is_sure = self._scores_with_gaps(self.runs.filled(self.x), self.y, is_waiting)
+            estimates, is_sure = self._scores_with_gaps(self.runs.domain.filled(self.x), self.y, is_waiting)
             if is_sure.any():
                 scores = torch.where(is_waiting[..., None, :], estimates.mT, scores)
                 self.hold(self._model_of(scores, is_known | is_sure.mT, fit=True), tensors)
@@ -165,7 +142,7 @@ class FieldModel(Movable):
 
     def _model_of(self, scores: Tensor, mask: Tensor, *, fit: bool) -> Emulator:
         domain = self.runs.domain.map(lambda tensor: tensor[..., None, :, :])
-        model = unfitted(Runs(self.x[..., None, :, :], scores.nan_to_num(0.0), mask, domain), seed=self.seed)
+        model = unfitted(Runs.of(self.x[..., None, :, :], scores.nan_to_num(0.0), mask, domain), seed=self.seed)
         if fit:
             model.fit()
             model.get_buffer("widening").mul_(_WIDENING)
@@ -191,14 +168,13 @@ class FieldModel(Movable):
         for name in _TENSORS:
             self.register_buffer(name, tensors[name])
         # The first component speaks for the field's inputs, and for whether it varies.
-        has_own_bounds = self.runs.has_own_bounds
         domain = model.runs.domain.map(lambda tensor: tensor[..., 0, :, :])
-        self.runs = Runs(model.x[..., 0, :, :], model.y[..., 0, :], self.mask, domain)
-        self.runs.has_own_bounds = has_own_bounds
+        domain = replace(domain, is_of_runs=self.runs.domain.is_of_runs)
+        self.runs = Runs.of(model.x[..., 0, :, :], model.y[..., 0, :], self.mask, domain)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if hasattr(self, "components"):
+        if self.is_fitted:
             destination[prefix + "scores"] = self.components.y.masked_fill(~self.components.mask, torch.inf)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
@@ -216,7 +192,7 @@ class FieldModel(Movable):
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def _scores_on(self, tensors: dict[str, Tensor]) -> Tensor:
-        if hasattr(self, "components") and self.loadings.equal(tensors["loadings"]):
+        if self.is_fitted and self.loadings.equal(tensors["loadings"]):
             return self.components.y
         scores, own = self._decompose()
         if own["loadings"].shape == tensors["loadings"].shape and own["loadings"].allclose(tensors["loadings"]):
@@ -224,13 +200,13 @@ class FieldModel(Movable):
         return _project(self.y, tensors["centre"], tensors["scale"], tensors["loadings"]).mT
 
     def _fitted(self) -> Emulator:
-        if not hasattr(self, "components"):
+        if not self.is_fitted:
             raise ValueError("The model of the field is not fitted. Call its `fit` first.")
         return self.components
 
     def predict(self, x_new: ArrayLike, *, noisy: bool = False) -> FieldPrediction:
         """The fields [..., m, k] at points [..., m, d]. Any noise is part of a field, so `noisy` changes nothing."""
-        scores = self._fitted().predict(self.runs.points(x_new, "x_new")[..., None, :, :])
+        scores = self._fitted().predict(self.runs.domain.points(x_new, "x_new")[..., None, :, :])
         return FieldPrediction(scores, self.centre, self.loadings, self.residuals)
 
     def leave_one_out(self) -> CurvePrediction:
@@ -261,13 +237,13 @@ class FieldModel(Movable):
         `fit()` on the result finds the components again.
         """
         y = torch.atleast_2d(self.as_curves(y, "y"))
-        x, _, counts = self.runs.check_more(x, torch.zeros_like(y[..., 0]), mask)
+        x, _, counts, _ = changes.more(self.runs, x, torch.zeros_like(y[..., 0]), mask)
         counts = counts & ~y.isnan().all(-1)
         y = y.expand(*counts.shape, -1)
         scores = _project(y, self.centre, self.scale, self.loadings)
         is_known = counts[..., None].expand(scores.shape)
         if (has_gap := (counts & y.isnan().any(-1)).expand(scores.shape[:-1])).any():
-            estimates, is_sure = self._scores_with_gaps(self.runs.filled(x), y, has_gap)
+            estimates, is_sure = self._scores_with_gaps(self.runs.domain.filled(x), y, has_gap)
             scores = torch.where(has_gap[..., None], estimates, scores)
             is_known = torch.where(has_gap[..., None], is_sure, is_known)
         left = (y - self.centre[..., None, :] - scores @ self.loadings).nan_to_num(0.0)
@@ -292,12 +268,11 @@ class FieldModel(Movable):
     def _like(self, x: Tensor, y: Tensor, mask: Tensor, domain: Any) -> Self:
         model = type(self)(x, y, mask=mask, bounds=domain, seed=self.seed)
         model.points = self.points
-        model.runs.has_own_bounds = self.runs.has_own_bounds
         return model
 
     def subset(self, mask: ArrayLike | None = None) -> Self:
         """A new, unfitted model of the runs that `mask`, [..., n], marks. Leading dimensions broadcast."""
-        given = self.runs.subset(mask)
+        given = changes.subset(self.runs, mask)
         return self._like(self.x, self.y, given["mask"], given["bounds"])
 
     def freeze(self, *, noisy: bool = False) -> torch.nn.Module:
@@ -315,10 +290,33 @@ class FieldModel(Movable):
             + self._fitted().summary()
         )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model and its runs to one safetensors file, atomically. `torchshp.load` reads it."""
-        self._fitted().draws()
-        writing.save(self, path)
+    def draws(self, count: int | None = None, *, noisy: bool = False, seed: int = 0) -> Draws:
+        """Those of the components' scores, whose batch is [..., r]."""
+        return self._fitted().draws(count, noisy=noisy, seed=seed)
+
+    def _of_members(self, members: Tensor) -> Self:
+        given = changes.of_members(self.runs, members)
+        model = self._like(given["x"], self.runs.flat(self.y)[members], given["mask"], given["bounds"])
+        count = self._fitted().batch_shape[-1]
+        scores = self.components._of_members(members[..., None] * count + torch.arange(count, device=members.device))  # noqa: SLF001
+        model.hold(scores, {name: self.runs.flat(self.get_buffer(name))[members] for name in _TENSORS})
+        return model
+
+    def _describe(self, saved: Archive) -> dict[str, Any]:
+        saved.put([*self.named_buffers(recurse=False), ("mask", self.mask)])
+        own = {"points": self.points, "seed": self.seed, "has_own_bounds": self.runs.domain.is_of_runs}
+        return own | {"components": saved.add(self.components, "components.")}
+
+    @classmethod
+    def _restore(cls, description: dict[str, Any], saved: Archive) -> Self:
+        scores = saved.restore(description["components"], "components.")
+        tensors = saved.get()
+        mask = tensors.get("mask", scores.mask[..., 0, :])
+        bounds = None if description["has_own_bounds"] else scores.bounds[..., 0, :, :]
+        model = cls(scores.x[..., 0, :, :], tensors["y"], mask=mask, bounds=bounds, seed=description["seed"])
+        model.points = tuple(description["points"])
+        model.hold(scores, tensors)
+        return model
 
 
 def _project(y: Tensor, centre: Tensor, scale: Tensor, loadings: Tensor) -> Tensor:

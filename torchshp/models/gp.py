@@ -1,6 +1,5 @@
 """Universal kriging."""
 
-from dataclasses import replace
 from typing import Any
 
 import gpytorch
@@ -11,20 +10,22 @@ from torch import Tensor
 from torchshp import data
 from torchshp.data import ArrayLike
 from torchshp.kernels.base import log_scale
-from torchshp.models import choices
-from torchshp.models import gpytorch_modules as modules
+from torchshp.models.bridge import choices, modules
+from torchshp.models.bridge.modules import KernelChoice
+from torchshp.models.bridge.stored_draws import StoredDraws
 from torchshp.models.estimator import Estimator
-from torchshp.models.gpytorch_modules import KernelChoice
-from torchshp.models.link import Link
+from torchshp.models.prepare.preparation import prepare
 from torchshp.models.process import Process
 from torchshp.models.results.report import warn_of_too_few
 from torchshp.models.results.uncertainty import ParameterUncertainty
-from torchshp.models.runs import Encoded, Runs
-from torchshp.models.scales import settle
-from torchshp.models.stored_draws import StoredDraws
+from torchshp.models.runs import Runs
+from torchshp.models.runs.encoded import Encoded, encode
+from torchshp.models.runs.link import Link
+from torchshp.models.saving.archive import registered
 from torchshp.trends import Basis, Trend
 
 
+@registered
 class GPModel(Process, gpytorch.models.ExactGP):
     """A stationary Gaussian process with an uncertain trend and variance, so that predictions are Student-t.
 
@@ -57,6 +58,7 @@ class GPModel(Process, gpytorch.models.ExactGP):
     """
 
     kind = "GPModel"
+    link: Link | None = None
 
     @torch.inference_mode(False)
     def __init__(
@@ -80,9 +82,8 @@ class GPModel(Process, gpytorch.models.ExactGP):
         limits: tuple[Any, Any] | None = None,
         seed: int = 0,
     ) -> None:
-        runs = _linked(
-            Runs(x, y, mask, bounds, grad, noise, transform, limits), Link.of(x, y, sets_bounds=bounds is None)
-        )
+        link = Link.of(x, list(y.values()) if isinstance(y, dict) else y, sets_bounds=bounds is None)
+        runs = _prepared(Runs.of(x, y, mask, bounds, grad, noise, transform, limits), link)
         domain = runs.domain
         basis = Trend(trend, domain.topology)
         method = Estimator.of(estimator, latent=False)
@@ -99,9 +100,7 @@ class GPModel(Process, gpytorch.models.ExactGP):
             )
             scale = gpytorch.kernels.ScaleKernel(base, batch_shape=runs.batch_shape, outputscale_constraint=log_scale())
             # The runs cannot tell a nugget from noise of unknown size, so the noise takes it all.
-            white = modules.Nugget(
-                0 if nugget is None and isinstance(noise, str) and noise == "estimate" else nugget, scale
-            )
+            white = modules.Nugget(0 if nugget is None and runs.noise.word == "estimate" else nugget, scale)
             measurement = None
             if variances is not None:
                 measurement = modules.Noise(
@@ -113,9 +112,10 @@ class GPModel(Process, gpytorch.models.ExactGP):
             scaling = runs.shaped(encoding.lower), runs.shaped(encoding.width), domain.axes
             self.mean_module = modules.TrendMean(basis, terms, *scaling)
             self.covar_module = scale
-            self.register_buffer("metric", torch.ones_like(runs.bounds[..., :1, :]))
+            self.register_buffer("metric", torch.ones_like(runs.domain.box[..., :1, :]))
             self.to(runs.x.device, torch.float64)
             self.runs = runs
+            self.link = link
             self.drawn = StoredDraws().to(runs.x.device, torch.float64)
         self._options = {
             "kernel": kernel,
@@ -135,16 +135,16 @@ class GPModel(Process, gpytorch.models.ExactGP):
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self.runs.response.site is not None:
+        if self.runs.noise.site is not None:
             destination[prefix + "has_sites"] = torch.tensor(True, device=self.x.device)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         """A state from before replicates shared a site has parameters of the runs one by one, so they are parted."""
         has_sites = state_dict.pop(prefix + "has_sites", None) is not None
-        if self.runs.response.site is not None and not has_sites and prefix + "metric" in state_dict:
-            if self.runs.has_varying_noise:
+        if self.runs.noise.site is not None and not has_sites and prefix + "metric" in state_dict:
+            if self.runs.noise.varies:
                 raise ValueError('The state is not that of a model with noise="varying". Give the `noise` that it had.')
-            self.runs.adopt(self.runs.domain, replace(self.runs.response.without_sites(), merges=False))
+            self.runs = self.runs.replace(noise=self.runs.noise.run_by_run())
             self._show_gpytorch()
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
@@ -155,8 +155,7 @@ class GPModel(Process, gpytorch.models.ExactGP):
     @torch.inference_mode(False)
     def _replace_runs(self, given: dict[str, Any], link: Link | None) -> None:
         """Nothing changes if the runs are refused."""
-        runs = _linked(Runs(**given), link)
-        runs.inherit(self.runs)
+        runs = _prepared(Runs.of(**given), link)
         if (runs.has_variances, runs.has_known_variances) != (self.runs.has_variances, self.runs.has_known_variances):
             raise ValueError(
                 "The new runs differ from the old in having many replicates or runs at a limit, so the parameters "
@@ -164,11 +163,12 @@ class GPModel(Process, gpytorch.models.ExactGP):
             )
         _checked(runs, self.mean_module.trend, *(self._options[name] for name in ("estimator", "nugget", "neighbours")))
         self.runs = runs
+        self.link = link
         self._show_gpytorch()
 
     def _show_gpytorch(self) -> None:
         """Put the scaled runs where GPyTorch's own methods look for them."""
-        _, observations, variances, _ = self.runs.encoded(self.mean_module.trend)
+        _, observations, variances, _ = encode(self.runs, self.mean_module.trend)
         self.train_inputs = (self.runs.shaped(observations.x),)
         self.train_targets = self.runs.shaped(observations.y)
         if variances is not None:
@@ -177,22 +177,20 @@ class GPModel(Process, gpytorch.models.ExactGP):
         self._cached = None
 
 
-def _linked(runs: Runs, link: Link | None) -> Runs:
-    """The runs settled, and tied to any tensors that autograd is following."""
-    if link is not None and not runs.has_varying_noise:  # Each replicate is to have its own derivative.
-        runs.adopt(runs.domain, replace(runs.response, merges=False))
-    runs = settle(runs, GPModel)
-    if link is not None and runs.response.sites is not None:
+def _prepared(runs: Runs, link: Link | None) -> Runs:
+    if link is not None:  # Each replicate is to have its own derivative.
+        runs = runs.replace(noise=runs.noise.run_by_run())
+    runs = prepare(runs, GPModel)
+    if link is not None and runs.noise.sites is not None:
         raise ValueError(
             'Gradients cannot reach the runs with noise="varying" or with runs at a limit, because fits of their own '
             "stand between. Give the model detached runs."
         )
-    runs.link = link
     return runs
 
 
 def _checked(runs: Runs, trend: Trend, estimator: Estimator, nugget: float | None, neighbours: Any) -> Encoded:
-    encoded = runs.encoded(trend)
+    encoded = encode(runs, trend)
     _require_compatible(runs, encoded, estimator, nugget)
     choices.neighbours(neighbours, runs, estimator)  # This refuses a choice that cannot be met.
     warn_of_too_few(runs, encoded.usable)
@@ -201,7 +199,7 @@ def _checked(runs: Runs, trend: Trend, estimator: Estimator, nugget: float | Non
 
 def counted(model: GPModel) -> Tensor:
     """[..., n], 1.0 where a run counts."""
-    return model.runs.shaped(model.runs.encoded(model.mean_module.trend).observations.counted)
+    return model.runs.shaped(encode(model.runs, model.mean_module.trend).observations.counted)
 
 
 def prior_of_runs(

@@ -1,5 +1,6 @@
 """The average that `emulate` returns. It claims no more than the design of its runs can prove."""
 
+import json
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -7,20 +8,25 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchshp.inference.average import trust
-from torchshp.inference.average import weights as weighting
+from torchshp import legacy
 from torchshp.inference.fit.search import Effort
-from torchshp.inference.predict.caution import Caution
+from torchshp.inference.predict.inflation import VarianceInflation
 from torchshp.inference.predict.posterior import Posterior
-from torchshp.models import wild
-from torchshp.models.assembly import assemble
+from torchshp.models.auto import trust
+from torchshp.models.auto import weights as weighting
+from torchshp.models.auto.folds import FoldsOfMembers
+from torchshp.models.auto.policy import Policy
 from torchshp.models.average import EFFORT, AverageModel, components_of, effort_for, posterior_of
-from torchshp.models.binding import Binding, Standing, bind
+from torchshp.models.bridge.assembly import assemble
+from torchshp.models.bridge.binding import Binding, Standing, bind
 from torchshp.models.gp import GPModel
+from torchshp.models.prepare import outliers as outlying
+from torchshp.models.prepare.preparation import prepare
 from torchshp.models.process import Process
-from torchshp.models.refits import FoldsOfMembers
 from torchshp.models.runs import Runs
-from torchshp.models.scales import settle
+from torchshp.models.runs.encoded import ordered_x, working
+from torchshp.models.saving import options
+from torchshp.models.saving.archive import registered
 from torchshp.models.shp import SHPModel
 from torchshp.numerics import progress
 from torchshp.numerics.batch import indices
@@ -30,14 +36,17 @@ _RUNS_THAT_HALVE_DRAWS = (50, 120)
 _LARGEST_REFIT = 1500  # runs × inputs
 _TRUST_WITHOUT_FOLDS = 0.3
 _SURPLUS_OF_A_LATENT = 7
+_FORM = ("kernel", "trend", "nugget", "warp", "additive", "latent_kernel")
 
 
+@registered
 class GuardedAverage(AverageModel):
     """An average whose weights and intervals allow for what the runs cannot show.
 
     Args:
         models: As for `AverageModel`.
         odds: Each model's prior odds, which count where the runs say little.
+        policy: The constants that it is fitted and predicts with.
     """
 
     widening: Tensor  # [...], the factor on every spread
@@ -46,13 +55,17 @@ class GuardedAverage(AverageModel):
     set_aside: Tensor  # [..., n]
 
     @torch.inference_mode(False)
-    def __init__(self, models: Sequence[Process], *, odds: Sequence[float]) -> None:
+    def __init__(self, models: Sequence[Process], *, odds: Sequence[float], policy: Policy) -> None:
         super().__init__(models)
-        self._options = {"odds": list(odds)}
+        self._options = {"odds": list(odds), "policy": policy}
         self.register_buffer("widening", torch.ones_like(self.weights[..., 0]))
         self.register_buffer("discrepancy", self.y.new_zeros(*self.batch_shape, 1 + self.runs.inputs))
         self.register_buffer("is_guarded", torch.tensor(True, device=self.x.device))
         self.register_buffer("set_aside", torch.zeros_like(self.mask), persistent=False)
+
+    @property
+    def policy(self) -> Policy:
+        return self._options["policy"]
 
     @property
     def outliers(self) -> Tensor:
@@ -68,14 +81,14 @@ class GuardedAverage(AverageModel):
             shares = _discrepancy_shares(runs)
             observations = bind(self.models[0]).encoded.observations
             rows_per_run = observations.size / observations.counted.sum(-1)  # Gradients say as much as more levels.
-            levels = trust.levels(runs.ordered_x, runs.flat(runs.merged.mask)) * rows_per_run[:, None]
+            levels = trust.levels(ordered_x(runs), runs.flat(runs.merged.mask)) * rows_per_run[:, None]
             contrasts = sum(count - 1 for _, count in observations.topology.categories)
             runs.cache["design"] = shares, levels, trust.trust(levels, shares[:, 0], contrasts)
         return runs.cache["design"]
 
     def _standing(self, rival: Tensor) -> Standing:
-        is_scant = self._judge_design()[2] < 1
-        return Standing(rival.masked_fill(is_scant, -torch.inf), is_scant)
+        is_small_sample = self._judge_design()[2] < 1
+        return Standing(rival.masked_fill(is_small_sample, -torch.inf), is_small_sample)
 
     def _surplus(self, binding: Binding) -> int:
         """Under noise, a volatility that poses as the mean wins evidence that its predictions do not bear out."""
@@ -112,7 +125,7 @@ class GuardedAverage(AverageModel):
         return weights
 
     def _derive(self, change: Callable[[Runs], dict[str, Any]], *, fitted: bool) -> Self:
-        shared = settle(Runs(**change(self.runs)), GPModel).arguments()  # The structures all have the same runs.
+        shared = prepare(Runs.of(**change(self.runs)), GPModel).arguments()  # The structures all have the same runs.
         average = super()._derive(lambda _: shared, fitted=fitted)
         average.set_aside[..., : self.mask.shape[-1]] = self.set_aside
         if fitted:
@@ -125,38 +138,54 @@ class GuardedAverage(AverageModel):
         return average
 
     def summary(self) -> str:
-        return "\n\n".join([super().summary(), *wild.remarks(self)])
+        return "\n\n".join([super().summary(), *outlying.remarks(self)])
 
     def _scales(self) -> dict[str, Tensor]:
         """What was chosen from the runs. A `state_dict` holds it, because the parameters mean nothing without it."""
         runs = self.runs
-        assumed_log = torch.zeros_like(runs.domain.is_log) if runs.assumed_log is None else runs.assumed_log
+        assumed_log = (
+            torch.zeros_like(runs.domain.is_log) if runs.domain.assumed_log is None else runs.domain.assumed_log
+        )
         return {"assumed_log": assumed_log, "transform_code": runs.shaped(runs.output_scale.code[:, None, None])}
+
+    def _recipe(self) -> dict[str, Any]:
+        """The options and the candidate models, as plain data."""
+        candidates = [
+            {"kind": model.kind}
+            | {name: options.encode(model.options[name]) for name in _FORM if name in model.options}
+            for model in self._processes
+        ]
+        return {"options": {name: options.encode(each) for name, each in self._options.items()}, "models": candidates}
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         destination.update({prefix + name: value for name, value in self._scales().items()})
+        destination[prefix + "recipe"] = self.x.new_tensor(list(json.dumps(self._recipe()).encode()), dtype=torch.uint8)
 
-    def _load_scales(self, state_dict: dict[str, Any], prefix: str) -> None:
-        """Move the structures to the scales of a state. One that names none was fitted before there were any."""
+    def _adopt_form(self, state: dict[str, Tensor]) -> None:
+        """Take the scales, the candidate models and the policy that a state was fitted with."""
         own = self._scales()
-        given = {name: state_dict.pop(prefix + name, torch.zeros_like(own[name])).to(own[name]) for name in own}
-        is_other = any(given[name].shape == own[name].shape and not given[name].equal(own[name]) for name in own)
-        if is_other and prefix + "weights" in state_dict:
-            domain = replace(self.runs.domain, assumed_log=given["assumed_log"])
-            response = replace(self.runs.response.without_sites(), code=given["transform_code"])
-            moved = self._derive(
-                lambda runs: runs.arguments() | {"bounds": domain, "transform": response}, fitted=False
-            )
-            self.models = moved.models
+        scales = {name: state.get(name, torch.zeros_like(own[name])).to(own[name]) for name in own}
+        recipe = json.loads(bytes(state["recipe"].tolist())) if "recipe" in state else legacy.recipe_of(state)
+        self._options = {name: options.decode(name, each, {}) for name, each in recipe["options"].items()}
+        is_moved = any(scales[name].shape == own[name].shape and not scales[name].equal(own[name]) for name in own)
+        if not is_moved and recipe["models"] == self._recipe()["models"]:
+            return
+        runs = self.runs
+        if is_moved:
+            domain = replace(runs.domain, assumed_log=scales["assumed_log"])
+            response = replace(runs.response, code=scales["transform_code"])
+            runs = prepare(runs.replace(domain=domain, response=response, noise=runs.noise.without_sites()), GPModel)
+        shared = runs.arguments() | {name: self._processes[0].options[name] for name in ("neighbours", "seed")}
+        kinds = {kind.kind: kind for kind in (GPModel, SHPModel)}
+        self.models = torch.nn.ModuleList(kinds[form.pop("kind")](**shared, **form) for form in recipe["models"])
+        self.weights = self.weights.new_zeros(*self.batch_shape, len(self.models))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        self._load_scales(state_dict, prefix)
-        for i, model in enumerate(self._processes):  # With noise, an older state has SHPs where there now are GPs.
-            if isinstance(model, GPModel) and f"{prefix}models.{i}.latent.raw_tau" in state_dict:
-                volatile = SHPModel(**model.runs.arguments(), **model.options)
-                volatile.runs.inherit(model.runs)
-                self.models[i] = volatile
+        if prefix + "weights" in state_dict:
+            self._adopt_form({name.removeprefix(prefix): each for name, each in state_dict.items()})
+        for name in ("recipe", *self._scales()):
+            state_dict.pop(prefix + name, None)
         if prefix + "is_guarded" not in state_dict and prefix + "weights" in state_dict:
             widening = weighting.widening(state_dict[prefix + "weights"])
             plain = {"widening": widening, "discrepancy": 0 * self.discrepancy, "is_guarded": torch.tensor(False)}
@@ -165,12 +194,7 @@ class GuardedAverage(AverageModel):
 
 
 def _discrepancy_shares(runs: Runs) -> Tensor:
-    return trust.discrepancy_shares(runs.ordered_x, runs.flat(runs.merged.mask))
-
-
-def is_beyond_checking(runs: Runs) -> Tensor:
-    """[...]: whether held-out runs say little of new points, because those lie so much further from the others."""
-    return runs.shaped(trust.is_beyond_checking(runs.ordered_x, runs.flat(runs.merged.mask)))
+    return trust.discrepancy_shares(ordered_x(runs), runs.flat(runs.merged.mask))
 
 
 @posterior_of.register
@@ -180,8 +204,12 @@ def _(model: GuardedAverage) -> Posterior:
     components = []
     for component in components_of(model):
         observations = component.problem.observations
-        caution = Caution.beyond(observations, widening) if model.is_guarded else Caution(widening)
-        components.append(replace(component, caution=caution))
+        inflation = (
+            VarianceInflation.beyond(observations, widening, model.policy.growth, model.policy.rise)
+            if model.is_guarded
+            else VarianceInflation(widening)
+        )
+        components.append(replace(component, inflation=inflation))
     runs = model.runs
-    terms = trust.discrepancy(runs.ordered_x, runs.working.y, flat(runs.merged.mask), flat(model.discrepancy))
+    terms = trust.discrepancy(ordered_x(runs), working(runs).y, flat(runs.merged.mask), flat(model.discrepancy))
     return assemble(components, runs, [replace(term, axes=runs.domain.map(flat).axes) for term in terms])

@@ -15,14 +15,19 @@ from torchshp.inference.fit.starts import MAX_STARTS
 from torchshp.inference.likelihood import importance
 from torchshp.inference.likelihood.assembly import density_at
 from torchshp.inference.predict.posterior import Posterior
-from torchshp.models.assembly import assemble, varying_noise
-from torchshp.models.binding import bind
+from torchshp.models.bridge.assembly import assemble, varying_noise
+from torchshp.models.bridge.binding import bind
+from torchshp.models.bridge.stored_draws import StoredDraws
 from torchshp.models.emulator import Emulator
-from torchshp.models.link import Link
 from torchshp.models.results import summary
 from torchshp.models.results.report import FitReport, Outcome, warn_of_collapse, warn_of_failures
-from torchshp.models.runs import Runs
-from torchshp.models.stored_draws import StoredDraws
+from torchshp.models.runs import Runs, changes
+from torchshp.models.runs.encoded import working
+from torchshp.models.runs.link import Link
+from torchshp.models.saving import options
+from torchshp.models.saving import runs as saved_runs
+from torchshp.models.saving.archive import Archive
+from torchshp.numerics.batch import gather_groups
 from torchshp.space import labels
 
 
@@ -35,6 +40,11 @@ class Process(Emulator):
     @property
     def usable(self) -> Tensor:
         return self.runs.shaped(bind(self).encoded.usable)
+
+    @property
+    def is_fitted(self) -> bool:
+        fresh = bind(self).derive(self.runs.arguments(), fitted=False)
+        return not all(map(torch.equal, self.parameters(), fresh.parameters()))
 
     @property
     def lengthscale(self) -> Tensor:
@@ -61,14 +71,14 @@ class Process(Emulator):
     @property
     def noise(self) -> Tensor:
         """The variance of the measurement noise at each run, [..., n], as given or as estimated, or else zero."""
-        if self.runs.noise is None:
+        if not self.runs.noise.is_present:
             return torch.zeros_like(self.y)
-        if self.runs.known_noise:
-            return self.runs.noise
+        if self.runs.noise.variances is not None:
+            return self.runs.noise.variances
         binding = bind(self)
-        variance = self.runs.working.measurement
+        variance = working(self.runs).measurement
         if (varying := varying_noise(self.runs)) is not None:
-            variance = varying.variances(self.runs.flat(self.runs.filled(self.runs.merged.x)))
+            variance = varying.variances(self.runs.flat(self.runs.domain.filled(self.runs.merged.x)))
         if variance is None:
             variance = binding.value("noise.raw_ratio") * binding.sigma().square()[:, None]
         variance = self.runs.for_each_run(variance)
@@ -104,10 +114,11 @@ class Process(Emulator):
         runs = self.runs
         if isinstance(inputs, tuple) and len(inputs) == 1 and isinstance(inputs[0], Tensor):  # as `train_inputs` is
             inputs = inputs[0]
-        kept = runs.link if runs.link is not None and runs.link.is_intact else Link(None, None, (), False)
+        link = bind(self).base.link
+        kept = link if link is not None and link.is_intact else Link(None, None, (), False)
         x = _first_given(inputs, kept.x, runs.x)
         y = _first_given(targets, kept.y, runs.y)
-        given = runs.replaced(x, y, mask, grad, noise)
+        given = changes.replaced(runs, x, y, mask, grad, noise)
         if data.require_flag(strict, "strict") and given["y"].shape != runs.y.shape:
             raise ValueError(f"There were {runs.y.shape[-1]} runs, and are {given['y'].shape[-1]}. Use strict=False.")
         self._replace_runs(given, Link.of(x, y, sets_bounds=False))
@@ -123,7 +134,7 @@ class Process(Emulator):
         β has a flat prior and σ² the prior 1/σ², and both are integrated out. An SHP's latent is integrated out by
         importance sampling, with the same random numbers in every call.
         """
-        binding = bind(self).followed()
+        binding = bind(self).tracked()
         problem = binding.problem()
         problem = replace(problem, structure=problem.structure.differentiable())
         density = density_at(problem, binding.theta())
@@ -184,14 +195,55 @@ class Process(Emulator):
     def _make_posterior(self) -> Posterior:
         return assemble([bind(self).component()], self.runs)
 
-    def _followed_posterior(self, noisy: bool) -> Posterior:
-        if self.runs.link is None or (binding := bind(self).followed()).runs is self.runs:
+    def _tracked_posterior(self, noisy: bool) -> Posterior:
+        if (binding := bind(self).tracked()).runs is self.runs:
             return self._posterior(noisy)
-        posterior = assemble([binding.followed_component()], binding.runs)
+        posterior = assemble([binding.tracked_component()], binding.runs)
         return posterior.with_noise if data.require_flag(noisy, "noisy") else posterior
 
     def _derive(self, change: Callable[[Runs], dict[str, Any]], *, fitted: bool) -> Self:
         return bind(self).derive(change(self.runs), fitted=fitted)
+
+    def _of_members(self, members: Tensor) -> Self:
+        binding = bind(self)
+        binding.draws()
+        process = type(self)(
+            **changes.of_members(self.runs, members), **self._options | {"neighbours": binding.neighbours}
+        )
+        rows, member = gather_groups(self.drawn.recall().member, members.flatten())
+        blank = process.state_dict()
+        state = self.state_dict()
+        for name, tensor in state.items():
+            if name.startswith("drawn.") and tensor.ndim:
+                state[name] = tensor[members.flatten() if name == "drawn.key" else rows]
+            elif tensor.shape != blank[name].shape:
+                state[name] = self.runs.flat(tensor)[members]
+        process.load_state_dict(state | {"drawn.member": member})
+        for own, new in zip(self.parameters(), process.parameters(), strict=True):
+            new.requires_grad_(own.requires_grad)
+        return process
+
+    def _describe(self, saved: Archive) -> dict[str, Any]:
+        saved.put(self.state_dict().items(), "state.")
+        chosen = self._options | {"neighbours": bind(self).neighbours}
+        return saved_runs.describe(self.runs, saved) | {
+            "options": {name: options.encode(value) for name, value in chosen.items()},
+            "frozen": [name for name, value in self.named_parameters() if not value.requires_grad],
+        }
+
+    @classmethod
+    def _restore(cls, description: dict[str, Any], saved: Archive) -> Self:
+        chosen = {name: options.decode(name, value, saved.supplied) for name, value in description["options"].items()}
+        model = cls(**saved_runs.restore(description, saved), **chosen)
+        try:
+            model.load_state_dict(saved.get("state."))
+        except RuntimeError as error:
+            raise ValueError(
+                f"The file does not match the kernel or trend given. Pass those it was saved with. {error}"
+            ) from error
+        for name, value in model.named_parameters():
+            value.requires_grad_(name not in description["frozen"])
+        return model
 
     def _summary_rows(self) -> list[summary.Row]:
         return [summary.row_of(bind(self))]

@@ -18,21 +18,23 @@ from torchshp.inference.likelihood.assembly import density_at
 from torchshp.inference.likelihood.objectives import LogPosterior
 from torchshp.inference.predict.posterior import Component
 from torchshp.inference.problem.latent import volatility_ceiling
-from torchshp.models import gpytorch_modules as modules
-from torchshp.models.assembly import assemble
-from torchshp.models.binding import LatentBinding, bind
+from torchshp.models.bridge import modules
+from torchshp.models.bridge.assembly import assemble
+from torchshp.models.bridge.binding import LatentBinding, bind
+from torchshp.models.bridge.modules import KernelChoice
+from torchshp.models.bridge.stored_draws import StoredDraws
 from torchshp.models.conditional import ConditionalGP, LogVolatility
 from torchshp.models.estimator import Estimator
 from torchshp.models.gp import GPModel
-from torchshp.models.gpytorch_modules import KernelChoice
-from torchshp.models.link import Link
 from torchshp.models.process import Process
 from torchshp.models.results.prediction import Prediction
 from torchshp.models.runs import Runs
-from torchshp.models.stored_draws import StoredDraws
+from torchshp.models.runs.link import Link
+from torchshp.models.saving.archive import registered
 from torchshp.trends import Basis
 
 
+@registered
 class SHPModel(Process):
     """y(x) = g(x)ᵀβ + σ exp(τα(x)/2) Z(x): a Gaussian process Z whose amplitude follows a latent process α.
 

@@ -11,11 +11,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchshp import legacy
+
 Index = Tensor | slice
 
 
 class Rows:
     """Mixin for a dataclass whose tensors all have one row for each problem in a batch."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(legacy.upgrade_fields(state))
 
     def take(self, index: Index) -> Self:
         """The same record for the chosen rows."""

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchshp import legacy
+
 
 class Holder(torch.nn.Module):
     """It holds copies, which follow `to` and `state_dict`. Calling it builds the tree from them."""
@@ -18,7 +20,8 @@ class Holder(torch.nn.Module):
             children = {field.name: getattr(tree, field.name) for field in dataclasses.fields(tree)}
         else:
             children = tree if isinstance(tree, dict) else dict(enumerate(tree))
-        self.attributes = [(key, "held_" + str(key).replace(".", "_")) for key in children]
+        stored_as = {new: old for old, new in legacy.FIELDS.items()}
+        self.attributes = [(key, "held_" + str(stored_as.get(key, key)).replace(".", "_")) for key in children]
         for key, attribute in self.attributes:
             child = children[key]
             if isinstance(child, Tensor):
@@ -33,7 +36,7 @@ class Holder(torch.nn.Module):
             children[key] = child() if isinstance(child, Holder) else child
         if self.kind is list:
             return list(children.values())
-        return children if self.kind is dict else self.kind(**children)
+        return children if self.kind is dict else self.kind(**legacy.upgrade_fields(children))
 
 
 def _has_tensors(tree: Any) -> bool:

@@ -37,7 +37,7 @@ class Status(IntEnum):
     STALLED = 3
     FAILED = 4
     ABANDONED = 5
-    OUTCLASSED = 6
+    PRUNED = 6
 
 
 @dataclass
@@ -63,7 +63,7 @@ class _State(Rows):
     memo: Tensor
     rule: StepRule
     direction: Tensor
-    expected: Tensor  # the decrease that the quadratic model foretold when the point was accepted
+    expected: Tensor  # the decrease that the quadratic model predicted when the point was accepted
     decrease: Tensor  # of the last step that was accepted
     rejections: Tensor  # since then
 
@@ -78,8 +78,8 @@ def minimize(
     tolerance: float,
     max_steps: int,
     metric: Tensor | None = None,
-    bar: Tensor | None = None,
-    rivals: int = 1,
+    cutoff: Tensor | None = None,
+    starts_each: int = 1,
     basin: float = 0.0,
 ) -> Search:
     """Minimise from each row of `start`, [K, P], by Marquardt's method if the objective has a curvature, or by BFGS.
@@ -89,9 +89,9 @@ def minimize(
     the one that its quadratic model still expects are under `tolerance`. No step moves a coordinate further than
     `longest_step`, [P]. BFGS starts from `inverse_hessian`, and Marquardt's method damps by `metric`, [P, P].
 
-    A row is outclassed, and ends, if at its present pace it would need many steps to get below its `bar`, [K].
+    A row is pruned, and ends, if at its present pace it would need many steps to get below its `cutoff`, [K].
 
-    Each run of `rivals` rows is several starts on one problem. A start is abandoned if it cannot catch the best of
+    Each run of `starts_each` rows is several starts on one problem. A start is abandoned if it cannot catch the best of
     them, or follows it within `basin` longest steps.
     """
     rows = torch.arange(len(start), device=start.device)
@@ -107,11 +107,11 @@ def minimize(
     result = Search(start, value, inverse_hessian, memo, rows, rows).take(rows)
     for steps in range(max_steps + 1):
         status = _judge(state, tolerance, Status.RUNNING if steps < max_steps else Status.MAX_STEPS)
-        if bar is not None and steps >= _GRACE:
-            is_slow = state.value - _PATIENCE * torch.maximum(state.expected, state.decrease) > bar[state.rows]
-            status = status.masked_fill(is_slow & (status == Status.RUNNING), Status.OUTCLASSED)
-        if rivals > 1:
-            behind = _is_behind(state, result, rivals, basin * longest_step, tolerance, steps >= _GRACE)
+        if cutoff is not None and steps >= _GRACE:
+            is_slow = state.value - _PATIENCE * torch.maximum(state.expected, state.decrease) > cutoff[state.rows]
+            status = status.masked_fill(is_slow & (status == Status.RUNNING), Status.PRUNED)
+        if starts_each > 1:
+            behind = _is_behind(state, result, starts_each, basin * longest_step, tolerance, steps >= _GRACE)
             status = status.masked_fill(behind & (status == Status.RUNNING), Status.ABANDONED)
         if len(ended := indices(status)):
             _record(state.take(ended), steps, status[ended], result)
@@ -162,12 +162,14 @@ def _judge(state: _State, tolerance: float, otherwise: Status) -> Tensor:
     return status.masked_fill(converged, Status.CONVERGED).masked_fill(state.value == torch.inf, Status.FAILED)
 
 
-def _is_behind(state: _State, result: Search, rivals: int, basin: Tensor, tolerance: float, may_judge: bool) -> Tensor:
+def _is_behind(
+    state: _State, result: Search, starts_each: int, basin: Tensor, tolerance: float, may_judge: bool
+) -> Tensor:
     """It notes each row's present place in `result`, where those that have ended already have theirs."""
     rows = state.rows
     result.value[rows] = state.value
     result.point[rows] = state.point
-    leader = rows - rows % rivals + result.value.view(-1, rivals).argmin(-1)[rows // rivals]
+    leader = rows - rows % starts_each + result.value.view(-1, starts_each).argmin(-1)[rows // starts_each]
     lag = state.value - result.value[leader]
     follows = ((state.point - result.point[leader]).abs() < basin).all(-1) & (lag > tolerance)
     return follows | (lag > _OPTIMISM * (2 * state.expected + state.decrease)) if may_judge else follows

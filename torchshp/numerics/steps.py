@@ -17,7 +17,7 @@ class Trial(NamedTuple):
     """A step, and what it did."""
 
     step: Tensor  # [K, P]
-    slope: Tensor  # [K]: the change in value that the gradient foretold
+    slope: Tensor  # [K]: the change in value that the gradient predicted
     change: Tensor  # [K], in value
     gradient_change: Tensor  # [K, P]
     curvature: Tensor | None  # [K, P, P], at the new point
@@ -101,9 +101,9 @@ class Marquardt(StepRule):
     def learn(self, trial: Trial, direction: Tensor) -> Self:
         assert trial.curvature is not None
         step = trial.step
-        foretold = torch.add(trial.slope, (_times(self.curvature, step) * step).sum(-1), alpha=0.5)
-        # Nielsen's (1999) rule: the better the model foretold the change, the less damping.
-        relief = (1 - (2 * trial.change / foretold - 1) ** 3).clamp_min(1 / 3)
+        predicted = torch.add(trial.slope, (_times(self.curvature, step) * step).sum(-1), alpha=0.5)
+        # Nielsen's (1999) rule: the better the model predicted the change, the less damping.
+        relief = (1 - (2 * trial.change / predicted - 1) ** 3).clamp_min(1 / 3)
         damping = torch.where(trial.accept, self.damping * relief, (self.damping + 1) * self.growth)
         growth = (2 * self.growth).masked_fill(trial.accept, _FIRST_GROWTH)
 

@@ -1,4 +1,4 @@
-"""Straightening the inputs: logarithms of some, and one turn of those that are periodic."""
+"""Transforming the inputs: logarithms of some, and one turn of those that are periodic."""
 
 from dataclasses import dataclass
 
@@ -34,20 +34,20 @@ class Axes(Rows):
         logged = above.log() + (x - negative - above) / floor - (1 - negative / self._lower).log()
         return torch.where(self.is_log, logged, x)
 
-    def straighten(self, x: Tensor) -> Tensor:
+    def transform(self, x: Tensor) -> Tensor:
         """`logged`, and with each periodic input brought into its first period."""
         turns = ((x.detach() - self.lower) / self.period.masked_fill(self.period == 0, torch.inf)).floor()
         return self.logged(x - turns * self.period)
 
-    def bend(self, straight: Tensor) -> Tensor:
+    def inverse_transform(self, transformed: Tensor) -> Tensor:
         """The inverse of `logged`."""
         floor = self._floor
-        logged = straight.masked_fill(~self.is_log, 0)
+        logged = transformed.masked_fill(~self.is_log, 0)
         above = torch.maximum(logged, floor.log())
         beyond = (above - logged - 1).clamp_min(0)
         bent = above.exp() + (logged + beyond - above) * floor - beyond.expm1() * self._lower
-        return torch.where(self.is_log, bent, straight)
+        return torch.where(self.is_log, bent, transformed)
 
     def slope(self, x: Tensor) -> Tensor:
-        """The derivative of `straighten`."""
+        """The derivative of `transform`."""
         return torch.where(self.is_log, 1 / torch.where(x < 0, self._lower - x, torch.maximum(x, self._floor)), 1)

@@ -13,10 +13,12 @@ from torchshp.data import ArrayLike
 from torchshp.space import categories, labels
 from torchshp.space.axes import Axes
 from torchshp.space.categories import Kinds
+from torchshp.space.encoding import Encoding
 from torchshp.space.kinds import Category, Discrete, Kind, Periodic, Real, Stepped
 from torchshp.space.labels import Names
 from torchshp.space.space import Space
 from torchshp.space.topology import Topology
+from torchshp.trends import Trend
 
 
 def declared(bounds: ArrayLike) -> Space | None:
@@ -35,6 +37,7 @@ class Domain:
     names: Names | None = None
     tries_log: bool = False  # Whether an input of no declared kind may be put on the log scale
     assumed_log: Tensor | None = None  # [..., 1, d], once that has been decided
+    is_of_runs: bool = False  # Whether the box is the range of the runs, because none was given
 
     @classmethod
     def of(cls, bounds: ArrayLike) -> Self:
@@ -74,6 +77,11 @@ class Domain:
         return self.box.new_tensor([column in columns for column in range(self.size)], dtype=torch.bool)
 
     @property
+    def is_category(self) -> Tensor:
+        """[d]."""
+        return self.marks(list(categories.among(self.kinds)))
+
+    @property
     def is_log(self) -> Tensor:
         """[..., 1, d]."""
         is_log = self.marks(self._declared_log)
@@ -81,7 +89,7 @@ class Domain:
 
     @property
     def axes(self) -> Axes | None:
-        """None if no input needs straightening."""
+        """None if no input needs transforming."""
         is_log = self.is_log
         circles = {column: kind for column, kind in self.kinds.items() if isinstance(kind, Periodic)}
         if not circles and not is_log.any():
@@ -93,11 +101,11 @@ class Domain:
             period[..., column] = kind.upper - kind.lower
         return Axes(is_log, lower, period)
 
-    def straighten(self, x: Tensor) -> Tensor:
-        return x if (axes := self.axes) is None else axes.straighten(x)
+    def transform(self, x: Tensor) -> Tensor:
+        return x if (axes := self.axes) is None else axes.transform(x)
 
     @property
-    def straight_box(self) -> Tensor:
+    def transformed_box(self) -> Tensor:
         return self.box if (axes := self.axes) is None else axes.logged(self.box)
 
     def as_space(self) -> Space:
@@ -130,6 +138,20 @@ class Domain:
                     "that is far outside the runs. If it can be negative, declare it as Real(lower, upper) in a Space."
                 )
 
+    def filled(self, x: Tensor) -> Tensor:
+        """Points [..., m, d] with the lower bound in place of any NaN or infinity, which masked runs may hold."""
+        return torch.where(x.isfinite(), x, self.box[..., :1, :])
+
+    def encoding(self) -> Encoding:
+        """That of the inputs alone, with a row for each member."""
+        flat = self.map(lambda tensor: tensor.reshape(-1, *tensor.shape[-2:]))
+        ones = torch.ones_like(flat.box[:, 0, :1])
+        return Encoding.of(ones, ones > 0, flat.box, Trend("zero", self.topology), flat.axes)
+
+    def spread(self, x: Tensor) -> Tensor:
+        """Points [B, m, d] on the unit cube, in the coordinates of the topology."""
+        return self.topology.spread(self.encoding().encode_points(x).unit)
+
     def require_positive(self, points: Tensor, what: str) -> None:
         for column in self._declared_log:
             if (wrong := points[..., column] <= 0).any():
@@ -153,7 +175,11 @@ class Domain:
         if (axes := self.axes) is None:
             points = torch.lerp(lower, upper, unit)
         else:
-            points = axes.bend(torch.lerp(axes.logged(lower), axes.logged(upper), unit)).clamp(lower, upper).clone()
+            points = (
+                axes.inverse_transform(torch.lerp(axes.logged(lower), axes.logged(upper), unit))
+                .clamp(lower, upper)
+                .clone()
+            )
         for column, kind in self.stepped.items():
             first, last = kind.steps_within(lower[..., column], upper[..., column])
             steps = first + (unit[..., column].detach() * (last - first + 1)).floor()
@@ -162,8 +188,8 @@ class Domain:
 
     def to_unit(self, x: Tensor) -> Tensor:
         """The inverse of `from_unit`, with each step at the middle of its share. A fixed input is at ½."""
-        lower, upper = self.straight_box.split(1, -2)
-        unit = ((self.straighten(x) - lower) / (upper - lower)).masked_fill(upper == lower, 0.5)
+        lower, upper = self.transformed_box.split(1, -2)
+        unit = ((self.transform(x) - lower) / (upper - lower)).masked_fill(upper == lower, 0.5)
         for column, kind in self.stepped.items():
             first, last = kind.steps_within(lower[..., column], upper[..., column])
             step = kind.steps_within(x[..., column], x[..., column])[0]

@@ -69,7 +69,7 @@ class Encoding(Rows):
     width: Tensor  # [B, 1, d]
     centre: Tensor  # [B]
     scale: Tensor  # [B]
-    axes: Axes | None = None  # With these, `lower` and `width` are of the straightened inputs.
+    axes: Axes | None = None  # With these, `lower` and `width` are of the transformed inputs.
 
     @classmethod
     def of(cls, y: Tensor, mask: Tensor, bounds: Tensor, trend: Trend, axes: Axes | None = None) -> Self:
@@ -86,8 +86,8 @@ class Encoding(Rows):
         scale = torch.where(scale > 0, scale, centre.abs().masked_fill(centre == 0, 1))
         return cls(trend, lower, width, centre, scale, axes)
 
-    def _straighten(self, x: Tensor) -> Tensor:
-        return x if self.axes is None else self.axes.straighten(x)
+    def _transform(self, x: Tensor) -> Tensor:
+        return x if self.axes is None else self.axes.transform(x)
 
     def _stretch(self, x: Tensor) -> Tensor:
         """How far each input of the points [B, m, d] moves for a unit of the cube."""
@@ -95,11 +95,11 @@ class Encoding(Rows):
 
     def encode_runs(self, x: Tensor, y: Tensor, mask: Tensor, grad: Tensor | None) -> EncodedRuns:
         x = torch.where(x.isfinite(), x, self.decode_points(torch.zeros_like(self.lower)))
-        straight = self._straighten(x)
-        unit = ((straight - self.lower) / self.width).masked_fill(~mask[..., None], 0.5)
-        # Numbering only the runs that count keeps masked ones from changing the others' luck.
-        luck = Random(0, _ROUNDING_STREAM, x.device).uniform(*x.shape[1:])[mask.cumsum(-1) - 1] - 0.5
-        moved = unit + luck * resolution(straight, mask, self.width)
+        transformed = self._transform(x)
+        unit = ((transformed - self.lower) / self.width).masked_fill(~mask[..., None], 0.5)
+        # Numbering only the runs that count keeps masked ones from changing the others' variates.
+        variates = Random(0, _ROUNDING_STREAM, x.device).uniform(*x.shape[1:])[mask.cumsum(-1) - 1] - 0.5
+        moved = unit + variates * resolution(transformed, mask, self.width)
         if grad is None:
             slopes = None
             terms = self.trend(x, unit)
@@ -114,14 +114,14 @@ class Encoding(Rows):
     def encode_points(self, x: Tensor) -> Points:
         """Points [B, ..., d], pulled in where they are so far out that squares would overflow."""
         flat = x.flatten(1, -2)
-        unit = ((self._straighten(flat) - self.lower) / self.width).clamp(-1e30, 1e30)
+        unit = ((self._transform(flat) - self.lower) / self.width).clamp(-1e30, 1e30)
         terms = self.trend(flat, unit)
         return Points(unit.view(x.shape), terms.unflatten(1, x.shape[1:-1]))
 
     def decode_points(self, unit: Tensor) -> Tensor:
         """Points [B, m, d]."""
-        straight = self.lower + unit * self.width
-        return straight if self.axes is None else self.axes.bend(straight)
+        transformed = self.lower + unit * self.width
+        return transformed if self.axes is None else self.axes.inverse_transform(transformed)
 
     def _terms(self, unit: Tensor) -> Tensor:
         return self.trend(self.decode_points(unit), unit)

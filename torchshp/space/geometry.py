@@ -1,4 +1,4 @@
-"""What a design's runs have in common: huddles of near neighbours, and levels of an input. All is on the unit cube."""
+"""What a design's runs have in common: clusters of near neighbours, and levels of an input. All is on the unit cube."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,19 +19,19 @@ def unit_cube(x: np.ndarray) -> np.ndarray:
     return (x - x.min(0))[:, width > 0] / width[width > 0]
 
 
-def huddles(unit: np.ndarray) -> np.ndarray:
-    """[n]: each run's huddle, numbered in order of appearance. A huddle is a run and those near it."""
+def clusters(unit: np.ndarray) -> np.ndarray:
+    """[n]: each run's cluster, numbered in order of appearance. A cluster is a run and those near it."""
     if unit.shape[1] == 0:
         return np.zeros(len(unit), dtype=int)
     tree = cKDTree(unit)
     gap = np.median(tree.query(qmc.Sobol(unit.shape[1], rng=0).random(_PROBES))[0])
     company = tree.query_ball_point(unit, _NEAR * gap, return_length=True)
-    huddle = np.where(company > 1, -1, np.arange(len(unit)))
+    cluster = np.where(company > 1, -1, np.arange(len(unit)))
     for leader in np.argsort(-company, kind="stable"):
-        if huddle[leader] < 0:
+        if cluster[leader] < 0:
             runs = np.array(tree.query_ball_point(unit[leader], _NEAR * gap))
-            huddle[runs[huddle[runs] < 0]] = leader
-    return pd.factorize(huddle)[0]
+            cluster[runs[cluster[runs] < 0]] = leader
+    return pd.factorize(cluster)[0]
 
 
 def levels(values: np.ndarray) -> np.ndarray:
@@ -50,7 +50,7 @@ class Folds(NamedTuple):
     fold: np.ndarray  # [n]
     removed: np.ndarray  # [F, n]
     on_levels: int  # How many runs leave with all that share a level with them
-    huddled: int  # How many leave with others that are near them, but not at the same place
+    clustered: int  # How many leave with others that are near them, but not at the same place
 
 
 _NO_FOLDS = Folds(np.zeros(0, dtype=int), np.zeros((1, 0), dtype=bool), 0, 0)
@@ -61,10 +61,10 @@ def make_folds(unit: np.ndarray, count: int, seed: int, is_stepped: np.ndarray |
 
     New points do share the levels of an input that `is_stepped`.
     """
-    huddle = huddles(unit)
-    leaders = np.unique(huddle, return_index=True)[1]
-    is_apart = (unit != unit[leaders[huddle]]).any(1)
-    huddled = int(np.isin(huddle, huddle[is_apart]).sum())
+    cluster = clusters(unit)
+    leaders = np.unique(cluster, return_index=True)[1]
+    is_apart = (unit != unit[leaders[cluster]]).any(1)
+    clustered = int(np.isin(cluster, cluster[is_apart]).sum())
     level = np.array([levels(column) for column in unit[leaders].T], dtype=int).reshape(-1, len(leaders))
     distinct = level.max(1, initial=0) + 1
     is_swept = (distinct >= 3) & (distinct <= len(leaders) / 2) & np.logical_not(is_stepped)
@@ -76,8 +76,8 @@ def make_folds(unit: np.ndarray, count: int, seed: int, is_stepped: np.ndarray |
         leaves_in = np.where(groups < 0, -1, home[groups])
         removed = np.array([(leaves_in == fold).any(0) for fold in range(home.max() + 1)])
         if not swept or removed.mean(1).max() <= _LARGEST_SHARE:
-            on_levels = int((np.bincount(groups[groups >= 0]) > 1)[chosen][huddle].sum())
-            return Folds(home[chosen][huddle], removed[:, huddle], on_levels, huddled)
+            on_levels = int((np.bincount(groups[groups >= 0]) > 1)[chosen][cluster].sum())
+            return Folds(home[chosen][cluster], removed[:, cluster], on_levels, clustered)
         swept.pop()
 
 
@@ -102,9 +102,9 @@ def _by_sites(unit: np.ndarray, count: int, seed: int, is_stepped: np.ndarray) -
     distinct, site = np.unique(unit, axis=0, return_inverse=True)
     if 2 * len(distinct) > len(unit):
         return make_folds(unit, count, seed, is_stepped)
-    fold, removed, on_levels, huddled = make_folds(distinct, count, seed, is_stepped)
+    fold, removed, on_levels, clustered = make_folds(distinct, count, seed, is_stepped)
     each = len(unit) // len(distinct)
-    return Folds(fold[site.ravel()], removed[:, site.ravel()], on_levels * each, huddled * each)
+    return Folds(fold[site.ravel()], removed[:, site.ravel()], on_levels * each, clustered * each)
 
 
 def _groups(level: np.ndarray, free: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -117,11 +117,11 @@ def _groups(level: np.ndarray, free: int, seed: int) -> tuple[np.ndarray, np.nda
     swept, n = level.shape
     size = np.array([np.bincount(row)[row] for row in level]).reshape(level.shape)
     is_outer = (level == 0) | (level == level.max(1, keepdims=True, initial=0))
-    luck = np.random.default_rng(seed).random((swept + free, n))
+    variates = np.random.default_rng(seed).random((swept + free, n))
     # Runs with no inner level all take the first input, so that they need few folds.
-    cost = np.where(is_outer, 1 + np.arange(swept)[:, None], luck[:swept])
+    cost = np.where(is_outer, 1 + np.arange(swept)[:, None], variates[:swept])
     cost[size > n / 2] = np.inf
-    alone = luck[swept:].min(0, initial=swept + 1)
+    alone = variates[swept:].min(0, initial=swept + 1)
     choice = np.vstack([cost, alone]).argmin(0)
     key = np.vstack([level, np.arange(n)]) + n * np.arange(swept + 1)[:, None]
     chosen, keys = pd.factorize(key[choice, np.arange(n)])

@@ -3,7 +3,9 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import torch
 
 from torchshp.alerts import warn
 
@@ -121,6 +123,43 @@ def runs_last(value: Any, index: pd.Index | None, what: str) -> Any:
     if isinstance(value, pd.DataFrame | pd.Series):
         check_order(value.keys(), index, what)
     return value
+
+
+def outputs_of(y: Any, index: pd.Index | None, x: Any, what: str = "y") -> tuple[Any, Names | None]:
+    """Values of one or more outputs at the runs x, with the runs last, and the outputs' names if they have any."""
+    if isinstance(y, Mapping) and (names := _as_names(y)):
+        columns = [runs_last(column, index, what) for column in y.values()]
+        if len({np.shape(column) for column in columns}) > 1:
+            raise ValueError(f"The outputs {list(names)} of {what} differ in shape. Give each a value for every run.")
+        columns = [[column] if pd.api.types.is_scalar(column) else column for column in columns]
+        if len(names) == 1 or np.ndim(columns[0]) == 1:
+            return columns if len(names) > 1 else columns[0], names
+        return torch.stack([torch.as_tensor(column) for column in columns], -2), names
+    if isinstance(y, pd.DataFrame) and column_names(y) and not _as_names(y.index) and len(y) == _count_runs(x):
+        y = y.iloc[:, 0] if y.shape[1] == 1 else y.T
+    y = runs_last(y, index, what)
+    if isinstance(y, pd.DataFrame | pd.Series):
+        return y.to_numpy(), _as_names(y.index if y.ndim == 2 else [y.name])
+    return y, None
+
+
+def by_output(value: Any, what: str, names: Names | None, index: pd.Index | None, x: Any) -> Any:
+    """As `outputs_of`, in the order of `names` if both sides have several."""
+    is_row = isinstance(value, pd.Series) and len(names or ()) > 1 and set(names or ()) <= set(value.index)
+    value, own = outputs_of(dict(value) if is_row else value, index, x, what)
+    if not (own and names) or own == names or (len(own) == 1 and (what != "y" or len(names) == 1)):
+        return value
+    if missing := [name for name in names if name not in own]:
+        if what != "y" and not set(own) & set(names):  # Variances, say, may be in order under headings of their own.
+            return value
+        raise ValueError(f"{what} lacks the outputs {missing}. The model's outputs are {list(names)}.")
+    order = [own.index(name) for name in names]
+    return [value[j] for j in order] if isinstance(value, list) else value[..., order, :]
+
+
+def _count_runs(x: Any) -> int | None:
+    shape = getattr(x, "shape", (len(x),) if isinstance(x, list | tuple) else ())
+    return shape[-2:][0] if shape else None
 
 
 def _has_a_row_for_each_run(frame: pd.DataFrame, index: pd.Index | None, what: str) -> bool:

@@ -1,7 +1,7 @@
 """The scale on which an output is modelled, and the limits at which it sticks."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -61,40 +61,29 @@ class OutputScale(Rows):
 
 @dataclass(frozen=True)
 class Response:
-    """What was asked of an output, and what has been worked out from its runs. It goes where `transform` does."""
+    """The outputs' names, and the scale that was asked of them. It goes where `transform` does."""
 
     transform: str = "identity"  # or "auto"
     limits: Tensor | None = None  # [..., 1, 2]
     code: Tensor | None = None  # [..., 1, 1]: what "auto" chose
-    sites: Tensor | None = None  # [..., 3, s]: normal observations that stand for censored or replicated runs
-    site: Tensor | None = None  # [..., 1, n]: each run's site, if replicates share one
-    noise: Mapping[str, Tensor] = field(default_factory=dict)  # The fields of a `LogNoise`, if the noise varies
-    merges: bool = False  # Whether replicates may share a site. In a model from before format 3, they may not.
+    names: tuple[str, ...] | None = None
 
     @classmethod
-    def of(cls, transform: Any, limits: Any, device: torch.device) -> "Response":
+    def of(cls, transform: Any, limits: Any, device: torch.device, names: tuple[str, ...] | None) -> "Response":
         if isinstance(transform, Response):
             return transform
         if not isinstance(transform, str) or transform not in ("auto", *TRANSFORMS):
             raise ValueError(f'Unknown transform {transform!r}. Use "auto", "identity", "log" or "logit".')
-        return cls(transform, None if limits is None else _as_limits(limits, device), merges=True)
-
-    @classmethod
-    def from_tensors(cls, transform: str, merges: bool, tensors: Mapping[str, Tensor]) -> Self:
-        noise = {name.removeprefix("noise."): value for name, value in tensors.items() if name.startswith("noise.")}
-        own = {name: value for name, value in tensors.items() if not name.startswith("noise.")}
-        return cls(transform, **own, noise=noise, merges=merges)
-
-    def tensors(self) -> dict[str, Tensor]:
-        own = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
-        return own | {f"noise.{name}": value for name, value in self.noise.items()}
+        return cls(transform, None if limits is None else _as_limits(limits, device), names=names)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """With `function` applied to each tensor, whose last two dimensions it must leave alone."""
-        return self.from_tensors(self.transform, self.merges, {k: function(v) for k, v in self.tensors().items()})
+        changed: dict[str, Any] = {name: function(each) for name, each in vars(self).items() if torch.is_tensor(each)}
+        return replace(self, **changed)
 
-    def without_sites(self) -> Self:
-        return replace(self, sites=None, site=None, noise={})
+    def reopened(self) -> Self:
+        """With the choice of "auto" still to be made."""
+        return replace(self, code=None)
 
     def scale(self, y: Tensor) -> OutputScale:
         """For the outputs [B, n]."""

@@ -47,7 +47,7 @@ def domain_of(reading: Reading, bounds: ArrayLike | None, x: Tensor, mask: Tenso
         return Domain.of(space).map(lambda tensor: tensor.to(x.device))
     domain = Domain(x.new_empty(2, x.shape[-1]), reading.kinds, reading.names)
     if bounds is None:
-        return over_runs(domain, x, mask)
+        return over_runs(replace(domain, is_of_runs=True), x, mask)
     box = data.as_bounds(_with_categories(bounds, reading), x.shape[-1], x.device, reading.names)
     return _with_declared_ranges(replace(domain, box=box))
 

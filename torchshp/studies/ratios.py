@@ -1,4 +1,4 @@
-"""Comparisons within each replicate, which remove the luck of the design."""
+"""Comparisons within each replicate, which remove the variates of the design."""
 
 import pandas as pd
 

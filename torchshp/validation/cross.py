@@ -106,7 +106,7 @@ def _predict_curves(model: FieldModel, kept: Tensor, held_out: Tensor, device: w
     except ValueError as error:
         raise ValueError(f"A fold leaves too little to fit: use more folds, or more runs. {error}") from error
     folds.fit()
-    prediction = folds.predict(folds.runs.filled(folds.x))
+    prediction = folds.predict(folds.runs.domain.filled(folds.x))
     marks = held_out.to(folds.x.device)[..., None]
     return torch.stack([(moment * marks).sum(0).cpu() for moment in (prediction.mean, prediction.variance)])
 

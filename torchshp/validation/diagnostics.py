@@ -9,6 +9,7 @@ from torch import Tensor
 from torchshp import data
 from torchshp.data import ArrayLike
 from torchshp.models.emulator import Emulator
+from torchshp.models.traits import Traits
 from torchshp.numerics import linalg
 from torchshp.validation import doubts, scores
 from torchshp.validation.result import SIGNIFICANCE, Finding, Validation
@@ -77,8 +78,8 @@ def diagnose(
         raise TypeError(
             f"diagnose takes a model of one number from each run; got {type(model).__name__}. Use `cross_validate`."
         )
-    x, y, mask = model.runs.check_more(x, y, mask)
-    prediction = model.predict(model.runs.filled(x), noisy=True)
+    x, y, mask = Traits(model).more_runs(x, y, mask)
+    prediction = model.predict(model.runs.domain.filled(x), noisy=True)
     y, mask = scores.align(prediction, y, mask)
     mask = _unseen(model, x, y, mask)
     factor, order, counts = pivoted_cholesky(prediction.covariance(), mask)

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
-from torchshp.models import wild
-from torchshp.models.guarded import is_beyond_checking
+from torchshp.models.auto import trust
+from torchshp.models.prepare import outliers as outlying
 from torchshp.models.runs import Runs
+from torchshp.models.runs.encoded import ordered_x
 from torchshp.space import geometry, replicates
 from torchshp.validation.folds import of_geometry
 from torchshp.validation.result import Finding
@@ -24,11 +25,11 @@ def of_runs(runs: Runs, outliers: Tensor) -> list[list[Finding]]:
     flat = runs.flat
     continuous = [column for column in range(runs.inputs) if column not in runs.domain.stepped]
     columns = (
-        runs.domain.straighten(runs.x)[..., continuous],
+        runs.domain.transform(runs.x)[..., continuous],
         runs.mask,
-        is_beyond_checking(runs),
+        runs.shaped(trust.is_beyond_checking(ordered_x(runs), runs.flat(runs.merged.mask))),
         outliers,
-        wild.suspects(runs),
+        outlying.suspects(runs),
     )
     doubts = []
     for x, mask, is_unseen, set_aside, suspects in zip(*map(flat, columns), strict=True):
@@ -39,9 +40,9 @@ def of_runs(runs: Runs, outliers: Tensor) -> list[list[Finding]]:
             )
             findings.append(Finding(text, "doubtful"))
         if set_aside.any():
-            findings.append(Finding(f"It leaves out {wild.name_runs(set_aside)}, as wild."))
+            findings.append(Finding(f"It leaves out {outlying.name_runs(set_aside)}, as wild."))
         elif suspects.any():
-            findings.append(Finding(wild.advice(suspects), "doubtful"))
+            findings.append(Finding(outlying.advice(suspects), "doubtful"))
         doubts.append(findings)
     return doubts
 
@@ -59,7 +60,7 @@ def of_neighbours(runs: Runs, outliers: Tensor) -> list[list[Finding]]:
     )
     counts = runs.flat(runs.mask).sum(-1).tolist()
     pairs = zip(of_geometry(runs, 10, 0), counts, strict=True)
-    return [[Finding(text, "doubtful")] * (max(own.on_levels, own.huddled) > count / 2) for own, count in pairs]
+    return [[Finding(text, "doubtful")] * (max(own.on_levels, own.clustered) > count / 2) for own, count in pairs]
 
 
 def of_no_refit(runs: Runs, outliers: Tensor) -> list[list[Finding]]:
@@ -71,10 +72,10 @@ def of_no_refit(runs: Runs, outliers: Tensor) -> list[list[Finding]]:
 
 def noise_of(runs: Runs) -> Tensor | None:
     """[...]: the mean variance of a run's noise, as it was given or as replicates show it. No fit has a say in it."""
-    if runs.noise is None:
+    if not runs.noise.is_present:
         return None
-    if runs.known_noise:
-        return runs.noise.masked_fill(~runs.mask, 0).sum(-1) / runs.mask.sum(-1)
+    if runs.noise.variances is not None:
+        return runs.noise.variances.masked_fill(~runs.mask, 0).sum(-1) / runs.mask.sum(-1)
     x, y, mask = map(runs.flat, (runs.x, runs.y, runs.mask))
     found = replicates.summarise(replicates.sites_of(x, mask), y, mask)
     counts = found.size * (found.size > 1)

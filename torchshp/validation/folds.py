@@ -46,7 +46,7 @@ def plan(model: Emulator | FieldModel, folds: int | str | ArrayLike, groups: Arr
 
 
 def of_geometry(runs: Runs, count: int, seed: int) -> list[geometry.Folds]:
-    x, mask = (runs.flat(tensor).cpu().numpy() for tensor in (runs.domain.straighten(runs.x), runs.mask))
+    x, mask = (runs.flat(tensor).cpu().numpy() for tensor in (runs.domain.transform(runs.x), runs.mask))
     return geometry.folds_of_each(x, mask, count, seed, list(runs.domain.stepped))
 
 
@@ -66,7 +66,7 @@ def _describe(folds: geometry.Folds) -> str:
     reasons = []
     if folds.on_levels:
         reasons.append("shared a level of an input")
-    if folds.huddled:
+    if folds.clustered:
         reasons.append("lay close together")
     if not reasons:
         return f"The runs were dealt at random into {len(folds.removed)} folds."
@@ -116,7 +116,7 @@ class HeldOutPrediction(PointwisePrediction):
         rank = ((held_out.cumsum(-1) - 1) * held_out).sum(0)
         self._slot = fold * longest + rank
         self._counts = [model.batch_shape[0] for model in models]
-        x = first.runs.filled(first.x)[0]
+        x = first.runs.domain.filled(first.x)[0]
         points = x[None].take_along_dim(self._runs[..., None], -2).split(self._counts)
         self._parts = [model.predict(own, noisy=True) for model, own in zip(models, points, strict=True)]
         self.mean = self._join([part.mean for part in self._parts])

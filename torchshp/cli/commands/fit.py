@@ -127,7 +127,7 @@ def _require_possible(y: pd.DataFrame, source: str, options: Namespace) -> None:
 
 def _say_scales(model: "torchshp.Emulator", outputs: list[str], transform: str) -> None:
     """What the fit chose for itself."""
-    assumed = model.runs.assumed_log
+    assumed = model.runs.domain.assumed_log
     if assumed is not None and assumed.any():
         is_log = assumed.flatten(0, -2).any(0).tolist()
         names = [name for name, own in zip(model.space, is_log, strict=True) if own]

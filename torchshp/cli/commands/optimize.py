@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from typing import Any
 
 import pandas as pd
 
@@ -12,9 +13,7 @@ from torchshp.cli.messages import UserError, quoted, say
 from torchshp.cli.record import Record
 from torchshp.cli.tables.format import Format
 from torchshp.cli.tables.writing import write_table
-from torchshp.models.emulator import Emulator
 from torchshp.models.field import FieldModel
-from torchshp.models.members import member_of
 
 
 def run(options: Namespace) -> None:
@@ -25,7 +24,7 @@ def run(options: Namespace) -> None:
     if len(goals) > 1:
         raise UserError(f"Name one output to optimise with --output. The model has {quoted(record.outputs)}.")
     limits = _limits(record, options.constraint)
-    models: dict[int, Emulator] = {member: member_of(record.model, member) for member in (*goals, *limits)}
+    models: dict[int, Any] = {member: record.only(member).model for member in (*goals, *limits)}
     record.mention_distrust(list(models))
     best = analysis.optimize(
         models[goals[0]],

@@ -19,7 +19,7 @@ def run(options: Namespace) -> None:
     table = record.read_points(options.points, Format.of(options))
     columns = record.columns_in(table)
     x = record.points_in(table, columns)
-    if options.noisy and (isinstance(record.model, FieldModel) or record.model.runs.noise is None):
+    if options.noisy and (isinstance(record.model, FieldModel) or not record.model.runs.noise.is_present):
         say("--noisy has no effect, since the model has no noise.")
     prediction = record.model.predict(x, noisy=options.noisy)
     tensors = prediction.mean, prediction.std, *prediction.interval(options.level)

@@ -27,7 +27,7 @@ def of_output(model: Emulator, evidence: Evidence, shares: list[Share], ground: 
     pictures = [_slices(model, shares, ground)]
     if len(shares) > 1:
         pictures.append(_maps(model, shares, ground))
-    if model.runs.noise is not None:
+    if model.runs.noise.is_present:
         pictures.append(_noise(model, shares, ground))
     return pictures + _checks(evidence)
 

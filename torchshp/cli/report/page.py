@@ -122,7 +122,7 @@ def _next_runs(record: Record, members: list[int], seed: int) -> list[list[str]]
     """For each input, its name and its value in each run. There are none if every possible run has been made."""
     domain = record.model.runs.domain
     count = _NEXT_RUNS
-    if len(domain.stepped) == domain.size and not record.model.runs.has_varying_noise:
+    if len(domain.stepped) == domain.size and not record.model.runs.noise.varies:
         candidates = record.flat(domain.from_unit(unit_points(1024, domain.size, seed, record.model.x.device)))[0]
         made = {*map(tuple, record.flat(record.model.x)[0]), *map(tuple, record.notes.get("failed", []))}
         count = min(count, len(set(map(tuple, candidates)) - made))

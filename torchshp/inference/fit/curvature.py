@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchshp.inference.fit import scant
+from torchshp.inference.fit import small_sample
 from torchshp.inference.fit.fitting import Fit
 from torchshp.inference.fit.search import loss
 from torchshp.inference.likelihood.laplace import QUICK_NEWTON_STEPS
-from torchshp.inference.problem.problem import Problem
+from torchshp.inference.likelihood.problem import Problem
 from torchshp.numerics import linalg
 from torchshp.numerics.batch import Rows, indices
 
@@ -34,7 +34,7 @@ class Spread(Rows):
 
 
 def spread_of(fit: Fit) -> Spread:
-    """With many runs and no average information, differences are too dear, and the search's own estimate will do."""
+    """With many runs and no average information, differences cost too much, and the search's own estimate will do."""
     if fit.problem.has_many_runs and not fit.problem.objective.has_curvature(fit.problem):
         free = fit.problem.structure.layout.free
         return Spread.of(torch.linalg.inv_ex(fit.inverse_hessian[:, free][:, :, free])[0])
@@ -43,7 +43,7 @@ def spread_of(fit: Fit) -> Spread:
 
 def spread_at(problem: Problem, theta: Tensor, mode: Tensor) -> Spread:
     """By the average information, or by differences if there is none or θ is so short that they cost little."""
-    return scant.apart(problem, lambda own, rows: _spread(own, theta[rows], mode[rows]))
+    return small_sample.apart(problem, lambda own, rows: _spread(own, theta[rows], mode[rows]))
 
 
 def _spread(problem: Problem, theta: Tensor, mode: Tensor) -> Spread:

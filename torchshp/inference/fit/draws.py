@@ -11,7 +11,7 @@ from torchshp.inference.likelihood import importance, laplace
 from torchshp.inference.likelihood.assembly import density_at
 from torchshp.inference.likelihood.density import Density
 from torchshp.inference.likelihood.objectives import SEARCH_FLOOR
-from torchshp.inference.problem.problem import Problem
+from torchshp.inference.likelihood.problem import Problem
 from torchshp.numerics import hmc, linalg, progress
 from torchshp.numerics.batch import Rows, indices, rank_in_group
 from torchshp.numerics.elementary import Random
@@ -89,7 +89,7 @@ def _draw(problem: Problem, thetas: ThetaDraws, lanes: Tensor, count: int) -> We
     return WeightedDraws(member, theta, density.factor.nugget, latent, weight, ess, is_poor, calibration)
 
 
-def followed(problem: Problem, draws: WeightedDraws, theta: Tensor) -> WeightedDraws:
+def tracked(problem: Problem, draws: WeightedDraws, theta: Tensor) -> WeightedDraws:
     """The same draws, with their derivatives by the problem's runs and by each member's θ, [B, P].
 
     The latent is drawn again from the same random numbers. Draws of θ keep their offsets from the estimate.
@@ -104,10 +104,10 @@ def followed(problem: Problem, draws: WeightedDraws, theta: Tensor) -> WeightedD
         return draws
 
     density = density_at(problem, theta, nugget)
-    mode = importance.followed_mode(density, draws.latent.mean(1))
+    mode = importance.tracked_mode(density, draws.latent.mean(1))
     lanes = rank_in_group(member)
     normal = Random(problem.seed, importance.STREAM, theta.device, lanes).antithetic(count, knots)
-    latent, log_weight, lower = importance.followed_proposal(density, mode, normal)
+    latent, log_weight, lower = importance.tracked_proposal(density, mode, normal)
     if len(rows := indices(draws.hmc)):
         random = Random(problem.seed, _HMC_STREAM, theta.device, lanes[rows])
         latent = latent.index_copy(0, rows, _chains(density.take(rows), mode[rows], lower[rows], count, random))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchshp.inference.likelihood.assembly import density_at
-from torchshp.inference.problem.problem import Problem
+from torchshp.inference.likelihood.problem import Problem
 
 
 def objective_at(problem: Problem, theta: Tensor, guess: Tensor, member: Tensor | None = None) -> Tensor:

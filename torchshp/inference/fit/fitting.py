@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchshp.inference.fit import pilot, scant
+from torchshp.inference.fit import pilot, small_sample
 from torchshp.inference.fit.search import Effort, Start, search
-from torchshp.inference.problem.problem import Problem
+from torchshp.inference.likelihood.problem import Problem
 from torchshp.numerics import progress
 
 
@@ -37,5 +37,5 @@ def fit(problem: Problem, start: Start | None, effort: Effort) -> Fit:
             problem = replace(problem, solver=problem.solver.measuring_by(metric, problem.observations))
             found = pilot.refine(problem, start, effort)
     else:
-        found = scant.apart(problem, lambda own, rows: search(own, start and start.take(rows), effort))
+        found = small_sample.apart(problem, lambda own, rows: search(own, start and start.take(rows), effort))
     return Fit(problem, found.point, found.memo, -found.value, found.inverse_hessian, metric, found.status, found.steps)

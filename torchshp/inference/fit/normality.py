@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchshp.inference.fit.curvature import curvature as one_sided_curvature
 from torchshp.inference.fit.estimates import estimates
-from torchshp.inference.problem.problem import Problem
+from torchshp.inference.likelihood.problem import Problem
 from torchshp.numerics import linalg
 
 _STEP = 0.01

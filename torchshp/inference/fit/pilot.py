@@ -1,4 +1,4 @@
-"""The search on many runs, where each step is dear: exact fits to ever more of them lead the way."""
+"""The search on many runs, where each step is expensive: exact fits to ever more of them lead the way."""
 
 import math
 from dataclasses import replace
@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchshp.inference.fit.search import Effort, Start, climb, search
+from torchshp.inference.likelihood.problem import Problem
 from torchshp.inference.problem.layout import Layout
-from torchshp.inference.problem.problem import Problem
 from torchshp.inference.solvers.dense import DenseSolver
 from torchshp.numerics.quasi_newton import Search
 
@@ -43,7 +43,7 @@ def _most_runs(problem: Problem) -> int:
 
 def _thinned(problem: Problem, count: int) -> Problem:
     return replace(
-        problem, observations=problem.observations.thinned(count, problem.seed), solver=DenseSolver(), bar=None
+        problem, observations=problem.observations.thinned(count, problem.seed), solver=DenseSolver(), cutoff=None
     )
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchshp.inference.fit import starts
-from torchshp.inference.problem.problem import Problem
+from torchshp.inference.likelihood.problem import Problem
 from torchshp.numerics import progress, quasi_newton
 from torchshp.numerics.batch import Rows
 from torchshp.numerics.quasi_newton import Evaluation, Search, Status
@@ -122,8 +122,8 @@ def _race(problem: Problem, points: Tensor, mode: Tensor, inverse_hessian: Tenso
         metric=layout.among_free(layout.precision),
         tolerance=effort.tolerance,
         max_steps=effort.max_steps,
-        bar=None if problem.bar is None else -problem.bar[owner],
-        rivals=count,
+        cutoff=None if problem.cutoff is None else -problem.cutoff[owner],
+        starts_each=count,
         basin=_BASIN if knots else 0.0,
     )
     # Starts that reach one optimum tie; the earlier wins, so that rounding cannot change the choice.

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchshp.inference.likelihood.problem import Problem
 from torchshp.inference.problem.layout import Layout
-from torchshp.inference.problem.problem import Problem
 from torchshp.kernels.embedding import first_places
 from torchshp.numerics import linalg
 
@@ -18,7 +18,7 @@ MAX_STARTS = len(_STATIONARY)
 
 
 def first_guess(problem: Problem) -> Tensor:
-    """[B, P]: the prior's centre, but for a hidden coordinate and the levels' places, where that is a saddle."""
+    """[B, P]: the prior's centre, but for a learnt projection and the levels' places, where that is a saddle."""
     layout = problem.structure.layout
     observations = problem.observations
     centre = layout.centre(problem.structure.initial)

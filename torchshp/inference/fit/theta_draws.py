@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchshp.inference.fit.estimates import objective_at
-from torchshp.inference.problem.problem import Problem
+from torchshp.inference.likelihood.problem import Problem
 from torchshp.numerics.batch import indices, rank_in_group
 from torchshp.numerics.elementary import Random
 

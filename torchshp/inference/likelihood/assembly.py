@@ -5,8 +5,8 @@ from torch import Tensor
 from torchshp.inference.likelihood.compiled_mode import CompiledDensity
 from torchshp.inference.likelihood.density import Density
 from torchshp.inference.likelihood.noisy_density import NoisyDensity
+from torchshp.inference.likelihood.problem import Problem
 from torchshp.inference.problem.latent import Loading
-from torchshp.inference.problem.problem import Problem
 from torchshp.inference.solvers.base import Factor
 from torchshp.inference.solvers.dense import DenseFactor
 from torchshp.inference.solvers.noisy import NoisyFactor

@@ -1,5 +1,7 @@
 """The way from θ to R, the nugget and A, and the way back for their derivatives."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -32,8 +34,8 @@ class Chain:
     nugget: Tensor
     loading: Loading
 
-    def derivatives(self, at_mode: AtMode) -> tuple[Tensor, Tensor | None]:
-        """The objective's gradient [K, P], and its average information [K, P, P] if that can be had."""
+    def derivatives(self, at_mode: AtMode) -> tuple[Tensor, Callable[[], Tensor] | None]:
+        """The objective's gradient [K, P], and what works out its average information [K, P, P], if that can be had."""
         raise NotImplementedError
 
 
@@ -68,7 +70,7 @@ class WrittenChain(Chain):
         self.correlation = self._linearised.matrix
         self.nugget = structure.nugget(self.values)
 
-    def derivatives(self, at_mode: AtMode) -> tuple[Tensor, Tensor]:
+    def derivatives(self, at_mode: AtMode) -> tuple[Tensor, Callable[[], Tensor]]:
         of_kernel = self._linearised.sensitivities(at_mode.by_correlation, at_mode.solved)
         found = {f"kernel.{name}": each for name, each in of_kernel.items()}
         nugget = self.nugget[:, None]
@@ -82,7 +84,9 @@ class WrittenChain(Chain):
         tangents = self._loading_tangents  # The latent's entries come last in θ.
         gradient = torch.cat([gradient, (tangents * at_mode.by_loading[:, None]).sum((-2, -1))], 1)
         shifts = (at_mode.mode[:, None, None] @ tangents)[:, :, 0]
-        return gradient, average_information(at_mode.density, at_mode.regression, at_mode.solved, moved, shifts)
+        return gradient, partial(
+            average_information, at_mode.density, at_mode.regression, at_mode.solved, moved, shifts
+        )
 
 
 def is_written(structure: Structure, observations: Observations) -> bool:

@@ -25,12 +25,12 @@ def log_likelihood(density: Density, guess: Tensor, count: int, seed: int) -> Te
     """log ∫ exp f(v) dv / (2π)^(J/2), [K], by importance sampling with common random numbers. It is differentiable."""
     if density.num_knots == 0:
         return density.regress(guess[:, None]).value[:, 0]
-    mode = followed_mode(density, guess)
+    mode = tracked_mode(density, guess)
     normal = Random(seed, STREAM, mode.device).antithetic(count, density.num_knots)
-    return followed_proposal(density, mode, normal)[1].logsumexp(-1) - math.log(count)
+    return tracked_proposal(density, mode, normal)[1].logsumexp(-1) - math.log(count)
 
 
-def followed_mode(density: Density, guess: Tensor) -> Tensor:
+def tracked_mode(density: Density, guess: Tensor) -> Tensor:
     """v*, with its derivative. At the mode a Newton step has length zero, and its derivative is the mode's own."""
     mode = laplace.find_mode(density, guess, tolerance=1e-9)
     _, gradient, curvature = density.leading().curvature(mode[:, : density.mode_size])
@@ -38,7 +38,7 @@ def followed_mode(density: Density, guess: Tensor) -> Tensor:
     return mode + torch.nn.functional.pad(step, (0, density.num_knots - step.shape[1]))
 
 
-def followed_proposal(density: Density, mode: Tensor, normal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def tracked_proposal(density: Density, mode: Tensor, normal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """`propose`. A draw that overflows has no weight, but would put NaN in a gradient, so the mode stands in for it."""
     with torch.no_grad():
         lost = ~propose(density, mode, normal)[1].isfinite()

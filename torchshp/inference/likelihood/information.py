@@ -34,5 +34,5 @@ def average_information(
     if not density.num_knots:
         return information
     lower = torch.linalg.cholesky_ex(linalg.add_diagonal(information[:, size:, size:], 1.0))[0]
-    followed = torch.linalg.solve_triangular(lower, information[:, size:, :size], upper=False)
-    return torch.baddbmm(information[:, :size, :size], followed.mT, followed, alpha=-1)
+    eliminated = torch.linalg.solve_triangular(lower, information[:, size:, :size], upper=False)
+    return torch.baddbmm(information[:, :size, :size], eliminated.mT, eliminated, alpha=-1)

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchshp.inference.likelihood.assembly import assemble, density_at
 from torchshp.inference.likelihood.chain import AtMode, chain_of
 from torchshp.inference.likelihood.density import Density
+from torchshp.inference.likelihood.problem import Problem
 from torchshp.inference.problem.observations import Observations
-from torchshp.inference.problem.problem import Problem
 from torchshp.inference.solvers.base import isolate_inactive
 from torchshp.inference.solvers.dense import DenseFactor
 from torchshp.numerics import linalg
@@ -82,7 +82,8 @@ def in_closed_form(problem: Problem, theta: Tensor, guess: Tensor, newton_steps:
         density = assemble(problem, chain.values, factor, chain.loading)
         mode = find_mode(density, guess, max_steps=newton_steps)
         objective, at_mode = _derivatives(density, factor, mode, observations)
-        gradient, information = chain.derivatives(at_mode)
+        gradient, inform = chain.derivatives(at_mode)
+        information = inform() if inform and problem.objective.has_curvature(problem) else None
         mode = as_guess(density, mode)
     return Evaluation(objective.clone(), gradient.clone(), mode.clone(), information)
 

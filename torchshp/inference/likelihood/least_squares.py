@@ -6,8 +6,8 @@ from torch import Tensor
 from torchshp.inference.likelihood.assembly import density_at
 from torchshp.inference.likelihood.density import Regression
 from torchshp.inference.likelihood.objectives import AutogradObjective
+from torchshp.inference.likelihood.problem import Problem
 from torchshp.inference.problem.observations import Observations
-from torchshp.inference.problem.problem import Problem
 from torchshp.inference.solvers.base import Factor
 from torchshp.numerics.elementary import TINY
 

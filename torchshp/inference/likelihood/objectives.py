@@ -9,9 +9,9 @@ from torchshp.inference.likelihood import importance, laplace
 from torchshp.inference.likelihood.assembly import density_at
 from torchshp.inference.likelihood.chain import is_written
 from torchshp.inference.likelihood.density import Regression
+from torchshp.inference.likelihood.problem import Problem
 from torchshp.inference.problem.layout import Layout
 from torchshp.inference.problem.observations import Observations
-from torchshp.inference.problem.problem import Problem
 from torchshp.inference.solvers.base import Factor
 from torchshp.numerics.quasi_newton import Evaluation
 
@@ -29,8 +29,7 @@ class Objective:
 
     def evaluate(self, problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int) -> Evaluation:
         """Its value [K], its gradient [K, P], and the latent's mode as a `guess` for the next call."""
-        # Without a prior the average information can be singular, and the search learns the curvature itself.
-        return laplace.evaluate(problem, theta, guess, newton_steps)._replace(curvature=None)
+        return laplace.evaluate(problem, theta, guess, newton_steps)
 
     def value(self, problem: Problem, theta: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
         """Its value [K] by Laplace's approximation, up to a constant, and the latent's mode."""
@@ -39,7 +38,7 @@ class Objective:
         return laplace.value(density, mode, problem.observations.size), mode
 
     def has_curvature(self, problem: Problem) -> bool:
-        """Whether `evaluate` gives one."""
+        """Whether `evaluate` gives one. Without a prior it could be singular, so the search learns it."""
         return False
 
     def approximation(self) -> "Objective":
@@ -83,13 +82,11 @@ class Objective:
 class LogPosterior(Objective):
     """The restricted likelihood times the priors."""
 
-    offers_curvature: bool = True
-
     def evaluate(self, problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int) -> Evaluation:
         layout = problem.structure.layout
         value, gradient, mode, information = laplace.evaluate(problem, theta, guess, newton_steps)
         prior, prior_gradient = layout.log_prior(theta)
-        curvature = None if information is None or not self.offers_curvature else information + layout.precision
+        curvature = None if information is None else information + layout.precision
         return Evaluation(value + prior, gradient + prior_gradient, mode, curvature)
 
     def value(self, problem: Problem, theta: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
@@ -97,11 +94,17 @@ class LogPosterior(Objective):
         return value + problem.structure.layout.log_prior(theta)[0], mode
 
     def has_curvature(self, problem: Problem) -> bool:
-        is_known = problem.solver.has_closed_gradient and is_written(problem.structure, problem.observations)
-        return self.offers_curvature and is_known
+        return problem.solver.has_closed_gradient and is_written(problem.structure, problem.observations)
 
     def prior_precision(self, layout: Layout) -> Tensor:
         return layout.precision
+
+
+class SmallSamplePosterior(LogPosterior):
+    """The same, without the average information, which rests on one vector of residuals."""
+
+    def has_curvature(self, problem: Problem) -> bool:
+        return False
 
 
 class RestrictedLikelihood(Objective):

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchshp.inference.problem.problem import Problem
+from torchshp.inference.likelihood.problem import Problem
 from torchshp.kernels.values import Values
 from torchshp.numerics.elementary import EPSILON, TINY
 

@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchshp.inference.predict.caution import FARTHEST, GROWTH, RISE
+from torchshp.inference.predict.inflation import FARTHEST
 from torchshp.inference.solvers.dense import DenseFactor
 from torchshp.kernels import compiled as kernels
 from torchshp.kernels.compiled import CompiledKernel
@@ -33,7 +33,8 @@ class Tables(NamedTuple):
     ceiling: ndarray  # [K, S]
     sigma: ndarray  # [K, S]
     nugget: ndarray  # [K]
-    box: ndarray  # [K, 2, d or 0], of the caution
+    box: ndarray  # [K, 2, d or 0], of the variance inflation
+    rates: ndarray  # [2], of its growth and its rise
     inverse: ndarray  # [K, n, padded n]: L⁻¹
     dual: ndarray  # [K, cS, padded n]: Q times the basis, with the S rows that give the location first
     coefficients: ndarray  # [K, cS, p], in the same order
@@ -71,7 +72,8 @@ class CompiledKriging(NamedTuple):
             "ceiling": kriging.ceiling[..., 0],
             "sigma": kriging.sigma,
             "nugget": factor.nugget,
-            "box": inverse.new_zeros(len(inverse), 2, 0) if kriging.caution.box is None else kriging.caution.box,
+            "box": inverse.new_zeros(len(inverse), 2, 0) if kriging.inflation.box is None else kriging.inflation.box,
+            "rates": np.array([kriging.inflation.growth_rate, kriging.inflation.rise_rate], dtype=float),
             "inverse": inverse,
             "dual": _padded(kriging.interpolator.dual(_location_first(kriging.basis), observations)),
             "coefficients": _location_first(kriging.coefficients),
@@ -101,7 +103,7 @@ def _padded(rows: Tensor) -> Tensor:
 
 @compiled
 def _square_distances(box: ndarray, x: ndarray) -> ndarray:
-    """`Caution.square_distance`."""
+    """`VarianceInflation.square_distance`."""
     result = np.zeros(len(x))
     for j in range(box.shape[1]):
         lower, upper = box[0, j], box[1, j]
@@ -144,7 +146,7 @@ def _marginals(
             for s in range(draws):
                 location = out[0, k, s, points]
                 for i in range(len(x)):
-                    e0[s, i] = exp(min(e0[s, i], tables.ceiling[k, s] + RISE * beyond[i]))
+                    e0[s, i] = exp(min(e0[s, i], tables.ceiling[k, s] + tables.rates[1] * beyond[i]))
                     location[i] = trend[s, i] - e0[s, i] * kriged[s, i]
             if layers == 1:
                 continue
@@ -161,4 +163,4 @@ def _marginals(
                     for i in range(len(x)):
                         square_scale[i] += (trend[row, i] - e0[s, i] * kriged[row, i]) ** 2
                 for i in range(len(x)):
-                    square_scale[i] *= (1 + GROWTH * beyond[i]) ** 2
+                    square_scale[i] *= (1 + tables.rates[0] * beyond[i]) ** 2

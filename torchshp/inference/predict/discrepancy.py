@@ -40,7 +40,7 @@ class Discrepancy(Rows):
     runs: Tensor  # [B, n, d], in lengthscales
     inverse: Tensor  # [B, n, n]: L⁻¹, with zero rows and columns for runs that do not count
     variance: Tensor  # [B], before the runs are known
-    axes: Axes | None = None  # With these, the runs were straightened, and new points will be.
+    axes: Axes | None = None  # With these, the runs were transformed, and new points will be.
 
     @classmethod
     def of(cls, x: Tensor, mask: Tensor, variance: Tensor, column: int | None = None) -> Self:
@@ -66,7 +66,7 @@ class Discrepancy(Rows):
         return cls(lower, width, lengthscale, runs, inverse, variance)
 
     def _scaled(self, x: Tensor) -> Tensor:
-        flat = x.flatten(1, -2) if self.axes is None else self.axes.straighten(x.flatten(1, -2))
+        flat = x.flatten(1, -2) if self.axes is None else self.axes.transform(x.flatten(1, -2))
         return ((flat - self.lower) / (self.width * self.lengthscale)).clamp(-1e30, 1e30).view(x.shape)
 
     def _whitened(self, scaled: Tensor) -> Tensor:
@@ -200,7 +200,7 @@ class EnsembleWithDiscrepancy(Ensemble):
 
     def _as_square_scales(self, variances: Tensor) -> Tensor:
         """Variances [b, ...] as an addition [b, D, ...] to each draw's squared scale."""
-        share = (self.weight > 0) / self.inflation
+        share = (self.weight > 0) / self.variance_ratio
         return variances[:, None] * share.view(*share.shape, *[1] * (variances.ndim - 1))
 
     def marginals(self, x: Tensor) -> list[Tensor]:

@@ -66,8 +66,8 @@ class Ensemble:
 
     def mean(self, x: Tensor) -> Tensor:
         """[b, m], of the mixture at points [b, m, d]."""
-        location = self.locations(x[:, None])
-        return self.mixture(location, location).mean()
+        location = self.locations(x[:, None])[:, :, 0]
+        return location[:, 0] + (self.weight[:, None] @ (location - location[:, :1]))[:, 0]
 
     def marginals(self, x: Tensor) -> list[Tensor]:
         """Locations and squared scales, [b, D, E, m]."""
@@ -86,7 +86,7 @@ class Ensemble:
         return self._gather(Predictor.volatility, x)[0]
 
     @property
-    def inflation(self) -> Tensor:
+    def variance_ratio(self) -> Tensor:
         """[b, D], a Student-t variance over its squared scale."""
         return self.df / (self.df - 2)
 
@@ -113,7 +113,7 @@ class Ensemble:
             member = predictor.member
             scale = predictor.covariance(x1[member], None if x2 is None else x2[member])
             where = member[:, None], predictor.slot
-            result[where] = scale * self.inflation[where][..., None, None, None]
+            result[where] = scale * self.variance_ratio[where][..., None, None, None]
         return result
 
     def _offsets_of_means(self, x: Tensor) -> Tensor:
@@ -129,7 +129,7 @@ class Ensemble:
         total = torch.einsum("bdei,bdej->beij", left, left if x2 is None else self._offsets_of_means(x2))
         for predictor in self._pieces(x1, x1 if x2 is None else x2):
             member = predictor.member
-            weight = (self.weight * self.inflation)[member[:, None], predictor.slot]
+            weight = (self.weight * self.variance_ratio)[member[:, None], predictor.slot]
             own = predictor.covariance(x1[member], None if x2 is None else x2[member], weight)
             total = total.index_add(0, member, own)
         return (total + total.mT) / 2 if x2 is None else total
@@ -147,5 +147,5 @@ class Ensemble:
 
     def sample_added(self, root: Tensor, choice: Tensor, radius: Tensor, normal: Tensor) -> Tensor:
         """Samples [b, C, E, m] of a further process, of covariance root rootᵀ, from the last layer of `normal`."""
-        scale = radius * self.inflation.gather(1, choice).rsqrt()
+        scale = radius * self.variance_ratio.gather(1, choice).rsqrt()
         return torch.einsum("beij,bcej,bc->bcei", root, normal[..., -1, :], scale)

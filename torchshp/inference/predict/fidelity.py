@@ -80,7 +80,7 @@ class LinkedEnsemble(Ensemble):
         location, square_scale = self._own.marginals(points)
         return [
             location,
-            square_scale + (self._gain(points).square() * variance)[:, None] / self.inflation[..., None, None],
+            square_scale + (self._gain(points).square() * variance)[:, None] / self.variance_ratio[..., None, None],
         ]
 
     def slopes(self, x: Tensor) -> NoReturn:

@@ -17,10 +17,10 @@ from torch import Tensor
 
 from torchshp.inference.fit.draws import WeightedDraws
 from torchshp.inference.likelihood.assembly import density_at
-from torchshp.inference.predict.caution import Caution
+from torchshp.inference.likelihood.problem import Problem
 from torchshp.inference.predict.compiled_kriging import CompiledKriging
+from torchshp.inference.predict.inflation import VarianceInflation
 from torchshp.inference.problem.latent import volatility_ceiling
-from torchshp.inference.problem.problem import Problem
 from torchshp.inference.solvers.base import Interpolator
 from torchshp.kernels.values import Values
 from torchshp.numerics import jit, linalg
@@ -51,7 +51,7 @@ class Kriging(Rows):
     problem: Problem
     theta: Tensor  # [K, P]
     interpolator: Interpolator
-    caution: Caution
+    inflation: VarianceInflation
     to_weights: Tensor  # [K, J, J]
     knot_weights: Tensor  # [K, S, J]
     ceiling: Tensor  # [K, S, 1], of h
@@ -64,7 +64,7 @@ class Kriging(Rows):
     misfit: Tensor | None  # [K, S, n], what the nugget leaves of y at the runs, where that is added back
 
     @classmethod
-    def of(cls, problem: Problem, draws: WeightedDraws, caution: Caution, noisy: bool) -> Self:
+    def of(cls, problem: Problem, draws: WeightedDraws, inflation: VarianceInflation, noisy: bool) -> Self:
         """The problem and `caution` have a row for each θ. With `noisy`, predictions are of new observations."""
         structure = problem.structure
         observations = problem.observations
@@ -76,7 +76,7 @@ class Kriging(Rows):
 
         squares = regression.squares[..., -1].expand(draws.weight.shape)  # With no latent, one serves every draw.
         sigma = problem.variance.estimate(problem, values, squares).sqrt().expand_as(squares)
-        widened = sigma * (caution.widening * draws.calibration)[:, None]
+        widened = sigma * (inflation.widening * draws.calibration)[:, None]
         rescale = widened[..., None].repeat(1, 1, regression.squares.shape[-1])
         rescale[..., -1] = -squares.sqrt()
         basis = interpolator.store(regression.scaled, regression.transform, regression.whitened) * rescale[..., None]
@@ -92,7 +92,7 @@ class Kriging(Rows):
             problem=problem,
             theta=draws.theta,
             interpolator=interpolator,
-            caution=caution,
+            inflation=inflation,
             to_weights=to_weights,
             knot_weights=draws.latent @ to_weights,
             ceiling=volatility_ceiling(h, observations.active[:, None]),
@@ -118,12 +118,12 @@ class Kriging(Rows):
     def _log_volatility(self, values: Values, unit: Tensor, beyond: Tensor | float) -> tuple[Tensor, Tensor | None]:
         """h, [K, S, M], at points [K, M, d], and any variance [K, 1, M] that it has left."""
         h, unknown = self.problem.structure.latent.at_points(values, self.knot_weights, self.to_weights, unit)
-        return torch.minimum(h, self.ceiling + self.caution.rise(beyond)), unknown
+        return torch.minimum(h, self.ceiling + self.inflation.rise(beyond)), unknown
 
     def volatility(self, unit: Tensor) -> Tensor:
         """σ̂ exp h, [K, S, E, m]."""
         flat = unit.flatten(1, 2)
-        h = self._log_volatility(self.values, flat, self.caution.square_distance(flat))[0]
+        h = self._log_volatility(self.values, flat, self.inflation.square_distance(flat))[0]
         return (self.sigma[..., None] * exp(h)).unflatten(-1, unit.shape[1:3])
 
     def decompose(self, points: Points) -> Decomposition:
@@ -134,7 +134,7 @@ class Kriging(Rows):
             self.basis.flatten(1, 2), self.problem.structure, self.problem.observations, values, unit
         )
         kriged = interpolated.values.unflatten(1, rows)
-        beyond = self.caution.square_distance(unit)
+        beyond = self.inflation.square_distance(unit)
         h, unknown = self._log_volatility(values, unit, beyond)
         e0 = exp(h if unknown is None else h + unknown / 2)
         trend = (self.coefficients.flatten(1, 2) @ points.terms.flatten(1, 2).mT).unflatten(1, rows)
@@ -145,7 +145,7 @@ class Kriging(Rows):
             location = location + self._spread_misfit(self.misfit, unit)
         amplitude = self.sigma[..., None] * e0
         of_trend = left[:, :, :-1]
-        if isinstance(growth := self.caution.growth(beyond), Tensor):
+        if isinstance(growth := self.inflation.growth(beyond), Tensor):
             amplitude = amplitude * growth
             of_trend = of_trend * growth[:, :, None]
         error = (1 - interpolated.explained).clamp_min(0) + self.interpolator.factor.nugget[:, None]
@@ -189,7 +189,7 @@ class Kriging(Rows):
         kriged = self.interpolator.krige_values(
             self.basis[:, :, -1], problem.structure, problem.observations, values, unit
         )
-        h, unknown = self._log_volatility(values, unit, self.caution.square_distance(unit))
+        h, unknown = self._log_volatility(values, unit, self.inflation.square_distance(unit))
         trend = self.coefficients[:, :, -1] @ points.terms.flatten(1, 2).mT
         location = torch.addcmul(trend, kriged, exp(h if unknown is None else h + unknown / 2), value=-1)
         if self.misfit is not None:

@@ -199,5 +199,5 @@ class MappedEnsemble(Ensemble):
         gain, doubt = (t[:, None, :, None] for t in self.output.slope_moments(working.detach()))
         location, square_scale = self.working.slopes(x)
         offset = location - (self.weight[..., None, None] * location).sum(1, keepdim=True)
-        added = doubt * location.square() / self.inflation[..., None, None]
+        added = doubt * location.square() / self.variance_ratio[..., None, None]
         return [gradient[:, None] + gain * offset, (gain.square() + doubt) * square_scale + added]

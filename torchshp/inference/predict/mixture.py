@@ -31,9 +31,6 @@ class Mixture(NamedTuple):
         """At the points `index`, [B, m′]."""
         return Mixture(*(t if t.shape[-1] == 1 else t.take_along_dim(index[:, None], 2) for t in self))
 
-    def mean(self) -> Tensor:
-        return self.location[:, 0] + self._average(self.location - self.location[:, :1])
-
     def moments(self) -> Tensor:
         """[B, m, 2]: mean and variance."""
         # Working from the first draw keeps a large offset out of the sums.

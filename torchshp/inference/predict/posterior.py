@@ -1,6 +1,5 @@
 """Every fitted model as one thing: a weighted set of draws for each member, evaluated in pieces."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,15 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchshp.inference.fit.draws import WeightedDraws
-from torchshp.inference.predict.caution import Caution
+from torchshp import legacy
+from torchshp.inference.fit.draws import WeightedDraws, draw
+from torchshp.inference.fit.fitting import Fit
+from torchshp.inference.fit.theta_draws import ThetaDraws
+from torchshp.inference.likelihood.problem import Problem
 from torchshp.inference.predict.discrepancy import EnsembleWithDiscrepancy, Term, VaryingNoise
 from torchshp.inference.predict.ensemble import Ensemble
+from torchshp.inference.predict.inflation import VarianceInflation
 from torchshp.inference.predict.kriging import Kriging
 from torchshp.inference.predict.mapped import MappedEnsemble, OutputMap
 from torchshp.inference.predict.mixture import LEAST_DF
 from torchshp.inference.predict.predictor import Predictor
-from torchshp.inference.problem.problem import Problem
 from torchshp.numerics import memory
 from torchshp.numerics.batch import indices, rank_in_group
 from torchshp.space.encoding import Encoding
@@ -32,7 +34,11 @@ class Component:
     problem: Problem
     encoding: Encoding
     draws: WeightedDraws
-    caution: Caution | None = None
+    inflation: VarianceInflation | None = None
+    slot: Tensor | None = None  # [K, S]: each draw's place among its member's, if it is not the next that is free
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(legacy.upgrade_fields(state))
 
     @classmethod
     def of(cls, problem: Problem, encoding: Encoding, draws: WeightedDraws) -> "Component":
@@ -46,16 +52,36 @@ class Component:
 
     def of_members(self, members: slice) -> "Component":
         member = self.draws.member
-        draws = self.draws.take(indices((member >= members.start) & (member < members.stop)))
-        caution = None if self.caution is None else self.caution.take(members)
-        draws = replace(draws, member=draws.member - members.start)
-        return Component(self.problem.take(members), self.encoding.take(members), draws, caution)
+        rows = indices((member >= members.start) & (member < members.stop))
+        draws = replace(self.draws.take(rows), member=member[rows] - members.start)
+        inflation = None if self.inflation is None else self.inflation.take(members)
+        slot = None if self.slot is None else self.slot[rows]
+        return Component(self.problem.take(members), self.encoding.take(members), draws, inflation, slot)
+
+    def thinned(self, found: Tensor, slot: Tensor, count: int) -> Iterator["Component"]:
+        """The draws at the flat positions `found`, in those slots, with each distinct θ in one row and so one factor.
+
+        Rows have one length, so there is a component for each number of draws that a θ has.
+        """
+        rows, columns = found // self.draws.weight.shape[1], found % self.draws.weight.shape[1]
+        repeats = rows.unique_consecutive(return_counts=True)[1]
+        for each in repeats.unique().tolist():
+            own = indices(repeats.repeat_interleave(repeats) == each).view(-1, each)
+            latent = self.draws.latent[rows[own], columns[own]]
+            draws = replace(
+                self.draws.take(rows[own[:, 0]]), latent=latent, weight=latent.new_full(own.shape, 1 / count)
+            )
+            yield replace(self, draws=draws, slot=slot[own])
 
     def kriging(self, rows: slice, noisy: bool) -> Kriging:
         draws = self.draws.take(rows)
-        caution = Caution(torch.ones_like(draws.nugget)) if self.caution is None else self.caution.take(draws.member)
-        with torch.set_grad_enabled(self.problem.observations.is_followed):
-            return Kriging.of(self.problem.take(draws.member), draws, caution, noisy)
+        inflation = (
+            VarianceInflation(torch.ones_like(draws.nugget))
+            if self.inflation is None
+            else self.inflation.take(draws.member)
+        )
+        with torch.set_grad_enabled(self.problem.observations.is_tracked):
+            return Kriging.of(self.problem.take(draws.member), draws, inflation, noisy)
 
     def degrees_of_freedom(self) -> Tensor:
         """[K]."""
@@ -102,7 +128,8 @@ class Posterior:
             member = component.draws.member
             each = component.draws.weight.shape[1]
             first = used[member] + each * rank_in_group(member)
-            self._slots.append(first[:, None] + torch.arange(each, device=self.device))
+            free = first[:, None] + torch.arange(each, device=self.device)
+            self._slots.append(free if component.slot is None else component.slot)
             counts = torch.bincount(member, minlength=members)
             used = used + each * counts
             self.floats = self.floats + component.problem.floats(each) * counts
@@ -122,9 +149,9 @@ class Posterior:
         return any(component.problem.solver.adds_noise for component in self.components)
 
     @property
-    def is_followed(self) -> bool:
+    def is_tracked(self) -> bool:
         """Whether autograd is following the runs."""
-        return self.components[0].problem.observations.is_followed
+        return self.components[0].problem.observations.is_tracked
 
     @property
     def _terms(self) -> list[Term]:
@@ -176,22 +203,13 @@ class Posterior:
 
     def select(self, choice: Tensor) -> "Posterior":
         """The equally weighted set of the draws in the slots `choice`, [B, C]."""
-        components = []
+        components: list[Component] = []
         for component, slot in zip(self.components, self._slots, strict=True):
             position = torch.full_like(self.weight, -1, dtype=torch.long)
             numbers = torch.arange(slot.numel(), device=self.device)
             position[component.draws.member[:, None], slot] = numbers.view(slot.shape)
             found = position.gather(1, choice)
-            found = found[found >= 0]
-            rows, columns = found // slot.shape[1], found % slot.shape[1]
-            # Draws that shared a factor go on sharing it, as far as rows of one length allow.
-            repeats = rows.unique_consecutive(return_counts=True)[1].tolist()
-            each = max(1, math.gcd(*repeats))
-            latent = component.draws.latent[rows, columns].unflatten(0, (len(rows) // each, each))
-            weight = self.weight.new_full(latent.shape[:2], 1 / choice.shape[1])
-            draws = replace(component.draws.take(rows[::each]), latent=latent, weight=weight)
-            thinned = Component.of(component.problem, component.encoding, draws)
-            components.append(replace(thinned, caution=component.caution))
+            components += component.thinned(found[found >= 0], (found >= 0).nonzero()[:, 1], choice.shape[1])
         return Posterior(components, self.members, self.discrepancy, self.output, self._noise, noisy=self.noisy)
 
     def of_members(self, members: slice) -> "Posterior":
@@ -272,3 +290,9 @@ class Posterior:
             return function(ensemble.at(x), *arguments)
 
         return self.by_points(on_piece, x, *arguments)
+
+
+def plug_in(fit: Fit, encoding: Encoding, count: int = 1) -> Posterior:
+    """The posterior at the estimate of θ, with `count` draws of the latent, or with its mode if that is 1."""
+    draws = draw(fit.problem, ThetaDraws.plug_in(fit.theta, fit.mode), count)
+    return Posterior([Component.of(fit.problem, encoding, draws)], len(fit.theta))

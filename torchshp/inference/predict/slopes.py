@@ -24,11 +24,11 @@ def marginals(kriging: Kriging, unit: Tensor, terms: Tensor) -> tuple[Tensor, Te
     between = derivatives.between(smooth, values, observations.x, unit, observations.has_gradients, True)
     whitened = kriging.interpolator.whiten_cross(between, observations).unflatten(-1, blocks)
     h = structure.latent.with_slopes(values, kriging.knot_weights, unit)
-    caution = kriging.caution
-    beyond = caution.square_distance(unit)
-    ceiling = (kriging.ceiling + caution.rise(beyond))[:, :, None]
+    inflation = kriging.inflation
+    beyond = inflation.square_distance(unit)
+    ceiling = (kriging.ceiling + inflation.rise(beyond))[:, :, None]
     e = exp(torch.minimum(h[:, :, :1], ceiling))
-    rise = torch.where(h[:, :, :1] < ceiling, h[:, :, 1:], caution.rise_slopes(unit))
+    rise = torch.where(h[:, :, :1] < ceiling, h[:, :, 1:], inflation.rise_slopes(unit))
 
     kriged = torch.einsum("kscn,knjm->kscjm", kriging.basis, whitened)
     kriged = (kriged[..., 1:, :] + rise[:, :, None] * kriged[..., :1, :]) * e[:, :, None]
@@ -40,4 +40,4 @@ def marginals(kriging: Kriging, unit: Tensor, terms: Tensor) -> tuple[Tensor, Te
     error = (variance[:, :, 1:] + rise * (2 * with_value + rise * variance[:, :, :1])).clamp_min(0)
     error = error + kriging.interpolator.factor.nugget[:, None, None, None]
     square_scale = (kriging.sigma[..., None, None] * e).square() * error + left[:, :, :-1].square().sum(2)
-    return left[:, :, -1].mT, (square_scale.movedim(2, 0) * caution.growth(beyond) ** 2).movedim(0, -1)
+    return left[:, :, -1].mT, (square_scale.movedim(2, 0) * inflation.growth(beyond) ** 2).movedim(0, -1)

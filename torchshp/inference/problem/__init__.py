@@ -1,1 +1,1 @@
-"""What is to be fitted. `problem.Problem` holds all of it."""
+"""The parts of what is to be fitted: the observations, the layout of θ, and the model's structure."""

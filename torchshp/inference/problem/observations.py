@@ -39,7 +39,7 @@ class Observations(Rows):
         return self.active.shape[1] > self.x.shape[1]
 
     @property
-    def is_followed(self) -> bool:
+    def is_tracked(self) -> bool:
         """Whether autograd is following the runs."""
         return self.x.requires_grad or self.columns.requires_grad
 
@@ -77,8 +77,8 @@ class Observations(Rows):
     def thinned(self, count: int, seed: int) -> "Observations":
         """At most `count` runs of each member, chosen at random."""
         rank = (self.active.cumsum(-1).long() - 1).clamp_min(0)  # Masked runs do not change the choice.
-        luck = Random(seed, _THINNING_STREAM, self.x.device).uniform(self.x.shape[1])[rank] + 2 * (1 - self.active)
-        kept = luck.argsort(-1)[:, :count].sort(-1).values
+        variates = Random(seed, _THINNING_STREAM, self.x.device).uniform(self.x.shape[1])[rank] + 2 * (1 - self.active)
+        kept = variates.argsort(-1)[:, :count].sort(-1).values
         active = self.active.gather(1, kept)
         return replace(
             self,

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchshp import data
 from torchshp.models.emulator import Emulator
 from torchshp.models.results.draws import WorkingDraws
+from torchshp.models.traits import Traits
 from torchshp.numerics import linalg
 from torchshp.numerics.elementary import TINY
 
@@ -33,7 +34,7 @@ class Mixture:
         self.draws = WorkingDraws.of(model.draws(num_draws, seed=seed))
         self.batch_shape = model.batch_shape[:-1]
         self.weights, self.df = torch.atleast_2d(self.draws.weights, self.draws.degrees_of_freedom)
-        y = model.runs.shaped(model.runs.working.y).masked_fill(~model.runs.merged.mask, torch.nan)
+        y = Traits(model).working_y.masked_fill(~model.runs.merged.mask, torch.nan)
         self._spread = torch.atleast_1d((y - y.nanmean(-1, keepdim=True)).square().nanmean(-1))[..., None]
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -136,7 +136,11 @@ class BoTorchModel(Model, FantasizeMixin):
             return self
         y = y @ self._selection(self._outputs).T  # Outputs that were dropped get zeros, and are never read.
         plain = max(x.ndim, y.ndim) <= len(self.batch_shape) + 2 and not (x.requires_grad or y.requires_grad)
-        if plain and noise is None and not (isinstance(self._mixture, Conditioned) or self._emulator.runs.known_noise):
+        if (
+            plain
+            and noise is None
+            and not (isinstance(self._mixture, Conditioned) or self._emulator.runs.noise.is_known)
+        ):
             runs = (x[..., None, :, :], y.mT) if self._emulator.batch_shape else (x, y[:, 0])
             return type(self)(self._emulator.condition(*runs), **self._options).subset_output(self._outputs)
         noise = self._measurement_noise(x) if noise is None else self._variances(noise, x, self._outputs)
@@ -175,7 +179,7 @@ class BoTorchModel(Model, FantasizeMixin):
         model = self._emulator
         if all(module.noise is None for module in model.modules() if isinstance(module, Runs)):
             return None
-        if not model.runs.has_varying_noise and not model.runs.is_mapped:  # It is the same everywhere.
+        if not model.runs.noise.varies and not model.runs.is_mapped:  # It is the same everywhere.
             points = model.runs.domain.from_unit(torch.full_like(model.bounds[..., :1, :], 0.5))
         else:
             points = x[..., None, :, :]

@@ -12,7 +12,7 @@ from torchshp.inference.predict.ensemble import Ensemble
 from torchshp.inference.predict.mapped import OutputMap
 from torchshp.inference.predict.posterior import Posterior
 from torchshp.models.results.prediction import PointwisePrediction, mixture_of, tie
-from torchshp.models.runs import Runs
+from torchshp.models.runs import Runs, changes
 from torchshp.numerics import memory
 from torchshp.numerics.batch import Folding
 
@@ -39,7 +39,7 @@ class Draws:
 
         def on_piece(ensemble: Ensemble, x: Tensor) -> Tensor:
             location, square_scale = (t[:, :, 0].mT for t in ensemble.marginals(x[:, None]))
-            return torch.stack([location, square_scale * ensemble.inflation[:, None]], -1)
+            return torch.stack([location, square_scale * ensemble.variance_ratio[:, None]], -1)
 
         folding, (points,) = self._runs.fold(x, name="x")
         flat = self._posterior.by_points(on_piece, points.flatten(1, 2))
@@ -67,7 +67,7 @@ def of_member(draws: Draws, member: int) -> Draws:
     posterior, runs = draws._posterior, draws._runs.merged  # noqa: SLF001 (of this module's own class)
     row = slice(member, member + 1)
     rows = torch.tensor([member], device=runs.x.device)
-    return Draws(posterior.of_members(row), runs.take(rows, runs.flat(runs.mask)[row]))
+    return Draws(posterior.of_members(row), changes.take(runs, rows, runs.flat(runs.mask)[row]))
 
 
 class WorkingDraws(Draws):

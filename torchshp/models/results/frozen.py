@@ -29,9 +29,9 @@ class FrozenEmulator(torch.nn.Module):
         self.piece = max(16, _CACHE // (ensemble.floats_per_point(True) * posterior.members))
         self.levels = [
             (column, len(kind.levels) + isinstance(kind, SampledCategory))
-            for column, kind in categories.among(runs.kinds).items()
+            for column, kind in categories.among(runs.domain.kinds).items()
         ]
-        self.positive = [column for column, kind in runs.kinds.items() if isinstance(kind, Real) and kind.log]
+        self.positive = [column for column, kind in runs.domain.kinds.items() if isinstance(kind, Real) and kind.log]
         self.inputs = runs.inputs
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -120,7 +120,7 @@ class Prediction(PointwisePrediction):
         super().__init__(partial(_at_points, posterior, self._points.flatten(1, 2)), folding, points.shape[1:3])
 
     def _begin(self) -> None:
-        if self._points.requires_grad or self._posterior.is_followed or math.prod(self._sizes) <= _FEW_POINTS:
+        if self._points.requires_grad or self._posterior.is_tracked or math.prod(self._sizes) <= _FEW_POINTS:
             super()._begin()
 
     @property

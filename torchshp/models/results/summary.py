@@ -6,8 +6,8 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchshp.models.assembly import varying_noise
-from torchshp.models.binding import Binding
+from torchshp.models.bridge.assembly import varying_noise
+from torchshp.models.bridge.binding import Binding
 from torchshp.models.runs import Runs
 from torchshp.space import categories, replicates
 from torchshp.space.outputs import TRANSFORMS
@@ -51,7 +51,7 @@ def _name(binding: Binding) -> str:
 
 
 def table(runs: Runs, rows: list[Row]) -> str:
-    names = runs.names or [f"x{j + 1}" for j in range(runs.inputs)]
+    names = runs.domain.names or [f"x{j + 1}" for j in range(runs.inputs)]
     counts = runs.flat(runs.mask).sum(-1).tolist()
     blocks = []
     for member in range(min(runs.members, _MEMBERS_SHOWN)):
@@ -71,16 +71,16 @@ def _scales(runs: Runs, member: int) -> list[str]:
     """Sentences on how one member's inputs and output were taken."""
     domain = runs.domain.map(lambda tensor: runs.flat(tensor)[member])
     x, y, mask = (runs.flat(tensor)[member] for tensor in (runs.x, runs.y, runs.mask))
-    is_declared = len(runs.kinds) == runs.inputs and not runs.has_own_bounds
+    is_declared = len(runs.domain.kinds) == runs.inputs and not runs.domain.is_of_runs
     sentences = []
-    for column, kind in categories.among(runs.kinds).items():
+    for column, kind in categories.among(runs.domain.kinds).items():
         name = domain.labels[column]
         if not is_declared:
             sentences.append(f"Assumed: {name} is a category, with the levels {', '.join(map(str, kind.levels))}.")
         if unrun := [str(level) for i, level in enumerate(kind.levels) if not (x[mask, column] == i).any()]:
             sentences.append(f"No run has {name} at {', '.join(unrun)}, so predictions there are wide.")
     for column in domain.is_log[0].nonzero()[:, 0].tolist():
-        start = "" if column in runs.kinds else "Assumed: "
+        start = "" if column in runs.domain.kinds else "Assumed: "
         sentences.append(
             f"{start}{domain.labels[column]} is on the log scale, and its length is in natural logarithms."
         )
@@ -88,7 +88,7 @@ def _scales(runs: Runs, member: int) -> list[str]:
     if code := int(scale.code):
         start = "Chosen by held-out score: the" if runs.response.transform == "auto" else "The"
         sentences.append(f"{start} output is modelled on the {TRANSFORMS[code]} scale, and so is the nugget sd.")
-    if runs.noise is None and _replicates_disagree(x[mask], y[mask]):
+    if not runs.noise.is_present and _replicates_disagree(x[mask], y[mask]):
         sentences.append(
             'Replicates disagree, and there is no `noise`. For a stochastic simulator, fit again with noise="varying".'
         )
@@ -112,5 +112,5 @@ def _of_sites(runs: Runs, member: int) -> str:
     sentence = f"The runs are at {int(mask.sum())} sites."
     if (varying := varying_noise(runs)) is None or not mask.any():
         return sentence
-    std = varying.variances(runs.flat(sites.filled(sites.x)))[member][mask].sqrt()
+    std = varying.variances(runs.flat(sites.domain.filled(sites.x)))[member][mask].sqrt()
     return f"{sentence} Their noise has a standard deviation from {float(std.min()):.3g} to {float(std.max()):.3g}."

@@ -13,8 +13,8 @@ from torchshp.inference.fit import normality
 from torchshp.inference.fit.curvature import Spread
 from torchshp.inference.fit.estimates import estimates, objective_at
 from torchshp.inference.fit.theta_draws import draw_theta
-from torchshp.inference.problem.problem import Problem
-from torchshp.models.binding import bind
+from torchshp.inference.likelihood.problem import Problem
+from torchshp.models.bridge.binding import bind
 from torchshp.models.process import Process
 
 _BAYES_DRAWS = 200
@@ -78,7 +78,9 @@ class ParameterUncertainty:
             size = where.stop - where.start
             word = name.rpartition("raw_")[2]
             word = f"log {word}" if word in ("lengthscale", "nugget", "ratio", "length") else word
-            labels = self._runs.names if self._runs.names and size == self._runs.inputs else range(1, size + 1)
+            labels = (
+                self._runs.domain.names if self._runs.domain.names and size == self._runs.inputs else range(1, size + 1)
+            )
             names += [word] if size == 1 else [f"{word} {label}" for label in labels]
             if word == "log lengthscale":
                 offset[:, where] = log_width if size == self._runs.inputs else log_width.mean(-1, keepdim=True)

@@ -7,11 +7,12 @@ import gpytorch
 import numpy as np
 
 from torchshp.kernels import families
+from torchshp.models.auto.policy import Policy
 from torchshp.models.estimator import Estimator
 from torchshp.space import kinds
 
 _KINDS = kinds.Real, kinds.Integer, kinds.Discrete, kinds.Periodic, kinds.Category, kinds.SampledCategory
-_RECORDS: dict[str, type] = {kind.__name__: kind for kind in (*families.FAMILIES, Estimator, *_KINDS)}
+_RECORDS: dict[str, type] = {kind.__name__: kind for kind in (*families.FAMILIES, Estimator, Policy, *_KINDS)}
 _KERNELS = {"RBFKernel": (), "MaternKernel": ("nu",), "RQKernel": (), "PiecewisePolynomialKernel": ("q",)}
 
 
@@ -21,7 +22,7 @@ def encode(value: Any) -> Any:
         return value.item()
     if value is None or isinstance(value, str | int | float):
         return value
-    if isinstance(value, tuple):
+    if isinstance(value, tuple | list):
         return [encode(item) for item in value]
     name = getattr(value, "__name__", type(value).__name__)
     if dataclasses.is_dataclass(value) and _RECORDS.get(name) is type(value):
@@ -41,7 +42,8 @@ def decode(name: str, value: Any, supplied: dict[str, Any]) -> Any:
     if not isinstance(value, dict):
         return value
     if "record" in value:
-        return _RECORDS[value["record"]](**value["fields"])
+        kind = _RECORDS[value["record"]]  # A file may hold a field that has since been dropped.
+        return kind(**{f.name: value["fields"][f.name] for f in dataclasses.fields(kind) if f.name in value["fields"]})
     if value.get("kernel") in _KERNELS:
         return getattr(gpytorch.kernels, value["kernel"])(**value["fields"])
     if supplied.get(name) is None:

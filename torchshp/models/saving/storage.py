@@ -13,7 +13,7 @@ from torch import Tensor
 from torchshp.files import write_atomically
 
 FORMAT = "torchshp"
-VERSION = 3
+VERSION = 4
 
 
 def _checksum(description: str, tensors: dict[str, Tensor]) -> str:

@@ -13,12 +13,12 @@ from torch import Tensor
 
 from torchshp.inference.fit.noise import LogNoise, fit_log_noise
 from torchshp.inference.likelihood.censoring import cavities
-from torchshp.models import censoring
-from torchshp.models.binding import bind
+from torchshp.models.bridge.binding import bind
+from torchshp.models.prepare import censoring
 from torchshp.models.runs import Runs
+from torchshp.models.runs.noise import Noise
 from torchshp.numerics.batch import indices
 from torchshp.space import replicates
-from torchshp.space.outputs import Response
 from torchshp.space.replicates import Replicates
 
 _ROUNDS = 2
@@ -27,35 +27,31 @@ _FEWEST_SITES = 4
 _FEWEST_REPEATS = 20  # With fewer, a constant noise is fitted with the other parameters, as there is little to save.
 
 
-def needs_sites(runs: Runs) -> bool:
-    return runs.noise is not None and not runs.known_noise and runs.response.merges and runs.response.sites is None
-
-
-def with_sites(runs: Runs, plain: Callable[..., Any]) -> Response:
-    """The response with its sites and its noise, or as it is if the runs are better taken one by one."""
-    x, y, mask = map(runs.flat, (runs.domain.straighten(runs.x), runs.y, runs.mask))
+def with_sites(runs: Runs, plain: Callable[..., Any]) -> Noise:
+    """The noise as it is learnt, with its sites, or as it was if the runs are better taken one by one."""
+    x, y, mask = map(runs.flat, (runs.domain.transform(runs.x), runs.y, runs.mask))
     is_censored = bool((runs.output_scale.side(y) * mask).any())
-    if runs.has_varying_noise and (runs.grad is not None or is_censored):
+    if runs.noise.varies and (runs.grad is not None or is_censored):
         raise ValueError('noise="varying" takes neither `grad` nor runs at a limit. Leave that out, or use "estimate".')
     site = replicates.sites_of(x, mask)
     found = replicates.summarise(site, runs.output_scale.to_working(y), mask)
     repeats = (found.size - 1).clamp_min(0)
-    if not runs.has_varying_noise and (runs.grad is not None or is_censored or repeats.sum(-1).max() < _FEWEST_REPEATS):
-        return runs.response
+    if not runs.noise.varies and (runs.grad is not None or is_censored or repeats.sum(-1).max() < _FEWEST_REPEATS):
+        return runs.noise
 
-    points = runs.flat(runs.filled(runs.x)).take_along_dim(replicates.first_runs(site)[0][..., None], 1)
-    unit = runs.spread(points)
+    points = runs.flat(runs.domain.filled(runs.x)).take_along_dim(replicates.first_runs(site)[0][..., None], 1)
+    unit = runs.domain.spread(points)
     noise = _learn(runs, points, unit, found, plain)
     variance = noise.variance(unit)
     measurement = torch.zeros_like(variance)  # A noise that varies is added to predictions on its own.
-    if not runs.has_varying_noise:
+    if not runs.noise.varies:
         pooled = (found.squares.sum(-1) + variance.mul(found.size > 0).sum(-1) / (found.size > 0).sum(-1)) / (
             repeats.sum(-1) + 1
         )
         measurement += pooled.nan_to_num(0.0)[:, None]
     sites = torch.stack([found.mean, variance / found.size.clamp_min(1), measurement], 1)
-    field = {name: runs.shaped(value) for name, value in vars(noise).items() if runs.has_varying_noise}
-    return replace(runs.response, sites=runs.shaped(sites), site=runs.shaped(site[:, None]), noise=field)
+    learnt = {"sites": sites, "site": site[:, None], **{f"noise.{name}": each for name, each in vars(noise).items()}}
+    return runs.noise.restored({name: runs.shaped(each) for name, each in learnt.items()})
 
 
 def _learn(runs: Runs, points: Tensor, unit: Tensor, found: Replicates, plain: Callable[..., Any]) -> LogNoise:

@@ -7,13 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchshp.inference.fit.draws import draw
 from torchshp.inference.fit.search import Effort
-from torchshp.inference.fit.theta_draws import ThetaDraws
-from torchshp.inference.predict.posterior import Component, Posterior
-from torchshp.models import censoring, stochastic
-from torchshp.models.binding import bind
-from torchshp.models.runs import Runs
+from torchshp.inference.predict.posterior import plug_in
+from torchshp.models.bridge.binding import bind
+from torchshp.models.runs import Runs, changes
+from torchshp.models.runs.encoded import working
 from torchshp.numerics.batch import indices
 from torchshp.numerics.elementary import Random
 from torchshp.space import replicates
@@ -21,7 +19,7 @@ from torchshp.space.encoding import span
 from torchshp.space.outputs import Response
 
 Plain = Callable[..., Any]
-"""`GPModel`, which is passed in because its own constructor settles its runs."""
+"""`GPModel`, which is passed in because its own constructor prepares its runs."""
 
 _EFFORT = Effort(starts=1, tolerance=0.6, max_steps=40)
 _MOST_RUNS = 120
@@ -42,28 +40,13 @@ _JUDGES: tuple[tuple[dict[str, Any], float], ...] = (
 _LEVELS = 32
 
 
-@torch.inference_mode(False)
-@torch.no_grad()
-def settle(runs: Runs, plain: Plain) -> Runs:
-    """The runs, with whatever was left open now worked out: their scales, and any sites that stand for them."""
-    if runs.tries_log and runs.assumed_log is None:
-        runs.adopt(replace(runs.domain, assumed_log=runs.shaped(_log_inputs(runs, plain)[:, None])), runs.response)
-    if runs.response.transform == "auto" and runs.response.code is None:
-        runs.adopt(runs.domain, replace(runs.response, code=runs.shaped(_transforms(runs, plain)[:, None, None])))
-    if stochastic.needs_sites(runs):
-        runs.adopt(runs.domain, stochastic.with_sites(runs, plain))
-    if runs.response.limits is not None and runs.response.sites is None:
-        runs.adopt(runs.domain, replace(runs.response, sites=censoring.sites_of(runs, plain)))
-    return runs
-
-
 def _trial(runs: Runs, members: Tensor, assumed_log: Tensor | None, code: Tensor) -> dict[str, Any]:
     """Constructor arguments for the values alone of some members, and of no more runs than a choice needs."""
-    given = runs.of_members(members)
+    given = changes.of_members(runs, members)
     x, y, mask = given["x"], given["y"], given["mask"]
     if x.shape[1] > _MOST_RUNS:
-        luck = Random(0, _STREAM, x.device).uniform(x.shape[1])[(mask.cumsum(-1) - 1).clamp_min(0)]
-        kept = luck.masked_fill(~mask, 2).argsort(-1)[:, :_MOST_RUNS]
+        variates = Random(0, _STREAM, x.device).uniform(x.shape[1])[(mask.cumsum(-1) - 1).clamp_min(0)]
+        kept = variates.masked_fill(~mask, 2).argsort(-1)[:, :_MOST_RUNS]
         x, y, mask = x.take_along_dim(kept[..., None], 1), y.gather(1, kept), mask.gather(1, kept)
     domain = given["bounds"] if assumed_log is None else replace(given["bounds"], assumed_log=assumed_log[:, None])
     return {"x": x, "y": y, "mask": mask, "bounds": domain, "transform": Response("auto", code=code[:, None, None])}
@@ -76,14 +59,14 @@ def _has_enough(runs: Runs) -> Tensor:
     return (is_site & mask.gather(1, first)).sum(-1) >= _FEWEST_RUNS
 
 
-def _log_inputs(runs: Runs, plain: Plain) -> Tensor:
+def log_inputs(runs: Runs, plain: Plain) -> Tensor:
     """[B, d]. The outputs are the same on every scale of the inputs, so their likelihood can choose."""
     x, mask = runs.flat(runs.x), runs.flat(runs.mask)
     least, greatest = span(x, mask).unbind(1)
     median = x.masked_fill(~mask[..., None], torch.nan).nanmedian(1).values
-    is_tried = (least > 0) & (runs.flat(runs.bounds)[:, 0] > 0) & (greatest >= _DECADES * least)
+    is_tried = (least > 0) & (runs.flat(runs.domain.box)[:, 0] > 0) & (greatest >= _DECADES * least)
     is_tried &= (median > least) & (median - least < _LOW_MEDIAN * (greatest - least))
-    is_tried &= ~runs.domain.marks(list(runs.kinds))
+    is_tried &= ~runs.domain.marks(list(runs.domain.kinds))
     chosen = torch.zeros_like(is_tried)
     if not is_tried.any() or not len(members := indices(is_tried.any(-1) & _has_enough(runs))):
         return chosen
@@ -104,11 +87,11 @@ def _options(is_tried: Tensor) -> Tensor:
     return torch.cat([is_tried[None], is_tried & ~singly, torch.zeros_like(is_tried)[None]])
 
 
-def _transforms(runs: Runs, plain: Plain) -> Tensor:
+def transforms(runs: Runs, plain: Plain) -> Tensor:
     """[B], by the CRPS in the user's units of each run as the others predict it."""
     y, mask = runs.flat(runs.y), runs.flat(runs.mask)
     code = torch.zeros_like(y[:, 0], dtype=torch.long)
-    if runs.noise is not None:  # That is noise in the units of y, about the mean of y.
+    if runs.noise.is_present:  # That is noise in the units of y, about the mean of y.
         return code
     least, greatest = span(y[..., None], mask)[..., 0].unbind(1)
     is_tried = torch.stack(
@@ -132,9 +115,8 @@ def _held_out_crps(model: Any) -> Tensor:
     binding = bind(model)
     runs = binding.runs
     result = binding.fit(_EFFORT, warm_start=False)
-    draws = draw(result.problem, ThetaDraws.plug_in(result.theta, result.mode), 1)
-    posterior = Posterior([Component.of(result.problem, binding.encoded.encoding, draws)], runs.members)
-    given = runs.filled(runs.x), runs.working.y.nan_to_num(0, 0, 0)
+    posterior = plug_in(result, binding.encoded.encoding)
+    given = runs.domain.filled(runs.x), working(runs).y.nan_to_num(0, 0, 0)
     mean, variance = posterior.by_members(lambda each, x, z: each.held_out(x, z).moments(), *given).split(1, -1)
     levels = (torch.arange(_LEVELS, dtype=mean.dtype, device=mean.device) + 0.5) / _LEVELS
     error = runs.y[..., None] - runs.output_scale.to_output(mean + variance.sqrt() * torch.special.ndtri(levels))

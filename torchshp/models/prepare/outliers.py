@@ -9,15 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchshp.inference.fit.draws import draw
 from torchshp.inference.fit.fitting import fit
-from torchshp.inference.fit.theta_draws import ThetaDraws
-from torchshp.inference.predict.posterior import Component, Posterior
+from torchshp.inference.predict.posterior import plug_in
 from torchshp.models.average import EFFORT
-from torchshp.models.binding import bind
+from torchshp.models.bridge.binding import bind
 from torchshp.models.emulator import Emulator
 from torchshp.models.gp import GPModel
-from torchshp.models.runs import Runs
+from torchshp.models.runs import Runs, changes
+from torchshp.models.runs.encoded import working
 from torchshp.numerics.batch import indices
 from torchshp.numerics.elementary import TINY
 
@@ -45,9 +44,9 @@ class _Search:
     def __init__(self, runs: Runs) -> None:
         searched = runs.mask.sum(-1) >= _FEWEST_RUNS
         self.members = indices(runs.flat(searched))
-        self.runs = runs.take(self.members, runs.flat(runs.mask)[self.members])
-        self.x = self.runs.filled(self.runs.x)
-        self.y = self.runs.working.y.nan_to_num(0, 0, 0)
+        self.runs = changes.take(runs, self.members, runs.flat(runs.mask)[self.members])
+        self.x = self.runs.domain.filled(self.runs.x)
+        self.y = working(self.runs).y.nan_to_num(0, 0, 0)
         self.mask = self.runs.mask
         self.model = GPModel(**self.runs.arguments())
         self.errors = _Errors(torch.zeros_like(self.y), torch.ones_like(self.y))
@@ -60,8 +59,7 @@ class _Search:
             return
         problem, encoding = without
         result = fit(problem, None, EFFORT)
-        draws = draw(result.problem, ThetaDraws.plug_in(result.theta, result.mode), 1)
-        posterior = Posterior([Component.of(result.problem, encoding, draws)], len(rows))
+        posterior = plug_in(result, encoding)
         moments = posterior.by_members(lambda each, x, y: each.held_out(x, y).moments(), self.x[rows], self.y[rows])
         self.errors.error[rows] = (self.y[rows] - moments[..., 0]).nan_to_num(0.0)
         self.errors.std[rows] = moments[..., 1].sqrt().nan_to_num(1.0).clamp_min(TINY)
@@ -163,7 +161,7 @@ def remarks(model: Emulator) -> list[str]:
     first = torch.arange(min(runs.members, _MEMBERS_SHOWN), device=runs.x.device)
     mask = runs.flat(runs.mask)[first]
     can_search = _FEWEST_RUNS <= mask.sum(-1).max() <= MOST_RUNS_UNASKED and runs.merged is runs
-    found = find(runs.take(first, mask)) if can_search else torch.zeros_like(mask)
+    found = find(changes.take(runs, first, mask)) if can_search else torch.zeros_like(mask)
     sentences = []
     for member, (aside, held) in enumerate(zip(runs.flat(model.outliers), found, strict=False)):
         label = f"Member {runs.member_index(member)}: " if runs.batch_shape else ""

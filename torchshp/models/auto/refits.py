@@ -5,13 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchshp.inference.fit.draws import draw
 from torchshp.inference.fit.fitting import fit
 from torchshp.inference.fit.search import Effort
-from torchshp.inference.fit.theta_draws import ThetaDraws
+from torchshp.inference.likelihood.problem import Problem
 from torchshp.inference.predict.mixture import Mixture
-from torchshp.inference.predict.posterior import Component, Posterior
-from torchshp.inference.problem.problem import Problem
+from torchshp.inference.predict.posterior import plug_in
 from torchshp.numerics.elementary import TINY
 from torchshp.space.encoding import Encoding
 
@@ -25,9 +23,8 @@ def refitted_crps(
 
     `noise` is the variance of each y, if they are sites.
     """
-    result = fit(problem, None, effort)
-    draws = draw(result.problem, ThetaDraws.plug_in(result.theta, result.mode), _LATENT_DRAWS)
-    posterior = Posterior([Component.of(result.problem, encoding, draws)], len(x), noisy=noise is None)
+    posterior = plug_in(fit(problem, None, effort), encoding, _LATENT_DRAWS)
+    posterior = posterior.with_noise if noise is None else posterior
     mean, variance = posterior.reduce(Mixture.moments, x).unbind(-1)
     variance = variance if noise is None else variance + noise
     std = variance.clamp_min(TINY).sqrt()

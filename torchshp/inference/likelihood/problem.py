@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torchshp.inference.problem.observations import Observations
 from torchshp.inference.problem.structure import Structure
+from torchshp.inference.solvers.base import Solver
 from torchshp.numerics import memory
 from torchshp.numerics.batch import Rows
 
 if TYPE_CHECKING:
     from torchshp.inference.likelihood.objectives import Objective
     from torchshp.inference.likelihood.variance import Variance
-    from torchshp.inference.solvers.base import Solver
 
 
 @dataclass
@@ -29,13 +29,15 @@ class Problem(Rows):
     variance: Variance
     seed: int
     interpolates: bool = False  # What the nugget leaves of y at the runs is added back to predictions.
-    has_many_runs: bool = False  # A step of the search is so dear that a pilot fit leads the way.
-    is_scant: Tensor | None = None  # [B], true where the runs say too little for a large-sample approximation
-    bar: Tensor | None = None  # [B]: a fit whose objective stays below this is of no use, and is not worth finishing.
+    has_many_runs: bool = False  # A step of the search is so expensive that a pilot fit leads the way.
+    is_small_sample: Tensor | None = None  # [B], true where the runs say too little for a large-sample approximation
+    cutoff: Tensor | None = (
+        None  # [B]: a fit whose objective stays below this is of no use, and is not worth finishing.
+    )
 
     def stationary(self) -> Problem:
         """The problem without the latent."""
-        return replace(self, structure=self.structure.stationary(), variance=self.variance.stationary(), bar=None)
+        return replace(self, structure=self.structure.stationary(), variance=self.variance.stationary(), cutoff=None)
 
     def floats(self, draws: int = 1) -> int:
         """Roughly the memory that one θ needs while it is fitted or drawn from."""

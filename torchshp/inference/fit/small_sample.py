@@ -7,8 +7,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchshp.inference.likelihood.objectives import LogPosterior
-from torchshp.inference.problem.problem import Problem
+from torchshp.inference.likelihood.objectives import SmallSamplePosterior
+from torchshp.inference.likelihood.problem import Problem
 from torchshp.numerics.batch import Index, Rows, indices
 
 R = TypeVar("R", bound=Rows)
@@ -18,20 +18,20 @@ _MOST_INPUTS = 8  # Of many inputs, few matter.
 
 
 def marks(problem: Problem) -> Tensor:
-    """[B], true where the runs are too few wherever they lie, or the problem says that they are scant."""
+    """[B], true where the runs are too few wherever they lie, or the problem says that they say little."""
     inputs = min(problem.observations.x.shape[-1], _MOST_INPUTS)
     are_few = problem.observations.size < max(_FEWEST_RUNS, _FEWEST_FOR_EACH_INPUT * inputs)
-    return are_few if problem.is_scant is None else are_few | problem.is_scant
+    return are_few if problem.is_small_sample is None else are_few | problem.is_small_sample
 
 
 def apart(problem: Problem, function: Callable[[Problem, Index], R]) -> R:
-    """`function` of some members and their rows, with those whose runs are scant given an objective that lacks it."""
-    is_scant = marks(problem)
-    if not problem.objective.has_curvature(problem) or not is_scant.any():
+    """`function` of some members and their rows, with the small samples given an objective that lacks it."""
+    is_small_sample = marks(problem)
+    if not problem.objective.has_curvature(problem) or not is_small_sample.any():
         return function(problem, slice(None))
-    without = replace(problem, objective=LogPosterior(offers_curvature=False))
-    if is_scant.all():
+    without = replace(problem, objective=SmallSamplePosterior())
+    if is_small_sample.all():
         return function(without, slice(None))
-    groups = [indices(is_scant), indices(~is_scant)]
+    groups = [indices(is_small_sample), indices(~is_small_sample)]
     results = [function(own.take(rows), rows) for own, rows in zip((without, problem), groups, strict=True)]
     return type(results[0]).join(results).take(torch.cat(groups).argsort())

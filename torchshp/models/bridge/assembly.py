@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import torch
 
-from torchshp.inference.average.trust import output_variance
 from torchshp.inference.fit.noise import LogNoise
 from torchshp.inference.predict.discrepancy import Term, UnrunLevels, VaryingNoise
 from torchshp.inference.predict.mapped import OutputMap
 from torchshp.inference.predict.posterior import Component, Posterior
+from torchshp.models.auto.trust import output_variance
 from torchshp.models.runs import Runs
+from torchshp.models.runs.encoded import working
 from torchshp.space import categories
 from torchshp.space.kinds import SampledCategory
 
@@ -23,26 +24,28 @@ def assemble(components: Sequence[Component], runs: Runs, discrepancy: Sequence[
 
 
 def varying_noise(runs: Runs) -> VaryingNoise | None:
-    if not runs.response.noise:
+    if not runs.noise.varies:
         return None
-    log_noise = LogNoise(**{name: runs.flat(value) for name, value in runs.response.noise.items()})
-    return VaryingNoise(log_noise, runs.plain_encoding(), output_variance(runs.working.y, runs.flat(runs.merged.mask)))
+    log_noise = LogNoise(**runs.noise.map(runs.flat).log_variance)  # type: ignore[attr-defined]
+    return VaryingNoise(
+        log_noise, runs.domain.encoding(), output_variance(working(runs).y, runs.flat(runs.merged.mask))
+    )
 
 
 def _unrun_levels(runs: Runs) -> list[UnrunLevels]:
     """A term for each category with a level that has no run, or only one to hold out."""
     terms = []
     mask = runs.flat(runs.mask)
-    for column, kind in categories.among(runs.kinds).items():
+    for column, kind in categories.among(runs.domain.kinds).items():
         positions = torch.arange(len(kind.levels) + isinstance(kind, SampledCategory), device=mask.device)
         counts = ((runs.flat(runs.x)[..., column, None] == positions) & mask[..., None]).sum(1)
         if (counts <= 1).any():
-            terms.append(UnrunLevels(column, counts, _UNRUN * output_variance(runs.working.y, mask)))
+            terms.append(UnrunLevels(column, counts, _UNRUN * output_variance(working(runs).y, mask)))
     return terms
 
 
 def _output_map(runs: Runs) -> OutputMap | None:
     if not runs.is_mapped:
         return None
-    top = runs.working.y.masked_fill(~runs.flat(runs.mask), -torch.inf).amax(-1)
+    top = working(runs).y.masked_fill(~runs.flat(runs.mask), -torch.inf).amax(-1)
     return OutputMap(runs.output_scale, top)

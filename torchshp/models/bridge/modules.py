@@ -14,7 +14,7 @@ from torchshp.kernels.base import ParametricKernel, log_scale, parameter
 from torchshp.kernels.embedding import Embedding, LearntEmbedding
 from torchshp.kernels.separable import SeparableKernel
 from torchshp.kernels.stationary import StationaryKernel
-from torchshp.kernels.warps import HiddenCoordinate, MonotoneWarp
+from torchshp.kernels.warps import LearntProjection, MonotoneWarp
 from torchshp.numerics.elementary import TINY
 from torchshp.space.axes import Axes
 from torchshp.space.topology import Topology
@@ -42,7 +42,7 @@ def make_kernel(
     hidden = warp in ("hidden", "both")
     if isinstance(choice, gpytorch.kernels.Kernel):
         if additive or hidden:
-            raise ValueError("`additive` and a hidden coordinate need a built-in kernel. Name one, or leave them out.")
+            raise ValueError("`additive` and a learnt projection need a built-in kernel. Name one, or leave them out.")
         if embedding is not None:
             raise ValueError(
                 'A periodic input, or a category of over two levels, needs a built-in kernel, such as "matern52".'
@@ -60,7 +60,7 @@ def make_kernel(
     if embedding is not None:
         kernel.embedding = embedding
     if hidden:
-        kernel.hidden = HiddenCoordinate(inputs if embedding is None else len(embedding.topology.parents), batch_shape)
+        kernel.hidden = LearntProjection(inputs if embedding is None else len(embedding.topology.parents), batch_shape)
     return kernel
 
 
@@ -155,7 +155,7 @@ class TrendMean(gpytorch.means.Mean):
     def forward(self, unit: Tensor) -> Tensor:
         x = self.lower + unit * self.width
         if self.axes is not None:
-            x = Axes(*(each.to(x.device) for each in vars(self.axes).values())).bend(x)
+            x = Axes(*(each.to(x.device) for each in vars(self.axes).values())).inverse_transform(x)
         return (self.trend(x, unit) * self.coefficients[..., None, :]).sum(-1)
 
 

@@ -4,10 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchshp.inference.average.folds import refitted_crps
 from torchshp.inference.fit.search import Effort
-from torchshp.models.binding import Binding
+from torchshp.models.auto.refits import refitted_crps
+from torchshp.models.bridge.binding import Binding
 from torchshp.models.runs import Runs
+from torchshp.models.runs.encoded import working
 from torchshp.numerics.elementary import TINY
 from torchshp.space import geometry
 
@@ -18,7 +19,7 @@ class FoldsOfMembers:
     """The folds of some of a batch's `members`, as one flat batch."""
 
     def __init__(self, runs: Runs, members: Tensor, seed: int) -> None:
-        x = runs.flat(runs.domain.straighten(runs.x))[members]
+        x = runs.flat(runs.domain.transform(runs.x))[members]
         mask = runs.flat(runs.mask)[members]
         folds = geometry.folds_of_each(x.cpu().numpy(), mask.cpu().numpy(), _FOLDS, seed, list(runs.domain.stepped))
         counts = torch.tensor([len(each.removed) for each in folds], device=x.device)
@@ -35,20 +36,20 @@ class FoldsOfMembers:
     def crps(self, binding: Binding, effort: Effort) -> Tensor:
         """[members]: the total held-out CRPS of a structure. A fold that it cannot fit counts as no prediction."""
         whole = binding.runs.merged
-        x = whole.flat(whole.filled(whole.x))[self._parent]
-        y = whole.working.y[self._parent].nan_to_num(0, 0, 0)
+        x = whole.flat(whole.domain.filled(whole.x))[self._parent]
+        y = working(whole).y[self._parent].nan_to_num(0, 0, 0)
         blind = binding.encoded.encoding.take(self._parent).decode_deviations(torch.ones_like(y))
         crps = blind
         if fold := binding.problem_without(self._parent, self._kept):
             problem, encoding = fold
-            problem.is_scant = torch.ones_like(self._parent, dtype=torch.bool)
+            problem.is_small_sample = torch.ones_like(self._parent, dtype=torch.bool)
             crps = refitted_crps(
                 problem,
                 encoding,
                 effort,
                 x,
                 y,
-                None if whole.response.sites is None else whole.flat(whole.response.sites)[self._parent, 1],
+                None if whole.noise.sites is None else whole.flat(whole.noise.sites)[self._parent, 1],
             )
             crps = torch.where(crps.isfinite(), crps, blind)
         # Errors at the level of rounding do not tell structures apart.

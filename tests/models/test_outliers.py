@@ -4,7 +4,7 @@ from scipy.stats import qmc
 
 import torchshp
 from torchshp import validation
-from torchshp.models import wild
+from torchshp.models.prepare import outliers as outlying
 from torchshp.models.runs import Runs
 
 X, NEW = (qmc.LatinHypercube(2, rng=seed).random(count) for seed, count in ((4, 36), (5, 200)))
@@ -47,13 +47,13 @@ def test_true_features_and_noise_are_left_alone():
         smooth(X) + np.random.default_rng(0).normal(0, 0.2, 36),
         np.ones(36),
     ]
-    assert not wild.find(Runs(X, np.stack(features))).any()
+    assert not outlying.find(Runs.of(X, np.stack(features))).any()
 
 
 def test_a_wild_run_is_found_in_any_units_among_masked_runs_and_replicates():
     x = np.r_[X, X[:4], [[np.nan, 0]]] * [1e4, 1e-3]
     y = 1e6 + 1e-2 * np.r_[GLITCHED, GLITCHED[:4], np.nan]
-    assert wild.find(Runs(x, y, np.isfinite(y))).nonzero().flatten().tolist() == [7, 20]
+    assert outlying.find(Runs.of(x, y, np.isfinite(y))).nonzero().flatten().tolist() == [7, 20]
 
 
 def test_the_option_is_not_a_list_of_runs():

@@ -24,7 +24,7 @@ _MANY_LEVELS = 5.5  # From here on the doubt between levels is too small to be w
 def levels(x: Tensor, mask: Tensor) -> Tensor:
     """[B, d]: each input's effective number of gaps between levels, or NaN if it never varies.
 
-    It is 1/Σ gap², with the gaps as shares of the range. So values that are shared or huddled count once.
+    It is 1/Σ gap², with the gaps as shares of the range. So values that are shared or clustered count once.
     """
     lower, upper = span(x, mask).split(1, 1)
     gaps = torch.where(mask[..., None], x, lower).sort(1).values.diff(dim=1) / (upper - lower)

@@ -10,23 +10,23 @@ from torchshp.inference.problem.observations import Observations
 from torchshp.numerics.batch import Rows
 from torchshp.space.encoding import span
 
-GROWTH = 24.0  # With t the distance beyond the runs over their range, a spread grows by the factor 1 + GROWTH t².
-RISE = 16.0  # The ceiling on the log volatility rises by RISE t², so that a growing response goes on growing.
 FARTHEST = 3.0
 
 
 @dataclass
-class Caution(Rows):
-    """Points are [K, M, d] on the unit cube."""
+class VarianceInflation(Rows):
+    """Points are [K, M, d] on the unit cube, and t is their distance beyond the runs over the range of those."""
 
     widening: Tensor  # [K]
-    box: Tensor | None = None  # [K, 2, d]: the range of the runs, if doubt is to grow beyond it
+    box: Tensor | None = None  # [K, 2, d]: the range of the runs, if the spread is to grow beyond it
+    growth_rate: float = 0.0  # A spread grows by the factor 1 + growth_rate t².
+    rise_rate: float = 0.0  # The ceiling on the log volatility rises by rise_rate t².
 
     @classmethod
-    def beyond(cls, observations: Observations, widening: Tensor) -> Self:
+    def beyond(cls, observations: Observations, widening: Tensor, growth: float, rise: float) -> Self:
         box = span(observations.x, observations.counted > 0)
         box[..., observations.topology.closed] = box.new_tensor([[0.0], [1.0]])
-        return cls(widening, box)
+        return cls(widening, box, growth, rise)
 
     def _excess(self, box: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """How far each input lies outside the range, as a share of it, and the range."""
@@ -41,10 +41,10 @@ class Caution(Rows):
         return self._excess(self.box, x)[0].square().sum(-1).clamp_max(FARTHEST**2)[:, None]
 
     def growth(self, square_distance: Tensor | float) -> Tensor | float:
-        return 1 + GROWTH * square_distance
+        return 1 + self.growth_rate * square_distance
 
     def rise(self, square_distance: Tensor | float) -> Tensor | float:
-        return RISE * square_distance
+        return self.rise_rate * square_distance
 
     def rise_slopes(self, x: Tensor) -> Tensor:
         """The derivatives of the rise, [K, 1, d, M]."""
@@ -52,4 +52,4 @@ class Caution(Rows):
             return torch.zeros_like(x.mT[:, None])
         excess, width = self._excess(self.box, x)
         is_rising = excess.square().sum(-1, keepdim=True) < FARTHEST**2
-        return (2 * RISE * excess / width * is_rising).mT[:, None]
+        return (2 * self.rise_rate * excess / width * is_rising).mT[:, None]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchshp.inference import basis, gaps
 from torchshp.inference.fit.search import Effort
-from torchshp.models.binding import bind
+from torchshp.models.bridge.binding import bind
 from torchshp.models.gp import GPModel
 from torchshp.numerics.batch import indices
 from torchshp.space.domain import Domain

@@ -13,22 +13,24 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from torchshp.alerts import warn
 from torchshp.data import require_flag
-from torchshp.inference.average.weights import least_useful_peak
 from torchshp.inference.fit import curvature
-from torchshp.inference.fit.draws import WeightedDraws, draw, followed
+from torchshp.inference.fit.draws import WeightedDraws, draw, tracked
 from torchshp.inference.fit.estimates import estimates
 from torchshp.inference.fit.fitting import Fit, fit
 from torchshp.inference.fit.search import Effort, Start
 from torchshp.inference.fit.theta_draws import ThetaDraws, draw_theta
+from torchshp.inference.likelihood.problem import Problem
 from torchshp.inference.predict.posterior import Component
 from torchshp.inference.problem.latent import Latent, farthest_points
 from torchshp.inference.problem.layout import Layout
-from torchshp.inference.problem.problem import Problem
 from torchshp.inference.problem.structure import Structure
 from torchshp.kernels.correlation import correlation_of
-from torchshp.models import choices
-from torchshp.models.runs import Encoded, Runs, TooFewRunsError
+from torchshp.models.auto.weights import least_useful_peak
+from torchshp.models.bridge import choices
+from torchshp.models.runs import Runs, TooFewRunsError, changes
+from torchshp.models.runs.encoded import Encoded, encode
 from torchshp.numerics.batch import gather_groups
 from torchshp.numerics.elementary import TINY
 from torchshp.space.encoding import Encoding
@@ -38,7 +40,7 @@ class Standing(NamedTuple):
     """What an average knows of each member, [B], before it fits one more structure."""
 
     rival: Tensor  # the log evidence to come near, or the search ends early
-    is_scant: Tensor  # as in a `Problem`
+    is_small_sample: Tensor  # as in a `Problem`
 
 
 def bind(model: Any) -> "Binding":
@@ -60,19 +62,27 @@ class Binding:
         self.runs: Runs = base.runs
         self.options: dict[str, Any] = model.options
 
-    def followed(self) -> "Binding":
+    def tracked(self) -> "Binding":
         """The binding of runs that carry their graph. It is this one unless autograd is following them."""
-        if (runs := self.runs.followed()) is None:
+        link = self.base.link
+        if link is None or not torch.is_grad_enabled():
+            return self
+        if not link.is_intact:
+            self.base.link = None
+            warn(
+                "Gradients no longer reach the runs, because their graph was freed or they were changed in place. "
+                "Call `set_train_data` before each step of a loop, or give the model detached runs."
+            )
             return self
         twin = type(self)(self.model, self.base)
-        twin.runs = runs
+        twin.runs = link.attach(self.runs)
         return twin
 
     # From the modules to the core
 
     @property
     def encoded(self) -> Encoded:
-        return self.runs.encoded(self.base.mean_module.trend)
+        return encode(self.runs, self.base.mean_module.trend)
 
     @cached_property
     def layout(self) -> Layout:
@@ -119,7 +129,7 @@ class Binding:
     def problem_without(self, members: Tensor, kept: Tensor) -> tuple[Problem, Encoding] | None:
         """The problem of each of the `members` on only the runs `kept`, [K, n], or None if all have too few."""
         try:
-            encoded = self.runs.merged.take(members, kept).encoded(self.base.mean_module.trend)
+            encoded = encode(changes.take(self.runs.merged, members, kept), self.base.mean_module.trend)
         except TooFewRunsError:
             return None
         return self._problem(encoded, self.problem_to_fit().structure.take(members)), encoded.encoding
@@ -142,8 +152,8 @@ class Binding:
         start = Start(self.theta().detach(), self.mode()) if require_flag(warm_start, "warm_start") else None
         problem = self.problem_to_fit()
         if standing is not None:
-            bar = least_useful_peak(problem, self.encoded.encoding, standing.rival)
-            problem = replace(problem, bar=bar, is_scant=standing.is_scant)
+            cutoff = least_useful_peak(problem, self.encoded.encoding, standing.rival)
+            problem = replace(problem, cutoff=cutoff, is_small_sample=standing.is_small_sample)
         result = fit(problem, start, effort)
         self.keep(result)
         return result
@@ -205,13 +215,13 @@ class Binding:
     def component(self) -> Component:
         return Component.of(self.problem(), self.encoded.encoding, self.draws())
 
-    def followed_component(self) -> Component:
-        """`component`, with derivatives by the runs and the parameters. It is for what `followed` returns."""
+    def tracked_component(self) -> Component:
+        """`component`, with derivatives by the runs and the parameters. It is for what `tracked` returns."""
         with torch.no_grad():
             draws = bind(self.model).draws()
         problem = self.problem()
         problem = replace(problem, structure=problem.structure.differentiable())
-        return Component.of(problem, self.encoded.encoding, followed(problem, draws, self.theta()))
+        return Component.of(problem, self.encoded.encoding, tracked(problem, draws, self.theta()))
 
     # Parameters, after their constraints
 
@@ -259,7 +269,7 @@ class Binding:
     def derive(self, runs: dict[str, Any], *, fitted: bool) -> Any:
         """A model of this form on other runs, with this one's parameters and draws of θ if `fitted`."""
         model = type(self.model)(**runs, **self.options)
-        parent = model.runs.inherit(self.runs)
+        parent = self.runs.members_of(model.batch_shape)
         for own, new in zip(self.model.parameters(), model.parameters(), strict=True):
             new.requires_grad_(own.requires_grad)
             if fitted or not own.requires_grad:

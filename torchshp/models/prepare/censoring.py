@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchshp.inference.fit.search import Effort
 from torchshp.inference.likelihood.censoring import propagate
-from torchshp.models.binding import bind
-from torchshp.models.runs import Runs
+from torchshp.models.bridge.binding import bind
+from torchshp.models.runs import Runs, changes
+from torchshp.models.runs.encoded import working
 from torchshp.numerics.batch import indices
 from torchshp.space.encoding import span
 
@@ -25,24 +26,23 @@ def sites_of(runs: Runs, plain: Callable[..., Any]) -> Tensor | None:
     side = runs.output_scale.side(runs.flat(runs.y)) * mask
     if not side.any():
         return None
-    z, _, noise, _ = runs.working
-    z = z.masked_fill(~mask, 0)
+    z = working(runs).y.masked_fill(~mask, 0)
     width = span(z[..., None], mask).diff(dim=1)[:, 0].nan_to_num(0.0, 0.0, 0.0)
     width = torch.where(width > 0, width, z.abs().amax(-1, keepdim=True).clamp_min(1))
-    noise = _measurement_noise(runs, mask & (side == 0), plain) if noise is not None else torch.zeros_like(z)
+    noise = _measurement_noise(runs, mask & (side == 0), plain) if runs.noise.is_present else torch.zeros_like(z)
     sites = torch.stack([z + side * width / 4, noise + (side * width / 4).square(), noise], 1)
     members = indices(side.any(-1) & (mask.sum(-1) >= _FEWEST_RUNS))
     for _ in range(_ROUNDS if len(members) else 0):
-        given = runs.of_members(members)
-        given.update(grad=None, transform=replace(given["transform"], sites=sites[members]))
+        given = changes.of_members(runs, members)
+        given.update(grad=None, noise=replace(given["noise"], sites=sites[members]))
         sites[members, :2] = _improved(plain(**given), z[members], side[members], sites[members])
     return runs.shaped(sites)
 
 
 def _measurement_noise(runs: Runs, is_observed: Tensor, plain: Callable[..., Any]) -> Tensor:
     """[B, n], on the working scale: as given, or as the runs that are not censored show it."""
-    z, _, noise, _ = runs.working
-    if runs.known_noise and noise is not None:
+    z, _, noise, _ = working(runs)
+    if noise is not None:
         return noise.masked_fill(~runs.flat(runs.mask), 0)
     if (is_observed.sum(-1) < _FEWEST_RUNS).any():
         raise ValueError(f"The noise needs {_FEWEST_RUNS} runs away from the limits to estimate it. Give its variance.")

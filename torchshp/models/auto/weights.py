@@ -12,14 +12,12 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from torchshp.inference.fit.curvature import Spread
-from torchshp.inference.fit.draws import draw
 from torchshp.inference.fit.fitting import Fit
-from torchshp.inference.fit.theta_draws import ThetaDraws
+from torchshp.inference.likelihood.problem import Problem
 from torchshp.inference.predict.ensemble import Ensemble
 from torchshp.inference.predict.mixture import Mixture
-from torchshp.inference.predict.posterior import Component, Posterior
+from torchshp.inference.predict.posterior import plug_in
 from torchshp.inference.problem.observations import Observations
-from torchshp.inference.problem.problem import Problem
 from torchshp.numerics.elementary import TINY
 from torchshp.space.encoding import Encoding
 
@@ -75,8 +73,7 @@ def score(fit: Fit, encoding: Encoding, evidence: Tensor) -> Score:
     is of no use to anyone: a response that is exactly flat in places would otherwise decide everything.
     """
     observations = fit.problem.observations
-    at_mode = draw(fit.problem, ThetaDraws.plug_in(fit.theta, fit.mode), 1)
-    posterior = Posterior([Component.of(fit.problem, encoding, at_mode)], len(evidence))
+    posterior = plug_in(fit, encoding)
     observed = posterior.with_noise if posterior.has_noise else posterior
     probes = observations.x.new_tensor(qmc.Sobol(observations.x.shape[-1], rng=0).random(_PROBES))
     typical = observed.reduce(Mixture.moments, encoding.decode_points(probes))[..., 1].mean(-1, keepdim=True)

@@ -1,4 +1,4 @@
-"""The link from a model's own copies of its runs to the tensors that autograd is following."""
+"""The link from a model's own copies of its runs to the tensors that autograd is tracking."""
 
 from collections import deque
 from dataclasses import dataclass
@@ -9,6 +9,9 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.data import ArrayLike
+from torchshp.models.runs.prepared import Runs
+from torchshp.space import reading
+from torchshp.space.encoding import span
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Link:
 
     @classmethod
     def of(cls, x: ArrayLike, y: ArrayLike, *, sets_bounds: bool) -> "Link | None":
-        x, y = _if_followed(x), _if_followed(y)
+        x, y = _if_tracked(x), _if_tracked(y)
         return None if x is None and y is None else cls(x, y, _versions(x, y), sets_bounds)
 
     @property
@@ -31,16 +34,22 @@ class Link:
         is_spent = any(each is not None and _is_freed(each.grad_fn) for each in (self.x, self.y))
         return _versions(self.x, self.y) == self.versions and not is_spent
 
-    def attach(self, x: Tensor, y: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
-        """The copies x, [..., n, d], and y, [..., n], with the derivatives of the originals where a run counts."""
+    def attach(self, runs: Runs) -> Runs:
+        """The model's own runs, with the derivatives of the originals where a run counts."""
+        # A run that does not count may hold NaN, which would spread through the derivatives.
+        mask = runs.mask
+        greatest = span(runs.y[..., None], mask)[..., 1, :].nan_to_num(0.5, 0.5, 0.5)
+        x = runs.domain.filled(runs.x)
+        y = torch.where(mask, runs.y, greatest)
         if self.x is not None:
             x = _with_derivative(x, self.x[:, None] if self.x.ndim == 1 else self.x, mask[..., None])
         if self.y is not None:
             y = _with_derivative(y, self.y[:, 0] if self.y.ndim > y.ndim else self.y, mask)
-        return x, y
+        domain = reading.over_runs(runs.domain, x, mask) if self.sets_bounds else runs.domain
+        return runs.replace(x=x, y=y, domain=domain)
 
 
-def _if_followed(value: ArrayLike) -> Tensor | None:
+def _if_tracked(value: ArrayLike) -> Tensor | None:
     items = value if isinstance(value, list | tuple) else [value]
     if not any(isinstance(item, Tensor) and item.requires_grad for item in items):
         return None

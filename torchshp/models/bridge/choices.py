@@ -70,6 +70,6 @@ def neighbours(asked: int | str | None, runs: Runs, estimator: Estimator) -> int
 
 
 def has_many_runs(neighbours: int | None, runs: Runs, estimator: Estimator) -> bool:
-    """Whether a step of the search is so dear that a pilot fit to some of the runs should lead the way."""
+    """Whether a step of the search is so expensive that a pilot fit to some of the runs should lead the way."""
     can_thin = runs.grad is None and not runs.has_variances and estimator.is_plain and not estimator.interpolate
     return neighbours is not None or (can_thin and runs.most > 2 * pilot.RUNS)

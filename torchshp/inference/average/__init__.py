@@ -1,1 +1,0 @@
-"""How several structures share the weight of one prediction."""

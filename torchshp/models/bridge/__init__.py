@@ -1,0 +1,1 @@
+"""From the GPyTorch modules of a model to the core, and back."""
