@@ -80,6 +80,17 @@ def require_finite(tensor: Tensor, name: str, remedy: str, where: Tensor | None 
         raise ValueError(f"{name}{position} is {tensor[tuple(position)].item()}{more}. {remedy}")
 
 
+def is_whole(key: Any) -> bool:
+    """Whether it is a whole number. A truth value is not."""
+    key = key.item() if isinstance(key, Tensor) and key.ndim == 0 else key
+    return isinstance(key, numbers.Integral) and not isinstance(key, bool)
+
+
+def is_position(key: Any, size: int) -> bool:
+    """Whether it can index so many things."""
+    return is_whole(key) and -size <= int(key) < size
+
+
 def require_count(value: Any, name: str, least: int = 1) -> int:
     """`value` as a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:

@@ -21,9 +21,9 @@ from torchshp.analysis.noise import outcomes
 from torchshp.analysis.tempering import sample_posterior
 from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
-from torchshp.models.emulator import Emulator
-from torchshp.models.field import FieldModel
 from torchshp.models.results.draws import Draws
+from torchshp.models.surrogate import Surrogate
+from torchshp.models.traits import Traits
 from torchshp.numerics.elementary import Random
 
 _SAMPLERS = 8
@@ -74,7 +74,7 @@ def _is_unknown(likelihood: Likelihood, draw: Draws, particles: Tensor) -> Tenso
 
 @torch.no_grad()
 def calibrate(
-    model: Emulator | FieldModel,
+    model: Surrogate,
     x_field: ArrayLike | None,
     y_field: ArrayLike,
     *,
@@ -93,10 +93,12 @@ def calibrate(
     Args:
         model: A fitted model.
         x_field: [f, c], the other inputs at each measurement, in the model's order. None if all are parameters.
-        y_field: [..., f], the measurements. For a field, one curve [k] or several [..., f, k], with NaN for a gap.
+        y_field: [..., f], the measurements, or a dictionary or frame of them by the outputs' names. For a field, one
+            curve [k] or several [..., f, k], with NaN for a gap.
         parameters: The unknown inputs by position or name, as a list, or as a dictionary of scipy.stats priors.
         bounds: [2, d], for all inputs. A parameter with no prior is uniform between them. The default is the model's.
-        noise_std: The standard deviation of the measurements, which broadcasts against `y_field`. None estimates it.
+        noise_std: The standard deviation of the measurements, which broadcasts against `y_field` or is given by
+            name. None estimates it.
         discrepancy: Let the real system differ from the simulator by a smooth function of `x_field`, and along
             the points of a field.
         joint: Take the model's last batch dimension as the outputs of one simulator, which share the parameters.
@@ -107,13 +109,13 @@ def calibrate(
     """
     discrepancy = data.require_flag(discrepancy, "discrepancy")
     likelihood: Likelihood
-    if isinstance(model, FieldModel):
-        curves = MeasuredCurves(model, x_field, y_field, parameters, bounds, joint)
-        likelihood, model = CurveLikelihood(curves, noise_std, discrepancy), model.components
+    if (traits := Traits(model)).field is None:
+        field = Field(model, x_field, y_field, parameters, bounds, joint)
+        likelihood = Likelihood.of(model, field, noise_std, discrepancy)
     else:
-        likelihood = Likelihood.of(
-            model, Field(model, x_field, y_field, parameters, bounds, joint), noise_std, discrepancy
-        )
+        curves = MeasuredCurves(traits.field, x_field, y_field, parameters, bounds, joint)
+        likelihood = CurveLikelihood(curves, noise_std, discrepancy)
+    model = traits.scalar
     field = likelihood.field
     level = data.require_probability(level, "level")
     seed = data.require_count(seed, "seed", 0)

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchshp import data
-from torchshp.analysis.inputs import Input, Inputs, per_member, positions
+from torchshp.analysis.inputs import Input, Inputs, by_name, deviations, per_member, positions
 from torchshp.data import ArrayLike
-from torchshp.models.emulator import Emulator
-from torchshp.models.field import FieldModel
+from torchshp.models.surrogate import Surrogate
+from torchshp.models.traits import Traits
 from torchshp.space import labels
 from torchshp.space.domain import Domain
 
@@ -31,7 +31,7 @@ class Field:
 
     def __init__(
         self,
-        model: Emulator | FieldModel,
+        model: Surrogate,
         x: ArrayLike | None,
         y: ArrayLike,
         parameters: Parameters,
@@ -45,10 +45,9 @@ class Field:
             raise ValueError("parameters is empty. Name the unknown inputs, by position or name.")
         self.known = [column for column in range(self.inputs.size) if column not in self.parameters]
         self.inputs.warn_if_outside(model, self.known)
-        self.known_domain = replace(model.runs.domain, box=self.inputs.bounds, assumed_log=None).select(self.known)
+        self.known_domain = replace(Traits(model).domain, box=self.inputs.bounds, assumed_log=None).select(self.known)
         self._index = labels.run_index(x)
-        y = labels.runs_last(y, self._index, "y_field")
-        y = torch.atleast_1d(data.as_tensor(y, "y_field", self.inputs.device))
+        y = torch.atleast_1d(data.as_tensor(self._arranged(model, y, "y_field"), "y_field", self.inputs.device))
         if x is None and not self.known:
             self.x = y.new_zeros(1 if joint and y.shape == model.batch_shape else y.shape[-1], 0)
         else:
@@ -80,12 +79,22 @@ class Field:
         x = self.known_domain.points(x, name).detach()
         return per_member(x, name, [*self.inputs.bounds.shape[:-2], *x.shape[-2:]], self.inputs.device)
 
-    def deviation(self, value: ArrayLike, name: str) -> Tensor:
+    def _arranged(self, model: Surrogate, value: ArrayLike, name: str) -> Any:
+        """With the outputs in the model's order, and the measurements last."""
+
+        def read(entry: ArrayLike) -> Tensor:
+            return torch.atleast_1d(data.as_tensor(labels.runs_last(entry, self._index, name), name, model.x.device))
+
+        if (found := by_name(model, value, name, read)) is value:
+            return labels.runs_last(value, self._index, name)
+        if isinstance(found, Tensor):
+            return found
+        shape = data.broadcast(**{f"{name}[{j}]": each.shape for j, each in enumerate(found)})
+        return torch.stack([each.expand(shape) for each in found], -2)
+
+    def deviation(self, model: Surrogate, value: ArrayLike, name: str) -> Tensor:
         """Standard deviations, in the shape of y."""
-        deviation = per_member(labels.runs_last(value, self._index, name), name, self.y.shape, self.inputs.device)
-        if deviation.min() < 0:
-            raise ValueError(f"{name} is a standard deviation, and cannot be negative; got {float(deviation.min())}.")
-        return deviation
+        return deviations(self._arranged(model, value, name), name, self.y)
 
     def values(self, unit: Tensor) -> Tensor:
         """The parameters [..., m, p] at the quantiles `unit` of their priors, in which rare levels are widened."""

@@ -18,22 +18,18 @@ import torch
 from torch import Tensor
 
 from torchshp import data
-from torchshp.analysis.inputs import require_model
 from torchshp.data import ArrayLike
-from torchshp.models.emulator import Emulator
-from torchshp.models.guarded import GuardedAverage
 from torchshp.models.results.draws import WorkingDraws
+from torchshp.models.surrogate import Surrogate
+from torchshp.models.traits import Traits, require_scalar
 from torchshp.numerics import linalg, memory
 from torchshp.numerics.elementary import TINY, Random
 from torchshp.numerics.student import StudentT
-from torchshp.space import categories
 
 NUM_ANCHORS = 128
 _WAVES = 32
 _PROBES = 16
 _STEP = 0.1  # How far each probe moves along an input, as a fraction of the anchors' range.
-_LOG_SIZE_MEAN = -0.05
-_LOG_SIZE_SD = 0.6
 _STREAM = 61
 
 
@@ -48,13 +44,13 @@ class FunctionDraws:
     """
 
     @torch.no_grad()
-    def __init__(self, model: Emulator, anchors: ArrayLike, *, num_draws: int = 256, seed: int = 0) -> None:
-        require_model(model)
+    def __init__(self, model: Surrogate, anchors: ArrayLike, *, num_draws: int = 256, seed: int = 0) -> None:
+        self._domain = require_scalar(model).domain
         self.num_draws = data.require_count(num_draws, "num_draws", 2)
         batch = model.batch_shape
         self._model = model
         random = Random(data.require_count(seed, "seed", 0), _STREAM, model.x.device)
-        self._anchors = self._points(anchors, "anchors").detach()
+        self._anchors = self._domain.points(anchors, "anchors").detach()
         if data.broadcast(the_model=batch, anchors=self._anchors.shape[:-2]) != batch or self._anchors.shape[-2] < 2:
             raise ValueError(f"anchors has shape {list(self._anchors.shape)}. Pass [a, d], with 2 points or more.")
         # A draw of the parameters costs far more than a draw of z, so each serves several functions.
@@ -78,24 +74,22 @@ class FunctionDraws:
         return 1.0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        draws = state["_draws"]  # An older pickle holds plain ones.
-        vars(self).update(state, _draws=draws if isinstance(draws, WorkingDraws) else WorkingDraws.of(draws))
+        vars(self).update(state, _draws=WorkingDraws.of(state["_draws"]))  # An older pickle holds plain ones.
+        if "_domain" not in state:
+            self._domain = Traits(self._model).domain
 
     def __call__(self, x: ArrayLike) -> Tensor:
         """Every function at the points [..., m, d], as [num_draws, ..., m], differentiable in the points."""
         return self._draws.to_output(self._working(x))
 
     def _working(self, x: ArrayLike) -> Tensor:
-        x = self._points(x, "x")
+        x = self._domain.points(x, "x")
         sets = data.broadcast(the_model=self._model.batch_shape, x=x.shape[:-2]).numel()
         remedy = "Use fewer points, fewer draws or fewer members at a time."
         memory.require(3 * sets * x.shape[-2] * self.num_draws, x.device, "Evaluating the function draws", remedy)
         kinds, each, terms = self._noise.shape[-3:]
         size = memory.capacity(sets * kinds * (4 * terms + 3 * each), cache=2**23, device=x.device)
         return torch.cat([self._evaluate(x[..., piece, :]) for piece in memory.pieces(x.shape[-2], size)], -1)
-
-    def _points(self, x: ArrayLike, name: str) -> Tensor:
-        return self._model.runs.domain.points(x, name)
 
     def _loadings(self, x: Tensor) -> Tensor:
         """b(x), [..., K, a, m]."""
@@ -107,7 +101,7 @@ class FunctionDraws:
         explained = loadings.square().sum(-2)
         shrink = (variance / torch.maximum(explained, variance).clamp_min(TINY**0.5)).clamp_min(TINY).sqrt()
         rest = ((variance - explained).clamp_min(TINY) / _WAVES).sqrt()
-        transform = self._model.runs.domain.transform
+        transform = self._domain.transform
         phase = self._frequencies.mT @ (transform(x) - transform(self._anchors[..., :1, :])).mT[..., None, :, :]
         z, cosine, sine = self._noise.split([loadings.shape[-2], _WAVES, _WAVES], -1)
         values = mean[..., None, :] + shrink[..., None, :] * (z @ loadings)
@@ -117,9 +111,9 @@ class FunctionDraws:
 
     def _inverse_lengthscales(self) -> Tensor:
         """[..., K, d], of the Gaussian correlation that matches what the anchors leave, a step along each input."""
-        domain = self._model.runs.domain
+        domain = self._domain
         anchors = domain.transform(self._anchors)
-        is_category = domain.marks(list(categories.among(domain.kinds)))
+        is_category = domain.is_category
         step = _STEP * (anchors.amax(-2, keepdim=True) - anchors.amin(-2, keepdim=True))
         step = torch.where(is_category, step.sign(), step)
         probes = torch.where(is_category, anchors, anchors.lerp(anchors.roll(1, -2), 0.25))[..., :_PROBES, :]
@@ -143,8 +137,8 @@ class FunctionDraws:
         return (-2 * correlation.log()).sqrt() / step.masked_fill(step == 0, torch.inf)
 
 
-class CautiousDraws(FunctionDraws):
-    """For the analyses, in which the size of the error of `emulate` is itself in doubt by a factor of about two.
+class InflatedDraws(FunctionDraws):
+    """For the analyses, in which the size of the error of `emulate` is itself uncertain by a factor of about two.
 
     Intervals that are right on the whole are too narrow near a peak and too wide elsewhere. A quantile, a variance or
     an optimum rests on one such place, and so gains nothing from the errors' averaging out. Other models are taken at
@@ -152,11 +146,12 @@ class CautiousDraws(FunctionDraws):
     """
 
     def _sizes(self, random: Random, shape: torch.Size) -> Tensor | float:
-        if not isinstance(self._model, GuardedAverage):
+        if (size := Traits(self._model).error_size) is None:
             return 1.0
+        mean, sd = size
         count = shape[-2:].numel()
         strata = (random.uniform(*shape[:-2], count).argsort().double() + 0.5) / count
-        return (_LOG_SIZE_MEAN + _LOG_SIZE_SD * torch.special.ndtri(strata)).exp().view(shape)
+        return (mean + sd * torch.special.ndtri(strata)).exp().view(shape)
 
     def run(self, x: Tensor, score: Tensor) -> Tensor:
         """Runs at the points x, [S, ..., m], whose noise has those normal scores. These functions have none."""

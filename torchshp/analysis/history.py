@@ -20,8 +20,8 @@ from torchshp.analysis.propagation import resample
 from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
 from torchshp.design.region import PartialPoints
-from torchshp.models.emulator import Emulator
-from torchshp.models.field import FieldModel
+from torchshp.models.surrogate import Surrogate
+from torchshp.models.traits import Traits
 from torchshp.numerics.elementary import Random
 
 
@@ -70,7 +70,7 @@ class HistoryMatch:
 
 @torch.no_grad()
 def history_match(
-    model: Emulator | FieldModel,
+    model: Surrogate,
     x_field: ArrayLike | None,
     y_field: ArrayLike,
     *,
@@ -94,14 +94,16 @@ def history_match(
     `calibrate`.
     """
     judge: Implausibility
-    if isinstance(model, FieldModel):
-        curves = MeasuredCurves(model, x_field, y_field, parameters, bounds, joint)
-        (outcome,) = outcomes([model.components], noisy)
-        judge = CurveImplausibility(outcome, curves, _slack(curves, noise_std, discrepancy_std))
-    else:
+    errors = {"noise_std": noise_std, "discrepancy_std": discrepancy_std}
+    (outcome,) = outcomes([(traits := Traits(model)).scalar], noisy)
+    if traits.field is None:
         field = Field(model, x_field, y_field, parameters, bounds, joint)
-        (outcome,) = outcomes([model], noisy)
-        judge = Implausibility(outcome, field, _slack(field, noise_std, discrepancy_std))
+        noise, discrepancy = (field.deviation(model, value, name) for name, value in errors.items())
+        judge = Implausibility(outcome, field, noise**2 + discrepancy**2)
+    else:
+        curves = MeasuredCurves(traits.field, x_field, y_field, parameters, bounds, joint)
+        noise, discrepancy = (curves.deviation(value, name) for name, value in errors.items())
+        judge = CurveImplausibility(outcome, curves, noise**2 + discrepancy**2)
     field = judge.field
     level = data.require_probability(level, "level")
     if isinstance(cutoff, bool) or not cutoff > 0:
@@ -139,7 +141,3 @@ def history_match(
     match = HistoryMatch(x, -last.heights, plausible, fraction, Estimate.of(remaining, level), cutoff)
     match = blank(match, last.heights.isnan().any(-1))
     return replace(match, x=PartialPoints.of(match.x, field.parameters + field.known, field.x.flatten(0, -2)))
-
-
-def _slack(measured: Field | MeasuredCurves, noise_std: ArrayLike, discrepancy_std: ArrayLike) -> Tensor:
-    return measured.deviation(noise_std, "noise_std") ** 2 + measured.deviation(discrepancy_std, "discrepancy_std") ** 2

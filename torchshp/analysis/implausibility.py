@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchshp.analysis.field import Field
-from torchshp.analysis.functions import CautiousDraws
+from torchshp.analysis.functions import InflatedDraws
 from torchshp.analysis.measured_curves import MeasuredCurves
 from torchshp.analysis.noise import Outcome
 from torchshp.numerics import linalg, memory
@@ -16,7 +16,7 @@ from torchshp.numerics.elementary import TINY, Random
 class Simulators(NamedTuple):
     """Functions that the simulator might be, each of which gave the measurements at one value of the parameters."""
 
-    functions: CautiousDraws
+    functions: InflatedDraws
     origin: Tensor  # [S, ...], the position of that value
     has_origin: Tensor  # [...], false where no value is plausible
     random: Random
@@ -66,7 +66,7 @@ class Implausibility:
         return each.amax(-2) if self.field.inputs.joint else each
 
     def __call__(self, x: Tensor, simulators: Simulators | None = None) -> Tensor:
-        """[..., m] with the emulator's doubt, or [S, ..., m] if the simulator were each of the `simulators`."""
+        """[..., m] with the emulator's uncertainty, or [S, ..., m] if the simulator were each of the `simulators`."""
         worst = x.new_zeros(())
         size = 4 * x.numel() * (1 if simulators is None else simulators.functions.num_draws)
         for measured in memory.pieces(self.field.x.shape[-2], memory.capacity(size, cache=2**20, device=x.device)):
@@ -106,7 +106,7 @@ class CurveImplausibility(Implausibility):
         miss = whitened[..., -1:] - whitened[..., :-1] @ mean.movedim(-3, -2)  # [..., f, Q′, m]
         if simulators is not None:
             squares = simulators.agreeing(miss, 1.0).square().sum(-2)
-        else:  # By Woodbury's identity, what the scores' own doubt explains is taken off.
+        else:  # By Woodbury's identity, what the scores' own uncertainty explains is taken off.
             std = variance.movedim(-3, -1).sqrt()
             gram = (whitened[..., :-1].mT @ whitened[..., :-1])[..., None, :, :]
             root = torch.linalg.cholesky_ex(linalg.add_diagonal(std[..., None] * gram * std[..., None, :], 1.0))[0]

@@ -2,11 +2,12 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy import stats
 from scipy.stats import qmc
@@ -17,8 +18,8 @@ from torchshp.alerts import warn
 from torchshp.analysis.outside import warn_of_mass_outside
 from torchshp.analysis.rare import RareLevels
 from torchshp.data import ArrayLike
-from torchshp.models.emulator import Emulator
-from torchshp.models.field import FieldModel
+from torchshp.models.surrogate import Surrogate
+from torchshp.models.traits import Traits
 from torchshp.space import categories
 from torchshp.space.domain import Domain
 from torchshp.space.kinds import Category
@@ -43,31 +44,29 @@ def unit_points(count: int, size: int, seed: int, device: torch.device) -> Tenso
     return torch.as_tensor(points + 2.0**-31, device=device)
 
 
-def require_model(model: Any) -> None:
-    if isinstance(model, FieldModel):
-        raise TypeError(
-            "This analysis is of one number from each run, and the model is of a field. Work that number out from each "
-            "run's field, and `emulate` it. `sobol`, `calibrate` and `history_match` do take a field."
-        )
-    if not isinstance(model, Emulator):
-        raise TypeError(f"Expected a fitted model, such as torchshp.emulate(x, y); got {type(model).__name__}.")
+def by_name(model: Surrogate, value: Any, what: str, read: Callable[[Any], Any] = lambda entry: entry) -> Any:
+    """Values that are labelled by the model's outputs, as a list in their order. Others are returned as they are."""
+    names = model.output_names or ()
+    if isinstance(value, pd.DataFrame) and set(names) & set(value.index):
+        value = value.T
+    if not isinstance(value, Mapping) and not (hasattr(value, "keys") and set(names) & set(value.keys())):
+        return value
+    if not names or any(name not in value for name in names):
+        remedy = f"Give a value for each of {list(names)}." if names else "The model's have no names: give an array."
+        raise ValueError(f"{what} is for the outputs {list(value.keys())}. {remedy}")
+    found = [read(value[name]) for name in names]
+    return found if model.batch_shape[-1:] == (len(names),) else found[0]
 
 
-def is_position(key: Any, size: int) -> bool:
-    """Whether it is a whole number that can index so many things. A truth value is not."""
-    key = key.item() if isinstance(key, Tensor) and key.ndim == 0 else key
-    return isinstance(key, numbers.Integral) and not isinstance(key, bool) and -size <= int(key) < size
-
-
-def positions(model: Emulator | FieldModel, inputs: Iterable[Input], name: str) -> list[int]:
+def positions(model: Surrogate, inputs: Iterable[Input], name: str) -> list[int]:
     """The columns of inputs given by position or by name."""
     size = model.x.shape[-1]
-    names = model.input_names or ()
+    names = Traits(model).domain.names or ()
     found = []
     for key in inputs:
         if isinstance(key, str) and key in names:
             found.append(names.index(key))
-        elif is_position(key, size):
+        elif data.is_position(key, size):
             found.append(int(key) % size)
         else:
             known = f"positions 0 to {size - 1}" + (f" or the names {list(names)}" if names else "")
@@ -92,14 +91,14 @@ class Inputs:
 
     def __init__(
         self,
-        model: Emulator | FieldModel,
+        model: Surrogate,
         bounds: ArrayLike | None = None,
         distributions: Distributions | None = None,
         *,
         name: str = "distributions",
         joint: bool = False,
     ) -> None:
-        require_model(model.components if isinstance(model, FieldModel) else model)
+        domain = Traits(model).domain
         self.size = model.x.shape[-1]
         self.device = model.x.device
         self._name = name
@@ -107,7 +106,7 @@ class Inputs:
         entries = list(bounds.values()) if isinstance(bounds, Mapping) else bounds
         if isinstance(entries, list | tuple) and any(map(_quantile_function, entries)):
             raise TypeError(f"bounds holds distributions, and must be [2, {self.size}]. Pass them as `{name}=`.")
-        domain = model.runs.domain.within(bounds)
+        domain = domain.within(bounds)
         box = domain.box
         if data.broadcast(the_model=model.batch_shape, bounds=box.shape[:-2]) != model.batch_shape:
             raise ValueError(f"bounds has shape {list(box.shape)}, with more members than the model. Pass [2, d].")
@@ -153,7 +152,7 @@ class Inputs:
         """The same, with some at any rare levels."""
         return self.at(self.rare(unit_points(count, self.size, seed, self.device)))
 
-    def warn_if_outside(self, model: Emulator | FieldModel, held: Sequence[int] = ()) -> None:
+    def warn_if_outside(self, model: Surrogate, held: Sequence[int] = ()) -> None:
         """Of the inputs whose distributions or bounds were given, other than those `held`, which are not random."""
         if columns := [column for column in self._stated if column not in held]:
             warn_of_mass_outside(model, self.for_model(self.sample(_CHECKED, 0)), columns)
@@ -171,6 +170,19 @@ def per_member(value: ArrayLike, name: str, shape: Sequence[int], device: torch.
         raise ValueError(f"{name} has shape {list(tensor.shape)}, and must broadcast to {list(shape)}.") from None
 
 
+def per_output(model: Surrogate, value: Any, name: str) -> Tensor:
+    """[..., 1]: a number for all members or for each, by position or by name."""
+    return per_member(by_name(model, value, name), name, model.batch_shape, model.x.device)[..., None]
+
+
+def deviations(value: ArrayLike, name: str, like: Tensor) -> Tensor:
+    """Standard deviations, in the shape of `like`."""
+    deviation = per_member(value, name, like.shape, like.device)
+    if deviation.min() < 0:
+        raise ValueError(f"{name} is a standard deviation, and cannot be negative; got {float(deviation.min())}.")
+    return deviation
+
+
 def as_signs(flags: Any, name: str) -> np.ndarray:
     """−1 where a flag is set and 1 elsewhere, from one flag or an array of them."""
     cells = np.array(flags.tolist() if isinstance(flags, Tensor) else flags, dtype=object)
@@ -184,7 +196,7 @@ def _quantile_function(distribution: Any) -> Any:
     return None
 
 
-def _by_position(model: Emulator | FieldModel, distributions: Distributions, name: str) -> dict[int, Any]:
+def _by_position(model: Surrogate, distributions: Distributions, name: str) -> dict[int, Any]:
     size = model.x.shape[-1]
     if size == 1 and _quantile_function(distributions):
         distributions = [distributions]
@@ -196,7 +208,7 @@ def _by_position(model: Emulator | FieldModel, distributions: Distributions, nam
             "or a dictionary by position or name, such as {0: scipy.stats.norm(0, 1)}."
         )
     given = dict(zip(positions(model, distributions, name), distributions.values(), strict=True))
-    for column, kind in categories.among(model.runs.domain.closed().kinds).items():
+    for column, kind in categories.among(Traits(model).domain.closed().kinds).items():
         if given.get(column) is not None and not _quantile_function(given[column]):
             given[column] = _of_levels(kind, given[column], f"{name} for input {column}")
     for column, entry in given.items():
@@ -237,7 +249,7 @@ class FromNormal:
     Any further coordinate is ignored. Rare levels are widened, so the points have `weights`.
     """
 
-    def __init__(self, model: Emulator, bounds: ArrayLike | None, distributions: Any) -> None:
+    def __init__(self, model: Surrogate, bounds: ArrayLike | None, distributions: Any) -> None:
         self._inputs = Inputs(model, bounds, None if is_dependent(distributions) else distributions)
         self._normal = None
         if is_dependent(distributions):
@@ -273,7 +285,7 @@ class FromNormal:
         found = sorted(set(self.stratum(self._even()).tolist()))
         return self._inputs.bounds.new_tensor(found).view(-1, *[1] * (self._inputs.bounds.ndim - 1))
 
-    def warn_if_outside(self, model: Emulator) -> None:
+    def warn_if_outside(self, model: Surrogate) -> None:
         if self._normal is None:
             self._inputs.warn_if_outside(model)
         else:

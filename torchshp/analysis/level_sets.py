@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 
 from torchshp import data
-from torchshp.analysis.doubt import next_run
 from torchshp.analysis.estimate import Estimate
 from torchshp.analysis.functions import NUM_ANCHORS
-from torchshp.analysis.inputs import Distributions, Inputs, per_member, require_model, unit_points
+from torchshp.analysis.inputs import Distributions, Inputs, per_output, unit_points
 from torchshp.analysis.noise import outcomes
 from torchshp.analysis.propagation import resample
+from torchshp.analysis.uncertainty_reduction import next_run
 from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
-from torchshp.models.emulator import Emulator
+from torchshp.models.surrogate import Surrogate
+from torchshp.models.traits import require_scalar
 from torchshp.numerics.elementary import TINY
 
 _CONTOUR_POINTS = 64
@@ -30,7 +31,7 @@ class LevelSet:
         reached: [...], whether it does anywhere. Where it does not, `x` holds the points that come closest.
         volume: [...], the probability, over the inputs, that the output is above the threshold.
         misclassified: [...], the probability, over the inputs, that the predicted mean is on the wrong side.
-        next_run: [..., 1, d], the new run that is expected to leave the least doubt about which side points are on.
+        next_run: [..., 1, d], the new run that is expected to tell most about which side points are on.
     """
 
     x: Tensor
@@ -42,7 +43,7 @@ class LevelSet:
 
 @torch.no_grad()
 def level_set(
-    model: Emulator,
+    model: Surrogate,
     threshold: float | ArrayLike,
     bounds: ArrayLike | None = None,
     *,
@@ -53,14 +54,15 @@ def level_set(
     num_draws: int = 256,
     seed: int = 0,
 ) -> LevelSet:
-    """The level set at `threshold`, a number or one for each member. The other arguments are those of `propagate`.
+    """The level set at `threshold`, one number or one for each member, by position or name.
 
-    With `noisy`, `volume` and `misclassified` are about one run. The rest is about the predicted mean either way.
+    The other arguments are those of `propagate`. With `noisy`, `volume` and `misclassified` are about one run.
+    The rest is about the predicted mean either way.
     """
-    require_model(model)
+    require_scalar(model)
     inputs = Inputs(model, bounds, distributions)
     level = data.require_probability(level, "level")
-    threshold = per_member(threshold, "threshold", model.batch_shape, inputs.device)[..., None]
+    threshold = per_output(model, threshold, "threshold")
     count = data.require_count(num_points, "num_points", 256)
     seed = data.require_count(seed, "seed", 0)
     (outcome,) = outcomes([model], noisy)
@@ -83,7 +85,9 @@ def level_set(
     return blank(LevelSet(contour, reached, volume, misclassified, run), excess.isnan().any(-1))
 
 
-def _contour(model: Emulator, inputs: Inputs, unit: Tensor, excess: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+def _contour(
+    model: Surrogate, inputs: Inputs, unit: Tensor, excess: Tensor, threshold: Tensor
+) -> tuple[Tensor, Tensor]:
     """Bisect from the points nearest in value to the threshold, each towards its nearest point on the other side."""
     chosen = excess.abs().topk(_CONTOUR_POINTS, largest=False).indices
     near = unit.take_along_dim(chosen[..., None], -2)

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchshp.analysis.field import Field
 from torchshp.analysis.measured_curves import WAVES, MeasuredCurves
 from torchshp.data import ArrayLike
-from torchshp.models.emulator import Emulator
 from torchshp.models.results.draws import Draws
+from torchshp.models.surrogate import Surrogate
 from torchshp.numerics import linalg
 from torchshp.numerics.elementary import TINY, Random
 
@@ -32,10 +32,11 @@ class Likelihood:
         self._spread = spread.masked_fill(spread == 0, 1)
 
     @classmethod
-    def of(cls, model: Emulator, field: Field, noise_std: ArrayLike | None, discrepancy: bool) -> "Likelihood":
+    def of(cls, model: Surrogate, field: Field, noise_std: ArrayLike | None, discrepancy: bool) -> "Likelihood":
         runs = model.y.masked_fill(~model.mask, torch.nan)
         spread = (runs - runs.nanmean(-1, keepdim=True)).square().nanmean(-1, keepdim=True).sqrt()
-        return cls(field, spread, None if noise_std is None else field.deviation(noise_std, "noise_std"), discrepancy)
+        noise = None if noise_std is None else field.deviation(model, noise_std, "noise_std")
+        return cls(field, spread, noise, discrepancy)
 
     @property
     def count(self) -> int:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.analysis.field import Field, Parameters
-from torchshp.analysis.inputs import per_member
+from torchshp.analysis.inputs import deviations
 from torchshp.data import ArrayLike
 from torchshp.models.field import FieldModel
 from torchshp.numerics import linalg
@@ -68,11 +68,7 @@ class MeasuredCurves:
 
     def deviation(self, value: ArrayLike, name: str) -> Tensor:
         """Standard deviations, in the shape of y."""
-        value = self.model.as_curves(value, name) if hasattr(value, "keys") else value
-        deviation = per_member(value, name, self.y.shape, self.y.device)
-        if deviation.min() < 0:
-            raise ValueError(f"{name} is a standard deviation, and cannot be negative; got {float(deviation.min())}.")
-        return deviation
+        return deviations(self.model.as_curves(value, name) if hasattr(value, "keys") else value, name, self.y)
 
     def shapes(self, *, discrepancy: bool) -> Tensor:
         """B, [..., Q, k]. A discrepancy's are cosines along the points, in proportion to each point's own size."""

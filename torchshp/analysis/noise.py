@@ -5,7 +5,7 @@ A run's noise is normal on the working scale, so an analysis takes it as one mor
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -14,11 +14,11 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.alerts import warn
-from torchshp.analysis.functions import CautiousDraws
+from torchshp.analysis.functions import InflatedDraws
 from torchshp.analysis.inputs import unit_points
-from torchshp.models.emulator import Emulator
-from torchshp.models.field import FieldModel
 from torchshp.models.results.draws import WorkingDraws
+from torchshp.models.surrogate import Surrogate
+from torchshp.models.traits import Traits
 from torchshp.numerics.elementary import TINY, Random
 
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(15)
@@ -27,12 +27,12 @@ _MOST_COLUMNS = 4096  # of Sobol's sequence, for the members' scores
 _STREAM = 71
 
 
-def has_noise(model: Emulator | FieldModel) -> bool:
-    """Whether the model was given `noise`."""
-    return model.runs.noise.is_present
+def has_noise(model: Surrogate) -> bool:
+    """Whether a new run has scatter of its own."""
+    return Traits(model).has_noise
 
 
-def outcomes(models: Iterable[Emulator], noisy: bool | None) -> list["Outcome"]:
+def outcomes(models: Iterable[Surrogate], noisy: bool | None) -> list["Outcome"]:
     """What an analysis of those models is about, given its argument `noisy`."""
     models = list(models)
     if noisy is None and any(map(has_noise, models)):
@@ -48,7 +48,7 @@ def outcomes(models: Iterable[Emulator], noisy: bool | None) -> list["Outcome"]:
 class Outcome:
     """The mean of many runs, which for a simulator without noise is any run. The scores play no part in it."""
 
-    model: Emulator
+    model: Surrogate
     noisy: ClassVar[bool] = False
 
     @property
@@ -60,8 +60,8 @@ class Outcome:
         """[..., count], to go with `unit_points` of the inputs. Each member's are independent of the others'."""
         return self.model.x.new_zeros(count)
 
-    def functions(self, anchors: Tensor, num_draws: int, seed: int) -> CautiousDraws:
-        return CautiousDraws(self.model, anchors, num_draws=num_draws, seed=seed)
+    def functions(self, anchors: Tensor, num_draws: int, seed: int) -> InflatedDraws:
+        return InflatedDraws(self.model, anchors, num_draws=num_draws, seed=seed)
 
     def predict(self, x: Tensor, score: Tensor) -> Any:
         """The `mean` and `std` of the output at points [..., m, d], given the scores [..., m]."""
@@ -89,7 +89,7 @@ class OneRun(Outcome):
         columns = inputs + torch.arange(members, device=unit.device) % _MOST_COLUMNS
         return torch.special.ndtri(unit.T[columns]).reshape(*self.model.batch_shape, count)
 
-    def functions(self, anchors: Tensor, num_draws: int, seed: int) -> CautiousDraws:
+    def functions(self, anchors: Tensor, num_draws: int, seed: int) -> InflatedDraws:
         return _RunDraws(self.model, anchors, num_draws=num_draws, seed=seed)
 
     def predict(self, x: Tensor, score: Tensor) -> _Moments:
@@ -99,31 +99,36 @@ class OneRun(Outcome):
         moments = partial(self._moments, *_twins(self.model, 1, seed))
         return lambda x, score: moments(x, score).mean
 
+    @cached_property
+    def _size_error(self) -> Tensor:
+        return _size_error(self.model)
+
     def _moments(self, plain: WorkingDraws, noisy: WorkingDraws, x: Tensor, score: Tensor) -> _Moments:
         means, variances = plain.moments(x)
         weights = plain.weights[..., None]
         mean = (weights * means).sum(-2)
         shift = score * (weights * (noisy.moments(x)[1] - variances)).sum(-2).clamp_min(0).sqrt()
-        doubt = (weights * (variances + (means - mean[..., None, :]).square())).sum(-2)
-        mean, variance = plain.output_moments(mean + shift, doubt + (shift * _size_error(self.model)).square())
+        uncertainty = (weights * (variances + (means - mean[..., None, :]).square())).sum(-2)
+        mean, variance = plain.output_moments(mean + shift, uncertainty + (shift * self._size_error).square())
         return _Moments(mean, variance.sqrt())
 
 
-def _twins(model: Emulator, count: int | None, seed: int) -> tuple[WorkingDraws, WorkingDraws]:
+def _twins(model: Surrogate, count: int | None, seed: int) -> tuple[WorkingDraws, WorkingDraws]:
     """The same draws without the noise and with it."""
     return WorkingDraws.of(model.draws(count, seed=seed)), WorkingDraws.of(model.draws(count, noisy=True, seed=seed))
 
 
-def _size_error(model: Emulator) -> Tensor:
+def _size_error(model: Surrogate) -> Tensor:
     """[..., 1], the error of the log of the noise's sd, taken to rest on a share of the runs at each place."""
     runs = model.mask.sum(-1, keepdim=True).to(model.x.dtype)
-    return (not model.runs.noise.is_known) * (2 * (runs / (1 + model.x.shape[-1])).clamp_min(2)).rsqrt()
+    noise = Traits(model).noise
+    return (noise.is_present and not noise.is_known) * (2 * (runs / (1 + model.x.shape[-1])).clamp_min(2)).rsqrt()
 
 
-class _RunDraws(CautiousDraws):
-    """Each function has its own noise, whose size is in doubt unless it was given."""
+class _RunDraws(InflatedDraws):
+    """Each function has its own noise, whose size is uncertain unless it was given."""
 
-    def __init__(self, model: Emulator, anchors: Tensor, *, num_draws: int, seed: int) -> None:
+    def __init__(self, model: Surrogate, anchors: Tensor, *, num_draws: int, seed: int) -> None:
         super().__init__(model, anchors, num_draws=num_draws, seed=seed)
         self._noisy = _twins(model, self._noise.shape[-3], seed)[1]
         variates = Random(seed, _STREAM, anchors.device).antithetic(num_draws, model.batch_shape.numel())

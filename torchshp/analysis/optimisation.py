@@ -12,15 +12,16 @@ from torch import Tensor
 from torchshp import data
 from torchshp.alerts import warn
 from torchshp.analysis.estimate import Estimate
-from torchshp.analysis.functions import NUM_ANCHORS, CautiousDraws
-from torchshp.analysis.inputs import Inputs, as_signs, is_position, per_member, require_model, unit_points
+from torchshp.analysis.functions import NUM_ANCHORS, InflatedDraws
+from torchshp.analysis.inputs import Inputs, as_signs, by_name, per_member, unit_points
 from torchshp.analysis.noise import outcomes
 from torchshp.analysis.search import Score, ranking, search, summariser, wander
 from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
 from torchshp.design import region
 from torchshp.design.region import Feasible
-from torchshp.models.emulator import Emulator
+from torchshp.models.surrogate import Surrogate
+from torchshp.models.traits import Traits, require_scalar
 from torchshp.numerics.elementary import Random
 from torchshp.space import categories
 from torchshp.space.domain import Domain
@@ -29,22 +30,22 @@ Limits = tuple[Any, Any]
 """The least and the greatest value allowed. Either may be None."""
 
 Constraints = Mapping[Any, Limits]
-"""The limits of other outputs, each named by its position among the model's outputs or by a model of its own."""
+"""The limits of other outputs, each given by its name, by its position or by a model of its own."""
 
-Reading = Callable[[CautiousDraws, Tensor], tuple[Tensor, Tensor, Tensor]]
+Reading = Callable[[InflatedDraws, Tensor], tuple[Tensor, Tensor, Tensor]]
 """From functions and points to their values, and those that are held against a lower and an upper limit."""
 
 _CONFIDENCE = 0.9
 _CANDIDATES = 1024
 _REPLICATES = 256  # of a noisy run at the choice, for each function
-_FEWEST_RIVALS = 96
+_FEWEST_NEIGHBOURS = 96
 _STREAM = 66
 _FORBIDDEN = 1e6  # The violation of a point that cannot be run, which is worse than that of any limit
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """A choice of inputs, and how much the emulator's uncertainty leaves it in doubt.
+    """A choice of inputs, and how much the emulator's uncertainty leaves it open.
 
     Attributes:
         x: [..., k], the choice with the best expected value.
@@ -64,11 +65,11 @@ class Optimum:
 @torch.inference_mode(False)
 @torch.no_grad()
 def optimize(
-    model: Emulator,
+    model: Surrogate,
     bounds: ArrayLike | None = None,
     *,
     maximize: bool | ArrayLike = False,
-    output: int | None = None,
+    output: int | str | None = None,
     constraints: Constraints | None = None,
     feasible: Feasible | None = None,
     noisy: bool | None = None,
@@ -83,8 +84,9 @@ def optimize(
         model: A fitted model. Each member is optimised on its own, unless `output` is given.
         bounds: A `Space` or [2, d], the box to search. Equal bounds fix an input. The default is the model's.
         maximize: Seek the greatest output. One truth value, or one for each search.
-        output: Take the model's last batch dimension as the outputs of one simulator, and optimise this one.
-        constraints: Such as `{1: (None, 0.5), other_model: (0, 10)}`.
+        output: Take the model's last batch dimension as the outputs of one simulator, and optimise the one of this
+            name or position.
+        constraints: Such as `{"mass": (None, 0.5), other_model: (0, 10)}`.
         feasible: A function from points [m, d] to m truth values, for which runs can be made.
         noisy: For a model with noise, whether the limits, `feasibility` and `value` are about one run, or about the
             mean of many.
@@ -93,15 +95,15 @@ def optimize(
         num_draws: How many function draws.
         seed: Of every random choice.
     """
-    require_model(model)
+    assumed_log = require_scalar(model).domain.assumed_log
     inputs = Inputs(model, bounds, joint=output is not None)
     seed = data.require_count(seed, "seed", 0)
     domain = inputs.domain
-    if (assumed_log := model.runs.domain.assumed_log) is not None:  # It is the better scale to search on.
+    if assumed_log is not None:  # It is the better scale to search on.
         domain = replace(domain, assumed_log=assumed_log.all(-3) if inputs.joint else assumed_log)
     anchors = domain.from_unit(unit_points(NUM_ANCHORS, inputs.size, seed + 1, inputs.device))
     outputs = Outputs(model, inputs, anchors, output, constraints, noisy, num_draws, seed)
-    sign = per_member(as_signs(maximize, "maximize"), "maximize", domain.box.shape[:-2], inputs.device)
+    sign = outputs.signs(maximize)
     reach = NormalDist().inv_cdf(data.require_probability(confidence, "confidence"))
 
     def score(unit: Tensor, pooled: bool = True) -> Tensor:
@@ -119,7 +121,7 @@ def optimize(
         runs = torch.where(region.allows(feasible, domain.from_unit(runs))[..., None], runs, spaced[..., :1, :])
     candidates = torch.cat([spaced, runs], -2)
     own = partial(score, pooled=False) if outputs.noisy else None
-    choice = choose(score, candidates, domain, confidence, level, seed, has_edges=feasible is not None, doubted=own)
+    choice = choose(score, candidates, domain, confidence, level, seed, has_edges=feasible is not None, per_draw=own)
     choice = replace(choice, value=Estimate.of(sign * choice.value.draws, level))
     is_unknown = choice.value.value.isnan()
     if outputs.noisy:
@@ -132,7 +134,7 @@ def _of_one_run(
 ) -> Optimum:
     """With the value's interval and the feasibility taken from runs at the choice."""
 
-    def runs(functions: CautiousDraws, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def runs(functions: InflatedDraws, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         values = functions.run(x, random.normal(*functions(x).shape[:-1], _REPLICATES))
         return values, values, values
 
@@ -151,10 +153,10 @@ class Outputs:
 
     def __init__(
         self,
-        model: Emulator,
+        model: Surrogate,
         inputs: Inputs,
         anchors: Tensor,
-        output: int | None,
+        output: int | str | None,
         constraints: Constraints | None,
         noisy: bool | None,
         num_draws: int,
@@ -163,34 +165,47 @@ class Outputs:
         if not isinstance(constraints, Mapping | None):
             raise TypeError("constraints must be a dictionary from outputs to limits, such as {1: (None, 0.5)}.")
         self._inputs = inputs
-        self._output = output
-        self._limits = dict(constraints or {})
-        others = []
-        batch = inputs.bounds.shape[:-2]
-        count = model.batch_shape[-1] if inputs.joint else 0
-        for key in [*self._limits, *([] if output is None else [output])]:
-            if isinstance(key, Emulator):
-                if (
-                    key.x.shape[-1] != inputs.size
-                    or key.batch_shape != batch
-                    or key.input_names != model.input_names
-                    or categories.among(key.runs.domain.kinds) != categories.among(model.runs.domain.kinds)
-                ):
-                    raise ValueError(
-                        "A constraint's model must have the objective's inputs and levels, in the same order, and the "
-                        f"batch shape {list(batch)}."
-                    )
-                others.append(key)
-            elif not is_position(key, count):
-                remedy = (
-                    f"There are {count}, numbered from 0." if count else "Say which is the objective with `output=`."
-                )
-                raise ValueError(f"{key!r} is not one of the model's outputs. {remedy}")
+        self._model = model
+        self._output = None if output is None else self._position(output)
+        self._limits = [(self._source(key), limits) for key, limits in (constraints or {}).items()]
+        others = [key for key, _ in self._limits if not isinstance(key, int)]
         own, *theirs = found = outcomes([model, *others], noisy)
         self.noisy = any(outcome.noisy for outcome in found)
         self._functions = own.functions(inputs.for_model(anchors), num_draws, seed)
         self._is_unknown = model.predict(inputs.for_model(anchors[..., :1, :])).mean.isnan()[..., None]
         self._others = {each.model: each.functions(anchors, num_draws, seed + 2 + k) for k, each in enumerate(theirs)}
+
+    def _position(self, key: Any) -> int:
+        count = self._model.batch_shape[-1] if self._inputs.joint else 0
+        names = self._model.output_names or ()
+        if len(names) == count and isinstance(key, str) and key in names:
+            return names.index(key)
+        if not data.is_position(key, count):
+            named = f", and named {list(names)}" * (len(names) == count)
+            remedy = (
+                f"There are {count}, numbered from 0{named}." if count else "Say which is the objective with `output=`."
+            )
+            raise ValueError(f"{key!r} is not one of the model's outputs. {remedy}")
+        return int(key)
+
+    def _source(self, key: Any) -> Any:
+        """A constraint's own model, checked, or else the position of its output."""
+        if not hasattr(key, "draws"):
+            return self._position(key)
+        own, theirs = Traits(self._model).domain, require_scalar(key).domain
+        batch = self._inputs.bounds.shape[:-2]
+        has_same_levels = categories.among(theirs.kinds) == categories.among(own.kinds)
+        if key.batch_shape != batch or theirs.labels != own.labels or not has_same_levels:
+            raise ValueError(
+                "A constraint's model must have the objective's inputs and levels, in the same order, and the "
+                f"batch shape {list(batch)}."
+            )
+        return key
+
+    def signs(self, maximize: Any) -> Tensor:
+        """[...], −1 for each search that seeks the greatest output."""
+        flags = maximize if self._inputs.joint else by_name(self._model, maximize, "maximize")
+        return per_member(as_signs(flags, "maximize"), "maximize", self._inputs.bounds.shape[:-2], self._inputs.device)
 
     def __call__(self, x: Tensor, read: Reading) -> tuple[Tensor, list[Tensor]]:
         """The objective at x, [S, ..., m], and how far beyond each limit its output is."""
@@ -199,7 +214,7 @@ class Outputs:
             points = torch.where(self._is_unknown, points.detach(), points)
         own, *ends = read(self._functions, points)
         found = []
-        for key, limits in self._limits.items():
+        for key, limits in self._limits:
             low, high = read(self._others[key], x)[1:] if key in self._others else (end[..., key, :] for end in ends)
             found += violations(low, limits, high)
         return own if self._output is None else own[..., self._output, :], found
@@ -228,11 +243,11 @@ def choose(
     seed: int,
     *,
     has_edges: bool = False,
-    doubted: Score | None = None,
+    per_draw: Score | None = None,
 ) -> Optimum:
     """Search from `candidates` in the unit cube, and set the choice against each draw's own best point.
 
-    A score that `has_edges` jumps at the boundary of a region. Any `doubted` twin judges each draw's own best
+    A score that `has_edges` jumps at the boundary of a region. Any `per_draw` twin judges each draw's own best
     point: its draws also differ by the error of integration, or each meets the limits in its own way. The value is NaN
     where any part of the score is.
     """
@@ -255,13 +270,13 @@ def choose(
             f"of {feasible.numel()} searches. `x` is the point that breaks them least: see `feasibility`. Loosen a "
             "limit, lower `confidence` or add runs."
         )
-    # Rivals at every scale around the choice, because how near the draws' optima lie is not known beforehand.
-    count = max(candidates.shape[-2] // 2, _FEWEST_RIVALS)
+    # Neighbours at every scale around the choice, because how near the draws' optima lie is not known beforehand.
+    count = max(candidates.shape[-2] // 2, _FEWEST_NEIGHBOURS)
     steps = random.normal(count, ends.shape[-1]) * 10 ** (-0.7 - 3 * random.uniform(count, 1))
-    rivals = torch.cat([ends, (ends[..., :1, :] + steps).clamp(0, 1)], -2)
-    points = torch.cat([rivals, candidates], -2)
-    values = torch.cat([score(rivals), screened], -2) if doubted is None else doubted(points)
-    at_choice = (values if doubted is None else score(ends[..., :1, :]))[..., 0, :]
+    neighbours = torch.cat([ends, (ends[..., :1, :] + steps).clamp(0, 1)], -2)
+    points = torch.cat([neighbours, candidates], -2)
+    values = torch.cat([score(neighbours), screened], -2) if per_draw is None else per_draw(points)
+    at_choice = (values if per_draw is None else score(ends[..., :1, :]))[..., 0, :]
     points = domain.from_unit(points)
     best = ranking(values)[..., :1, None]
     regret = (values[..., 0, 0] - values.take_along_dim(best, -2)[..., 0, 0]).clamp_min(0)

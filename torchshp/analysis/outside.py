@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torchshp.alerts import warn
-from torchshp.models.emulator import Emulator
-from torchshp.models.field import FieldModel
+from torchshp.models.surrogate import Surrogate
 from torchshp.space.encoding import span
 from torchshp.space.kinds import Category, Periodic, Real
 
@@ -16,7 +15,7 @@ _MUCH_BELOW_ZERO = 0.001  # for an input on the log scale
 _LEAST_MARGIN = 0.05
 
 
-def is_outside(model: Emulator | FieldModel, x: Tensor, margin: Tensor | float = 0.0) -> Tensor:
+def is_outside(model: Surrogate, x: Tensor, margin: Tensor | float = 0.0) -> Tensor:
     """Marks the entries of points [..., m, d] that are beyond the runs by more than a `margin` of their range."""
     least, greatest = span(model.x, model.mask).split(1, -2)
     is_log = _is_log(model)
@@ -35,7 +34,7 @@ def is_outside(model: Emulator | FieldModel, x: Tensor, margin: Tensor | float =
     return marks
 
 
-def warn_of_mass_outside(model: Emulator | FieldModel, x: Tensor, columns: Iterable[int]) -> None:
+def warn_of_mass_outside(model: Surrogate, x: Tensor, columns: Iterable[int]) -> None:
     """For an even sample [..., m, d] of the inputs. A design stops a little short of its box, which is allowed for."""
     runs = model.mask.sum(-1)[..., None, None].to(x.dtype)
     shares = (is_outside(model, x, (2 / runs).clamp_min(_LEAST_MARGIN)) & (runs > 2)).to(x.dtype).mean(-2)
@@ -49,5 +48,5 @@ def warn_of_mass_outside(model: Emulator | FieldModel, x: Tensor, columns: Itera
         )
 
 
-def _is_log(model: Emulator | FieldModel) -> Tensor:
+def _is_log(model: Surrogate) -> Tensor:
     return model.mask.new_tensor([isinstance(kind, Real) and kind.log for kind in model.space.values()])

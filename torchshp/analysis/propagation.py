@@ -14,12 +14,13 @@ from torchshp import data
 from torchshp.analysis import subsets
 from torchshp.analysis.estimate import Estimate, sorted_quantile
 from torchshp.analysis.functions import NUM_ANCHORS
-from torchshp.analysis.inputs import FromNormal, Inputs, is_dependent, require_model, unit_points, warn_if_bounded
+from torchshp.analysis.inputs import FromNormal, Inputs, is_dependent, unit_points, warn_if_bounded
 from torchshp.analysis.noise import Outcome, outcomes
 from torchshp.analysis.outside import warn_of_mass_outside
 from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
-from torchshp.models.emulator import Emulator
+from torchshp.models.surrogate import Surrogate
+from torchshp.models.traits import require_scalar
 from torchshp.numerics.elementary import Random
 
 BLOCKS = 8
@@ -211,7 +212,7 @@ class _Tails:
 
 @torch.no_grad()
 def propagate(
-    model: Emulator,
+    model: Surrogate,
     bounds: ArrayLike | None = None,
     *,
     distributions: Any = None,
@@ -234,7 +235,7 @@ def propagate(
         num_draws: How many function draws.
         seed: Of every random choice.
     """
-    require_model(model)
+    domain = require_scalar(model).domain
     dependent = is_dependent(distributions)
     inputs = Inputs(model, bounds, None if dependent else distributions)
     level = data.require_probability(level, "level")
@@ -244,7 +245,7 @@ def propagate(
     if dependent:
         warn_if_bounded(bounds)
         sample = distributions.rvs(size=NUM_ANCHORS + count, random_state=np.random.default_rng(seed))
-        points = model.runs.domain.points(sample, "A sample of `distributions`")
+        points = domain.points(sample, "A sample of `distributions`")
         anchors, points = points.split([NUM_ANCHORS, count], -2)
         warn_of_mass_outside(model, points, range(inputs.size))
     else:

@@ -1,5 +1,6 @@
 """The probability that the output passes a threshold, however small it is."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,18 +10,20 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.alerts import warn
-from torchshp.analysis import doubt, tails
+from torchshp.analysis import tails
 from torchshp.analysis.estimate import Estimate, quantile
 from torchshp.analysis.functions import NUM_ANCHORS
-from torchshp.analysis.inputs import FromNormal, as_signs, per_member, require_model
+from torchshp.analysis.inputs import FromNormal, as_signs, by_name, per_output
 from torchshp.analysis.noise import Outcome, outcomes
 from torchshp.analysis.outside import is_outside
+from torchshp.analysis.uncertainty_reduction import Screen, next_run
 from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
-from torchshp.models.emulator import Emulator
+from torchshp.models.surrogate import Surrogate
+from torchshp.models.traits import Traits, require_scalar
 from torchshp.numerics.elementary import TINY, Random
 
-_CAUTION = 2.0  # A second search is for where the output would fail if it were this many standard deviations worse.
+_MARGIN = 2.0  # A second search is for where the output would fail if it were this many standard deviations worse.
 _STREAM = 69
 
 
@@ -29,8 +32,8 @@ class Failure:
     """How likely the output is to pass a threshold.
 
     Attributes:
-        probability: [...]. Its interval holds the emulator's doubt and the error of sampling. Its `value` is the median
-            over the function draws, because the few that fail far more often would rule their mean.
+        probability: [...]. Its interval holds the emulator's uncertainty and the error of sampling. Its `value` is the
+            median over the function draws, because the few that fail far more often would rule their mean.
         next_run: [..., 1, d], the new run that is expected to narrow the interval most.
         outside: [...], the share of the probability that lies outside the range of the runs.
     """
@@ -72,32 +75,33 @@ class Reliability:
         data.require_count(self.num_points, "num_points", 256)
         # A loop must refuse these before it pays for any run.
         data.require_count(self.num_draws, "num_draws", 2)
-        as_signs(self.below, "below")
+        as_signs(list(self.below.values()) if isinstance(self.below, Mapping) else self.below, "below")
         outcomes([], self.noisy)
         if not self.tolerance >= 0:
             raise ValueError(f"tolerance must be a share of the probability, such as 0.05; got {self.tolerance!r}.")
 
     @torch.no_grad()
-    def choose(self, model: Emulator, count: int, screen: doubt.Screen, seed: int) -> tuple[Tensor, bool]:
+    def choose(self, model: Surrogate, count: int, screen: Screen, seed: int) -> tuple[Tensor, bool]:
         """The next runs, [..., count, d], and whether every member's probability is known well enough already."""
         inputs = FromNormal(model, None, self.distributions)
         (outcome,) = outcomes([model], self.noisy)
         found = _estimate(self, outcome, inputs, seed)
         value, lower, upper = (getattr(found.probability, name) for name in ("value", "lower", "upper"))
-        doubt_alone = ((upper - lower) / (2 * value)).square() - (2 * found.sampling_error).square()
+        reducible = ((upper - lower) / (2 * value)).square() - (2 * found.sampling_error).square()
         runs = [_next_run(self, outcome, found, seed, screen)]
         for _ in range(count - 1):  # Each is chosen as if those before it had come out as predicted.
-            noise = (
-                model.runs.noise.variances.mean(-1, keepdim=True) if model.runs.noise.variances is not None else None
-            )
-            model = model.condition(runs[-1], model.predict(runs[-1]).mean, noise=noise)
+            traits = Traits(model)
+            variances = traits.noise.variances
+            known = {} if variances is None else {"noise": variances.mean(-1, keepdim=True)}
+            condition = traits.method("condition", "Choosing several runs at once")
+            model = condition(runs[-1], model.predict(runs[-1]).mean, **known)
             runs.append(_next_run(self, replace(outcome, model=model), found, seed, screen))
-        return torch.cat(runs, -2), bool((doubt_alone <= self.tolerance**2).all())
+        return torch.cat(runs, -2), bool((reducible <= self.tolerance**2).all())
 
 
 @torch.no_grad()
 def failure_probability(
-    model: Emulator,
+    model: Surrogate,
     threshold: float | ArrayLike,
     bounds: ArrayLike | None = None,
     *,
@@ -113,7 +117,7 @@ def failure_probability(
 
     Args:
         model: A fitted model.
-        threshold: A number, or one for each member.
+        threshold: A number, or one for each member, by position or name.
         bounds: A `Space` or [2, d]. Inputs are uniform between them. The default is the model's.
         distributions: scipy.stats distributions or fixed values, in place of the bounds of some or all inputs. For
             dependent inputs, one multivariate normal distribution of them all.
@@ -124,7 +128,7 @@ def failure_probability(
         num_draws: How many function draws.
         seed: Of every random choice.
     """
-    require_model(model)
+    require_scalar(model)
     question = Reliability(threshold, distributions, below, level=level, num_points=num_points, num_draws=num_draws)
     inputs = FromNormal(model, bounds, distributions)
     (outcome,) = outcomes([model], noisy)
@@ -143,15 +147,14 @@ def failure_probability(
     return blank(failure, found.probability.value.isnan())
 
 
-def _excess(question: Reliability, model: Emulator, values: Tensor) -> Tensor:
+def _excess(question: Reliability, model: Surrogate, values: Tensor) -> Tensor:
     """Positive where the values [..., m] are failures."""
-    threshold = per_member(question.threshold, "threshold", model.batch_shape, values.device)[..., None]
-    sign = per_member(as_signs(question.below, "below"), "below", model.batch_shape, values.device)[..., None]
-    return sign * (values - threshold)
+    sign = per_output(model, as_signs(by_name(model, question.below, "below"), "below"), "below")
+    return sign * (values - per_output(model, question.threshold, "threshold"))
 
 
 def _margin(question: Reliability, outcome: Outcome, x: Tensor, score: Tensor) -> Tensor:
-    """The predicted excess, in standard deviations of the emulator's doubt."""
+    """The predicted excess, in standard deviations of the emulator's uncertainty."""
     prediction = outcome.predict(x, score)
     std = prediction.std.clamp_min(TINY**0.5)
     return _excess(question, outcome.model, prediction.mean) / std
@@ -164,18 +167,20 @@ def _estimate(question: Reliability, outcome: Outcome, inputs: FromNormal, seed:
 
     def height(normal: Tensor) -> Tensor:
         normal = normal.unflatten(0, (2, -1))
-        plain, cautious = (outcome.predict(inputs(each), each[..., -1]) for each in normal)
-        doubt = _CAUTION * cautious.std
-        heights = torch.stack([_excess(question, model, plain.mean), _excess(question, model, cautious.mean) + doubt])
+        plain, pessimistic = (outcome.predict(inputs(each), each[..., -1]) for each in normal)
+        worse = _MARGIN * pessimistic.std
+        heights = torch.stack(
+            [_excess(question, model, plain.mean), _excess(question, model, pessimistic.mean) + worse]
+        )
         return heights.masked_fill(inputs.stratum(normal) != strata, -torch.inf).flatten(0, 1)
 
     like = model.x.new_zeros(2 * len(strata), *model.batch_shape, outcome.size)
     sample = tails.sample_regions(height, inputs.weights, like, question.num_points, seed, random)
     x, score = inputs(sample.points), sample.points[..., -1]
     margin = _margin(question, outcome, x, score)
-    # The anchors go where the probability is in doubt, and a few go everywhere.
-    in_doubt = sample.weights / (1 + margin.square()).pow(4)
-    anchors = [tails.resampled(x, in_doubt.sqrt() + TINY, 3 * NUM_ANCHORS // 4), x[..., : NUM_ANCHORS // 4, :]]
+    # The anchors go where the probability is uncertain, and a few go everywhere.
+    uncertainty = sample.weights / (1 + margin.square()).pow(4)
+    anchors = [tails.resampled(x, uncertainty.sqrt() + TINY, 3 * NUM_ANCHORS // 4), x[..., : NUM_ANCHORS // 4, :]]
     functions = outcome.functions(torch.cat(anchors, -2), question.num_draws, seed)
 
     shares = sample.weights * (_excess(question, model, functions.run(x, score)) > 0)
@@ -209,7 +214,7 @@ def _relative_error(shares: Tensor) -> Tensor:
     return shares.std(-1) * shares.shape[-1] ** 0.5 / shares.sum(-1).clamp_min(TINY)
 
 
-def _next_run(question: Reliability, outcome: Outcome, found: _Found, seed: int, screen: doubt.Screen | None) -> Tensor:
+def _next_run(question: Reliability, outcome: Outcome, found: _Found, seed: int, screen: Screen | None) -> Tensor:
     margin = _margin(question, outcome, found.x, found.score)
     log_weights = found.weights.clamp_min(TINY).log()
-    return doubt.next_run(outcome.model, found.x, log_weights, margin, found.x[..., :32, :], seed, screen)
+    return next_run(outcome.model, found.x, log_weights, margin, found.x[..., :32, :], seed, screen)

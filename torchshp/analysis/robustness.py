@@ -13,13 +13,14 @@ from torch import Tensor
 from torchshp import data
 from torchshp.alerts import warn
 from torchshp.analysis.estimate import Estimate
-from torchshp.analysis.functions import NUM_ANCHORS, CautiousDraws
-from torchshp.analysis.inputs import Inputs, as_signs, per_member, positions, require_model, unit_points
+from torchshp.analysis.functions import NUM_ANCHORS, InflatedDraws
+from torchshp.analysis.inputs import Inputs, per_member, positions, unit_points
 from torchshp.analysis.optimisation import Constraints, Limits, Optimum, Outputs, choose, violations
 from torchshp.analysis.propagation import BLOCKS, bootstrap
 from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
-from torchshp.models.emulator import Emulator
+from torchshp.models.surrogate import Surrogate
+from torchshp.models.traits import require_scalar
 
 _OPTIONS = {"mean": None, "quantile": "quantile", "M": "max_variance", "V": "mean_limits", "G": None, "pi": "prior"}
 _FINER = 16
@@ -43,7 +44,7 @@ class RobustDesign(Optimum):
 @torch.inference_mode(False)
 @torch.no_grad()
 def robust_design(
-    model: Emulator,
+    model: Surrogate,
     bounds: ArrayLike | None = None,
     *,
     environment: Mapping[Any, Any] | Sequence[Mapping[Any, Any]],
@@ -53,7 +54,7 @@ def robust_design(
     max_variance: float | ArrayLike | None = None,
     mean_limits: Limits | None = None,
     prior: ArrayLike | None = None,
-    output: int | None = None,
+    output: int | str | None = None,
     constraints: Constraints | None = None,
     noisy: bool | None = None,
     confidence: float = 0.9,
@@ -86,7 +87,7 @@ def robust_design(
         num_draws: How many function draws.
         seed: Of every random choice.
     """
-    require_model(model)
+    require_scalar(model)
     given = {"quantile": quantile, "max_variance": max_variance, "mean_limits": mean_limits, "prior": prior}
     _check_options(criterion, [name for name, value in given.items() if value is not None], environment)
     probability = 0.5 if quantile is None else data.require_probability(quantile, "quantile")
@@ -99,18 +100,17 @@ def robust_design(
     if weights.min() < 0 or weights.sum() == 0:
         raise ValueError(f"prior must hold weights of zero or more, and not all zero; got {prior!r}.")
     weights = weights / weights.sum()
-    sign = per_member(as_signs(maximize, "maximize"), "maximize", inputs.bounds.shape[:-2], inputs.device)[..., None]
+    for space in spaces:
+        space.warn_if_outside(model, controls)
+    unit = unit_points(max(NUM_ANCHORS, 4 * len(cases)), inputs.size, seed + 1, inputs.device)
+    blocks = unit.tensor_split(len(cases))
+    anchors = torch.cat([space.at(space.rare(block)) for space, block in zip(spaces, blocks, strict=True)], -2)
+    outputs = Outputs(model, inputs, anchors, output, constraints, noisy, num_draws, seed)
+    sign = outputs.signs(maximize)[..., None]
     if criterion == "V" and (sign < 0).any():
         warn('`maximize` has no effect with criterion="V", which seeks the least variance. Use `mean_limits` instead.')
         sign = sign.abs()
-    for space in spaces:
-        space.warn_if_outside(model, controls)
-    blocks = unit_points(max(NUM_ANCHORS, 4 * len(cases)), inputs.size, seed + 1, inputs.device).tensor_split(
-        len(cases)
-    )
-    anchors = torch.cat([space.at(space.rare(block)) for space, block in zip(spaces, blocks, strict=True)], -2)
-    outputs = Outputs(model, inputs, anchors, output, constraints, noisy, num_draws, seed)
-    is_control = torch.tensor([column in controls for column in range(inputs.size)], device=inputs.device)
+    is_control = inputs.domain.marks(controls)
     to_columns = is_control.diag()[controls].to(anchors.dtype)
 
     rarity = min(probability, 1 - probability)
@@ -127,7 +127,7 @@ def robust_design(
     def run(choices: Tensor, environments: Tensor, noise: Tensor) -> list[Tensor]:
         """The objective and the violations, each [S, ..., m, G, count], at controls [..., m, k]."""
 
-        def read(functions: CautiousDraws, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        def read(functions: InflatedDraws, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             values = functions.run(x, noise.repeat(x.shape[-2] // len(noise)))
             return values, values, values
 
@@ -147,15 +147,15 @@ def robust_design(
             return _weighted_quantile(values, mass, probability)[..., 0], mean, variance
         return {"V": variance, "G": sign * (sign[..., None] * means).amax(-1)}.get(criterion, mean), mean, variance
 
-    def doubted(mass: Tensor, like: Tensor) -> Tensor:
+    def resampled(mass: Tensor, like: Tensor) -> Tensor:
         """Each draw's own bootstrap of the blocks of points, so that the draws differ by the error of integration."""
         uses = torch.nn.functional.one_hot(bootstrap(len(like), seed, mass.device), BLOCKS).sum(1)
         uses = uses[:, torch.arange(mass.shape[-1], device=mass.device) * BLOCKS // mass.shape[-1]]
         return mass * uses.view(len(like), *[1] * (like.ndim - 2), -1)
 
-    def score(environments: Tensor, noise: Tensor, mass: Tensor, is_doubted: bool, unit: Tensor) -> Tensor:
+    def score(environments: Tensor, noise: Tensor, mass: Tensor, is_resampled: bool, unit: Tensor) -> Tensor:
         objective, *others = run(domain.from_unit(unit), environments, noise)
-        mass = doubted(mass, objective) if is_doubted else mass
+        mass = resampled(mass, objective) if is_resampled else mass
         value, mean, variance = measure(objective, mass)
         own = violations(variance, (None, max_variance)) + violations(mean, mean_limits or (None, None))
         return torch.stack([sign * value, *own, *(average(other, mass) @ weights for other in others)], -1)
@@ -164,19 +164,12 @@ def robust_design(
     coarse = settings(data.require_count(num_points, "num_points", 8))
     candidates = unit_points(32 * len(controls), len(controls), seed, inputs.device)
     candidates = candidates.expand(*domain.box.shape[:-2], -1, -1)
-    choice = choose(
-        partial(score, *coarse, False),
-        candidates,
-        domain,
-        confidence,
-        level,
-        seed,
-        doubted=partial(score, *coarse, True),
-    )
+    shared, per_draw = (partial(score, *coarse, is_resampled) for is_resampled in (False, True))
+    choice = choose(shared, candidates, domain, confidence, level, seed, per_draw=per_draw)
     environments, noise, mass = settings(_FINER * num_points)
     at_choice = run(choice.x[..., None, :], environments, noise)[0]
     value, mean, variance = (
-        Estimate.of(draws[..., 0], level) for draws in measure(at_choice, doubted(mass, at_choice))
+        Estimate.of(draws[..., 0], level) for draws in measure(at_choice, resampled(mass, at_choice))
     )
     design = RobustDesign(
         choice.x, value, choice.feasibility, choice.location, choice.regret, tuple(controls), mean, variance
@@ -242,7 +235,7 @@ def _check_options(criterion: str, given: list[str], environment: Any) -> None:
         )
 
 
-def _controls(model: Emulator, cases: list[Mapping[Any, Any]]) -> list[int]:
+def _controls(model: Surrogate, cases: list[Mapping[Any, Any]]) -> list[int]:
     random, *others = (set(positions(model, case, "environment")) for case in cases)
     if any(other != random for other in others):
         raise ValueError("The environments name different inputs. Give each a distribution for the same ones.")

@@ -23,7 +23,7 @@ _MARGIN = 1e-5  # The search aims this far inside a constraint, as a fraction of
 
 
 def summariser(screened: Tensor, confidence: float) -> Callable[[Tensor], Tensor]:
-    """From a score's draws to the mean loss and the constraints' cautious values, in spreads of those `screened`."""
+    """From a score's draws to the mean loss and the constraints' upper bounds, in spreads of those `screened`."""
     safety = screened.new_full(screened.shape[-1:], NormalDist().inv_cdf(confidence))
     safety[0] = 0
     spread = screened.mean(0).std(-2, keepdim=True)

@@ -15,8 +15,8 @@ from torchshp.analysis.inputs import Distributions, Inputs, unit_points
 from torchshp.analysis.noise import Outcome, outcomes
 from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
-from torchshp.models.emulator import Emulator
-from torchshp.models.field import FieldModel
+from torchshp.models.surrogate import Surrogate
+from torchshp.models.traits import Traits
 from torchshp.numerics import linalg, memory, progress
 from torchshp.numerics.elementary import EPSILON, Random
 from torchshp.space.space import Space
@@ -46,6 +46,7 @@ class Sensitivity:
         second_order: [..., d, d], the share that each pair explains beyond its two inputs alone, if it was asked for.
         second_order_interval: Its lower and upper ends.
         noise_share: [...], the share that is scatter between runs, if the indices are those of one run.
+        output_names: The model's, or None.
     """
 
     first_order: Tensor
@@ -59,6 +60,7 @@ class Sensitivity:
     second_order: Tensor | None = None
     second_order_interval: tuple[Tensor, Tensor] | None = None
     noise_share: Estimate | None = None
+    output_names: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,7 +86,7 @@ class FieldSensitivity(Sensitivity):
 
 @torch.no_grad()
 def sobol(
-    model: Emulator | FieldModel,
+    model: Surrogate,
     bounds: ArrayLike | None = None,
     *,
     distributions: Distributions | None = None,
@@ -112,11 +114,12 @@ def sobol(
     level = data.require_probability(level, "level")
     num_points = data.require_count(num_points, "num_points", 16)
     second_order = data.require_flag(second_order, "second_order")
-    (outcome,) = outcomes([model.components if isinstance(model, FieldModel) else model], noisy)
+    traits = Traits(model)
+    (outcome,) = outcomes([traits.scalar], noisy)
     inputs.warn_if_outside(model)
     size = inputs.size
     integrator = _Integrator(outcome, inputs, num_draws, data.require_count(seed, "seed", 0))
-    loadings = model.loadings if isinstance(model, FieldModel) else model.x.new_ones(*model.batch_shape, 1, 1)
+    loadings = model.x.new_ones(*model.batch_shape, 1, 1) if traits.field is None else traits.field.loadings
 
     moments = integrator(_covariances, num_points, 8 * num_points)
     effects = integrator(_main_effects, num_points // 8, num_points // 4)[..., :size, :]
@@ -130,8 +133,9 @@ def sobol(
         "first_order_interval": (first.lower, first.upper),
         "total_interval": (total.lower, total.upper),
         "main_effects": Estimate.of((effects * loadings.mean(-1)[..., None, None]).sum(-3), level),
-        "grid": inputs.at(_levels(inputs)).mT,
-        "input_names": model.input_names,
+        "grid": inputs.at(_steps(inputs.device).repeat(size, 1).T).mT,
+        "input_names": traits.domain.names,
+        "output_names": model.output_names,
         "space": model.space,
         "noise_share": Estimate.of(involved[..., size], level) if outcome.noisy else None,
     }
@@ -140,9 +144,10 @@ def sobol(
         shares = Estimate.of(_shares(pairs.flatten(-2), whole).view(pairs.shape), level)
         found |= {"second_order": shares.value, "second_order_interval": (shares.lower, shares.upper)}
     is_unknown = total.value.isnan().any(-1)
-    if not isinstance(model, FieldModel):
+    if traits.field is None:
         return blank(Sensitivity(**found), is_unknown)
-    return blank(FieldSensitivity(**found, points=model.points, **_by_point(moments, loadings, level)), is_unknown)
+    found |= _by_point(moments, loadings, level)
+    return blank(FieldSensitivity(**found, points=traits.field.points), is_unknown)
 
 
 class _Integrator:
@@ -234,11 +239,6 @@ def _interactions(gram: Tensor, function: Function, unit: Tensor, weights: Tenso
     of_a, of_b = _changes(function, a, b)[1], _changes(function, b, a)[1]
     pairs = ((of_a * weights) @ (gram @ of_b.flatten(-2)).view(of_b.shape).mT).sum(-3) / len(a)
     return (pairs + pairs.mT) / 2 * (1 - linalg.identity(pairs))
-
-
-def _levels(inputs: Inputs) -> Tensor:
-    """[g, d]."""
-    return _steps(inputs.device).repeat(inputs.size, 1).T
 
 
 def _steps(device: torch.device) -> Tensor:

@@ -35,7 +35,7 @@ def sample_posterior(log_likelihood: Callable[[Tensor], Tensor], particles: Tens
         if finished:
             return particles
     raise RuntimeError(
-        "The calibration did not settle: the field data are far from anything the model gives. Check their units, "
+        "The calibration did not converge: the field data are far from anything the model gives. Check their units, "
         "raise `noise_std`, or set `discrepancy=True`."
     )
 

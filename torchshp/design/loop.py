@@ -22,7 +22,8 @@ from torchshp.design.samplers import Shape, as_shape
 from torchshp.design.simulation import Simulator, simulate
 from torchshp.design.suggestion import REFERENCES, generate, require_criterion, screened, suggest, with_replicates
 from torchshp.models.default import emulate
-from torchshp.models.emulator import Emulator
+from torchshp.models.surrogate import Surrogate
+from torchshp.models.traits import Traits
 from torchshp.space import labels
 from torchshp.space.domain import Domain, declared
 
@@ -36,7 +37,7 @@ class Goal(Protocol):
     """A criterion that chooses its own runs, and knows when it needs no more."""
 
     def choose(
-        self, model: Emulator, count: int, screen: Callable[[Tensor], tuple[Tensor, Tensor]], seed: int
+        self, model: Surrogate, count: int, screen: Callable[[Tensor], tuple[Tensor, Tensor]], seed: int
     ) -> tuple[Tensor, bool]: ...
 
 
@@ -92,7 +93,7 @@ class AdaptiveDesign:
         self._runs_per_call = None if runs_per_call is None else data.require_count(runs_per_call, "runs_per_call")
         self._warm_start = data.require_flag(warm_start, "warm_start")
         self._path = None if path is None else Path(path)
-        self._model: Emulator | None = None
+        self._model: Surrogate | None = None
         self._feasible = feasible
         self._domain = domain = Domain.of(bounds)
         self._bounds = declared(bounds) or domain.box
@@ -135,7 +136,7 @@ class AdaptiveDesign:
         """Why each failed run failed, by its index in `y`."""
         return dict(sorted(self._ledger.failures.items()))
 
-    def run(self, budget: int, *, executor: workers.Executor | None = None) -> Emulator:
+    def run(self, budget: int, *, executor: workers.Executor | None = None) -> Surrogate:
         """Go on until each member has `budget` runs, counting the first and the failed, and return the fitted model.
 
         A criterion with a stopping rule may end it sooner.
@@ -145,7 +146,7 @@ class AdaptiveDesign:
             pass
         return self._fit()
 
-    def rounds(self, budget: int, *, executor: workers.Executor | None = None) -> Iterator[Emulator]:
+    def rounds(self, budget: int, *, executor: workers.Executor | None = None) -> Iterator[Surrogate]:
         """As `run`, giving the model of the runs so far and then that of each round."""
         ledger = self._ledger
         if data.require_count(budget, "budget", _FEWEST_RUNS) < ledger.y.shape[-1]:
@@ -185,7 +186,7 @@ class AdaptiveDesign:
         self._ledger.finished = self.mask
         self._ledger.failures = {}
 
-    def _fit(self) -> Emulator:
+    def _fit(self) -> Surrogate:
         last = self._model
         x = self.x
         y = self.y
@@ -205,15 +206,15 @@ class AdaptiveDesign:
         failed, order = (~self.mask).sort(dim=-1, descending=True, stable=True)
         most = int(failed.sum(-1).max())
         model = self._fit()
-        domain = model.runs.domain
-        candidates = generate(count, domain, self._feasible, seed) if self._candidates is None else self._candidates
+        traits = Traits(model)
+        domain = traits.domain
+        candidates = self._offered(count, domain, seed)
         if not self.mask.all():
-            candidates = region.keep(
-                candidates, is_safe(candidates, self.x, self.mask, domain, self.x.shape[-2] + count)
-            )
+            is_kept = is_safe(candidates, self.x, self.mask, domain, self.x.shape[-2] + count)
+            candidates = region.keep(candidates, is_kept)
         reference = candidates[..., :REFERENCES, :] if self._candidates is None and criterion == "alc" else None
         if self._candidates is None:
-            candidates = with_replicates(candidates, model, domain, self._feasible)
+            candidates = with_replicates(candidates, traits, domain, self._feasible)
         return suggest(
             model,
             candidates,
@@ -224,6 +225,9 @@ class AdaptiveDesign:
             pending_mask=failed[..., :most],
             seed=seed,
         )
+
+    def _offered(self, count: int, domain: Domain, seed: int) -> Tensor:
+        return generate(count, domain, self._feasible, seed) if self._candidates is None else self._candidates
 
     def _screen(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The nearest runs within the bounds, and marks of those that are feasible and likely to succeed."""
@@ -238,10 +242,7 @@ class AdaptiveDesign:
 
     def _fill(self, count: int, seed: int) -> Tensor:
         ledger = self._ledger
-        candidates = (
-            generate(count, self._domain, self._feasible, seed) if self._candidates is None else self._candidates
-        )
-        pool = Pool(candidates.expand(*ledger.y.shape[:-1], -1, -1), self._domain)
+        pool = Pool(self._offered(count, self._domain, seed).expand(*ledger.y.shape[:-1], -1, -1), self._domain)
         pool.occupy(ledger.x, ledger.finished)
         return torch.cat([pool.take(0.0)[1] for _ in range(count)], -2)
 

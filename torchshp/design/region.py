@@ -95,16 +95,16 @@ def gather(
     least: int,
     wanted: int,
     rng: np.random.Generator,
-    bend: Callable[[np.ndarray], np.ndarray] = np.asarray,
+    transform: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> Tensor:
-    """For one member, the first `wanted` feasible points of a Sobol sequence on the unit cube, which `bend` maps.
+    """For one member, the first `wanted` feasible points of a Sobol sequence on the unit cube, which `transform` maps.
 
     There may be fewer, but never fewer than `least`.
     """
     sequence = qmc.Sobol(domain.size, rng=rng)
     found: list[Tensor] = []
     while sum(map(len, found)) < wanted and sequence.num_generated < max(_MOST_TRIES, 64 * least):
-        unit = domain.box.new_tensor(bend(sequence.random(sequence.num_generated or _FIRST_TRIES)))
+        unit = domain.box.new_tensor(transform(sequence.random(sequence.num_generated or _FIRST_TRIES)))
         found.append(unit[allows(feasible, domain.from_unit(unit))])
     unit = torch.cat(found)
     if len(unit) < max(least, _LEAST_SHARE * sequence.num_generated):

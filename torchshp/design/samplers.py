@@ -120,9 +120,11 @@ class _Request:
                 runs.copy_(torch.as_tensor(_without_repeats(runs.cpu().numpy().copy(), rng)))
         return points
 
-    def thinned(self, feasible: Feasible, size: int, bend: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Tensor:
+    def thinned(
+        self, feasible: Feasible, size: int, transform: Callable[[np.ndarray], np.ndarray] = np.asarray
+    ) -> Tensor:
         """Chosen from about `size` feasible points."""
-        pools = [(own, region.gather(own, feasible, self.count, size, rng, bend)) for own, rng in self]
+        pools = [(own, region.gather(own, feasible, self.count, size, rng, transform)) for own, rng in self]
         return torch.stack([region.thin(unit, own, self.count) for own, unit in pools]).view(
             *self.shape, self.count, -1
         )

@@ -13,9 +13,9 @@ from torchshp.design.criteria import Criterion, Reduction, Summed, Variance
 from torchshp.design.pool import Pool, ReplicatingPool
 from torchshp.design.region import Feasible
 from torchshp.design.samplers import sobol
-from torchshp.models.emulator import Emulator
-from torchshp.models.field import FieldModel
-from torchshp.models.results.draws import Draws, of_member
+from torchshp.models.results.draws import Draws, one_by_one
+from torchshp.models.surrogate import Surrogate
+from torchshp.models.traits import Traits
 from torchshp.numerics.elementary import TINY, Random
 from torchshp.space.domain import Domain
 
@@ -40,14 +40,12 @@ def generate(count: int, domain: Domain, feasible: Feasible | None, seed: int) -
     return domain.from_unit(sobol(size, cube, seed=seed))
 
 
-def with_replicates(
-    candidates: Tensor, model: Emulator | FieldModel, domain: Domain, feasible: Feasible | None
-) -> Tensor:
+def with_replicates(candidates: Tensor, traits: Traits, domain: Domain, feasible: Feasible | None) -> Tensor:
     """The candidates, and then the sites of a stochastic simulator that could be run again."""
-    if not model.runs.noise.varies:
+    if not traits.noise.varies:
         return candidates
-    sites = model.runs.merged
-    x = sites.domain.filled(sites.x)
+    sites = traits.sites
+    x = traits.domain.filled(sites.x)
     is_allowed = sites.mask & ((domain.box[..., :1, :] <= x) & (x <= domain.box[..., 1:, :])).all(-1)
     for column, kind in domain.stepped.items():
         is_allowed = is_allowed & kind.can_take(x[..., column].contiguous())
@@ -70,7 +68,7 @@ def screened(candidates: Tensor, domain: Domain, feasible: Feasible | None) -> T
 
 @torch.no_grad()
 def suggest(
-    model: Emulator | FieldModel,
+    model: Surrogate,
     candidates: ArrayLike | None = None,
     count: int = 1,
     *,
@@ -107,8 +105,9 @@ def suggest(
     count = data.require_count(count, "count")
     num_draws = data.require_count(num_draws, "num_draws")
     seed = data.require_count(seed, "seed", 0)
+    traits = Traits(model)
+    domain = traits.domain
     device = model.x.device
-    domain = model.runs.domain
 
     def checked(points: ArrayLike, name: str) -> Tensor:
         return domain.closed().points(region.completed(points), name)
@@ -123,7 +122,7 @@ def suggest(
     if candidates is None:
         candidates = generate(count, domain.within(bounds), feasible, seed)
         spread = candidates[..., :REFERENCES, :]
-        candidates = with_replicates(candidates, model, domain.within(bounds), feasible)
+        candidates = with_replicates(candidates, traits, domain.within(bounds), feasible)
     else:
         candidates = screened(checked(candidates, "candidates"), domain, feasible)
         spread = candidates[..., random.uniform(candidates.shape[-2]).argsort()[:REFERENCES], :]
@@ -133,7 +132,7 @@ def suggest(
         "reference": spread if reference is None else checked(reference, "reference"),
     }
     size, waiting, references = (points.shape[-2] for points in sets.values())
-    if size < (1 if model.runs.noise.varies else count) or references == 0:
+    if size < (1 if traits.noise.varies else count) or references == 0:
         raise ValueError(f"Got {size} candidates and {references} reference points. Give at least {count} and 1.")
     counts = data.as_mask([True] * waiting if pending_mask is None else pending_mask, waiting, device)
     leading = {name: points.shape[:-2] for name, points in sets.items()}
@@ -143,10 +142,10 @@ def suggest(
 
     # Dividing by exponential variates and taking the largest in turn samples without replacement.
     variates = -random.uniform(*batch, size).clamp_min(TINY).log() if criterion == "proportional" else None
-    task = _Task(points, counts, variates, *_state_of(model, points, batch))
+    task = _Task(points, counts, variates, *_state_of(traits, points, batch))
 
     def pool_of(own: Tensor, where: Domain) -> Pool:
-        return (ReplicatingPool if model.runs.noise.varies else Pool)(own[..., :size, :], where)
+        return (ReplicatingPool if traits.noise.varies else Pool)(own[..., :size, :], where)
 
     def judge_of(draws: Draws, own: Tensor) -> Criterion:
         if criterion == "alc":
@@ -154,20 +153,20 @@ def suggest(
         will_add_runs = waiting > 0 or (criterion == "alm" and count > 1)
         return Variance(draws, own[..., : size + waiting, :], size, will_add_runs=will_add_runs)
 
-    if isinstance(model, FieldModel):  # Its components share the draws that are allowed.
-        scores = model.components
+    if traits.field is not None:  # Its components share the draws that are allowed.
+        scores = traits.scalar
         draws = _draws(scores, criterion, max(2, num_draws // scores.batch_shape[-1]), seed)
         each = points[..., None, :, :].expand(*batch, scores.batch_shape[-1], -1, -1)
         return _choose(Summed(judge_of(draws, each)), pool_of(points, domain), task, count)
     draws = _draws(model, criterion, num_draws, seed)
-    if criterion != "alc" or batch.numel() == 1 or not model.usable.all():
+    members = one_by_one(draws, batch) if criterion == "alc" and batch.numel() > 1 and traits.usable.all() else None
+    if members is None:
         return _choose(judge_of(draws, points).with_noise(task.noise), pool_of(points, domain), task, count)
     # One member's covariances fill the cache, and can be kept from one choice to the next. A batch's cannot.
     chosen = []
-    entries = zip(model.runs.members_of(batch).tolist(), region.members_of(domain, batch), strict=True)
-    for entry, (member, where) in enumerate(entries):
+    for entry, (member, where) in enumerate(zip(members, region.members_of(domain, batch), strict=True)):
         own = _Task(*(_entry(each, batch, entry) for each in task))
-        judge = judge_of(of_member(draws, member), own.points).with_noise(own.noise)
+        judge = judge_of(member, own.points).with_noise(own.noise)
         chosen.append(_choose(judge, pool_of(own.points, where), own, count))
     return torch.cat(chosen).view(*batch, count, -1)
 
@@ -188,19 +187,15 @@ def _entry(tensor: Tensor | None, batch: torch.Size, entry: int) -> Any:
     return None if tensor is None else tensor.flatten(0, len(batch) - 1)[entry, None]
 
 
-def _state_of(
-    model: Emulator | FieldModel, points: Tensor, batch: torch.Size
-) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-    runs = model.runs.merged
+def _state_of(traits: Traits, points: Tensor, batch: torch.Size) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+    runs = traits.sites
     first = runs.y.take_along_dim(runs.mask.byte().argmax(-1, keepdim=True), -1)
     varies = (runs.mask & (runs.y != first)).any(-1, keepdim=True)
-    noise = None
-    if model.runs.noise.varies:
-        noise = (model.predict(points, noisy=True).variance - model.predict(points).variance).clamp_min(0)
+    noise = traits.noise_at(points) if traits.noise.varies else None
     return runs.x.expand(*batch, -1, -1), runs.mask.expand(*batch, -1), varies.expand(*batch, -1), noise
 
 
-def _draws(model: Emulator, criterion: str, most: int, seed: int) -> Draws:
+def _draws(model: Surrogate, criterion: str, most: int, seed: int) -> Draws:
     draws = model.draws()
     return draws if criterion != "alc" or draws.weights.shape[-1] <= most else model.draws(most, seed=seed)
 

@@ -11,6 +11,7 @@ import torch
 from torchshp.data import ArrayLike
 from torchshp.models.default import emulate
 from torchshp.models.results.prediction import Prediction
+from torchshp.models.traits import Traits
 from torchshp.space import categories, labels
 from torchshp.space.domain import declared
 from torchshp.space.kinds import Category
@@ -35,7 +36,7 @@ class SHPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         random_state: The seed of the fit. As elsewhere in scikit-learn, None takes one from NumPy's global generator.
 
     Attributes:
-        emulator_: The fitted model, with one member for each column of a two-dimensional y.
+        emulator_: The fitted model, with one member for each column of a two-dimensional y. It keeps their names.
     """
 
     output_transform = "auto"  # These two serve older pickles.
@@ -58,14 +59,18 @@ class SHPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Fit to X, [n, d], and y, [n] or [n, outputs]."""
         labels.check_order(labels.run_index(y), labels.run_index(X), "y")
         bounds = self.bounds
+        names = labels.column_names(y.to_frame() if isinstance(y, pd.Series) else y)
         if declared(bounds) or categories.find(X):
             y = validate_data(self, y=y, multi_output=True, y_numeric=True)
             validate_data(self, X, skip_check_array=True)
         else:
             bounds = labels.bounds_table(bounds, labels.column_names(X))
             X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, dtype=np.float64, ensure_min_samples=2)
+        y = y.T
+        if names:
+            y = dict(zip(names, y if len(names) > 1 else [y], strict=True))
         self.emulator_ = emulate(
-            X, y.T, bounds=bounds, transform=self.output_transform, limits=self.limits, seed=_seed(self.random_state)
+            X, y, bounds=bounds, transform=self.output_transform, limits=self.limits, seed=_seed(self.random_state)
         )
         return self
 
@@ -90,7 +95,7 @@ class SHPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _predict(self, X: ArrayLike) -> Prediction:
         check_is_fitted(self, "emulator_")
-        has_kinds = bool(self.emulator_.runs.domain.kinds)
+        has_kinds = bool(Traits(self.emulator_).domain.kinds)
         X = validate_data(self, X, dtype=np.float64, reset=False, skip_check_array=has_kinds)
         if has_kinds and hasattr(self, "feature_names_in_") and not labels.column_names(labels.as_frame(X)):
             X = self._by_feature_names(X)

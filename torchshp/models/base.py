@@ -1,12 +1,12 @@
 """What a model of one number and a model of a field share: their runs, their members and their file."""
 
-import numbers
 import os
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchshp.data import is_whole
 from torchshp.models.moving import Movable
 from torchshp.models.runs import Runs
 from torchshp.models.saving import archive
@@ -68,7 +68,7 @@ class Model(Movable):
         key = names.index(key) if isinstance(key, str) and key in names else key
         index = key if isinstance(key, tuple) else (..., key)
         try:
-            if not all(_is_position(each) or each in (..., slice(None)) for each in index):
+            if not all(is_whole(each) or each in (..., slice(None)) for each in index):
                 raise IndexError(key)
             chosen = (members if self.batch_shape or isinstance(key, tuple) else members[None])[index]
         except IndexError:
@@ -94,8 +94,3 @@ class Model(Movable):
     @classmethod
     def _restore(cls, description: dict[str, Any], saved: archive.Archive) -> Any:
         raise NotImplementedError
-
-
-def _is_position(key: Any) -> bool:
-    key = key.item() if isinstance(key, Tensor) and key.ndim == 0 else key
-    return isinstance(key, numbers.Integral) and not isinstance(key, bool)

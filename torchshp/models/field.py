@@ -14,6 +14,7 @@ from torchshp.inference import gaps
 from torchshp.models.base import Model
 from torchshp.models.default import unfitted
 from torchshp.models.emulator import Emulator
+from torchshp.models.point import FieldPoint
 from torchshp.models.prepare.components import Components, find
 from torchshp.models.results.curves import CurvePrediction, FieldPrediction
 from torchshp.models.results.draws import Draws
@@ -293,6 +294,26 @@ class FieldModel(Model):
     def draws(self, count: int | None = None, *, noisy: bool = False, seed: int = 0) -> Draws:
         """Those of the components' scores, whose batch is [..., r]."""
         return self._fitted().draws(count, noisy=noisy, seed=seed)
+
+    @torch.inference_mode(False)
+    def select(self, key: Any) -> Any:
+        """One point of the field as a `Surrogate`, which predicts just as the field does there.
+
+        Args:
+            key: The point's label, or else its position. A tuple indexes the batch instead, and gives a field.
+        """
+        if isinstance(key, tuple):
+            return super().select(key)
+        self._fitted()
+        key = key.item() if isinstance(key, Tensor | np.generic) and key.ndim == 0 else key
+        if np.ndim(key) == 0 and not isinstance(key, bool) and key in self.points:
+            return FieldPoint(self, self.points.index(key))
+        if not data.is_position(key, len(self.points)):
+            raise ValueError(
+                f"The field has no point {key!r}. Give one of its `points`, which run from {self.points[0]!r} to "
+                f"{self.points[-1]!r}, or a position below {len(self.points)}."
+            )
+        return FieldPoint(self, int(key))
 
     def _of_members(self, members: Tensor) -> Self:
         given = changes.of_members(self.runs, members)

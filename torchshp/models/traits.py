@@ -1,12 +1,14 @@
 """What the library's own models know of their runs beyond the `Surrogate` protocol, and its default for any other."""
 
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchshp.data import ArrayLike
 from torchshp.models.auto import trust
+from torchshp.models.field import FieldModel
 from torchshp.models.prepare import outliers
 from torchshp.models.runs import Runs, changes, encoded
 from torchshp.models.surrogate import Surrogate
@@ -22,23 +24,53 @@ class Sites(NamedTuple):
 
 
 class Traits:
-    """Another model is taken to have no noise and no transform, and the inputs of its `space`.
+    """Another model is taken at its word, with no transform, the inputs of its `space`, and the noise of its draws.
 
     Attributes:
         domain: The kinds, scales and bounds of the inputs.
-        noise: Its kind, and any variances that were given.
+        noise: The kind that was asked of a built-in model, and any variances that were given.
+        field: The model itself, if each of its runs is a whole field.
     """
 
     def __init__(self, model: Surrogate) -> None:
         runs = getattr(model, "runs", None)
+        self._is_built_in = isinstance(runs, Runs)
         if not isinstance(runs, Runs):
-            if not isinstance(model, Surrogate):
-                raise TypeError(f"Expected a fitted model, such as torchshp.emulate(x, y); got {type(model).__name__}.")
+            _require_surrogate(model)
             runs = Runs.of(model.x, model.y, model.mask, Domain.of(model.space))
         self._runs = runs
         self._model: Any = model
         self.domain = runs.domain
         self.noise = runs.noise
+        self.field = cast(FieldModel, model) if model.y.ndim > model.mask.ndim else None
+
+    @property
+    def scalar(self) -> Surrogate:
+        """The model of one number for each member: that of a field's components, or else the model itself."""
+        return self._model if self.field is None else self.field.components
+
+    @cached_property
+    def has_noise(self) -> bool:
+        """Whether a new run has scatter besides the uncertainty of the function."""
+        if self._is_built_in:
+            return self.noise.is_present
+        return bool(self.noise_at(self.domain.filled(self._runs.x[..., :1, :])).nan_to_num().any())
+
+    @property
+    def has_constant_noise(self) -> bool:
+        """Whether that scatter is known to be the same everywhere, in the units of y."""
+        return self._is_built_in and not self.noise.varies and not self.is_mapped
+
+    def noise_at(self, x: Tensor) -> Tensor:
+        """[..., m], its variance at points [..., m, d]."""
+        return (self._model.predict(x, noisy=True).variance - self._model.predict(x).variance).clamp_min(0)
+
+    def method(self, name: str, purpose: str) -> Any:
+        """One that a `Surrogate` need not have."""
+        if not hasattr(self._model, name):
+            kind = type(self._model).__name__
+            raise TypeError(f"{purpose} needs the model's `{name}`, which {kind} lacks. Define it, or use `emulate`.")
+        return getattr(self._model, name)
 
     @property
     def sites(self) -> Sites:
@@ -87,3 +119,29 @@ class Traits:
     def more_runs(self, x: ArrayLike, y: ArrayLike, mask: ArrayLike | None) -> tuple[Tensor, Tensor, Tensor]:
         """Other runs of the simulator, checked, with their inputs and outputs matched by name."""
         return changes.more(self._runs, x, y, mask)[:3]
+
+
+def _require_surrogate(model: Any) -> None:
+    members = [name for name in vars(Surrogate) if not name.startswith("_")]
+    missing = [name for name in members if not hasattr(model, name)]
+    if missing or isinstance(model, type):
+        lacks = f", which lacks {missing} of torchshp.Surrogate" if 0 < len(missing) < len(members) else ""
+        raise TypeError(f"Expected a fitted model, such as torchshp.emulate(x, y); got {type(model).__name__}{lacks}.")
+    x, y = model.x, model.y
+    if not all(isinstance(each, Tensor) and each.dtype == torch.float64 for each in (x, y)):
+        raise TypeError("The model's x and y must be float64 tensors. Use torch.as_tensor(x, dtype=torch.float64).")
+    if not x.shape[:-1] == y.shape == model.mask.shape:
+        raise ValueError(
+            f"The model's x, y and mask have the shapes {[list(each.shape) for each in (x, y, model.mask)]}, and must "
+            "be [..., n, d], [..., n] and [..., n]. Expand them to one batch. Of a field, `select` one point."
+        )
+
+
+def require_scalar(model: Surrogate) -> Traits:
+    """Those of a model that gives one number for each run."""
+    if (traits := Traits(model)).field is not None:
+        raise TypeError(
+            "This needs one number from each run, and the model is of a field. Take one point of it with "
+            "`model.select(point)`, or work a number out from each run's field and `emulate` that."
+        )
+    return traits

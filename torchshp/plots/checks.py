@@ -9,19 +9,25 @@ from scipy import stats
 from torch import Tensor
 
 from torchshp.plots import style
-from torchshp.plots.style import Member, array
+from torchshp.plots.style import UNNAMED, Member, array
 from torchshp.validation import Diagnostics, Validation, scores
 
 _CHANCE = (0.025, 0.975)
 
 
 def predicted_against_actual(
-    result: Validation, *, level: float = 0.95, member: Member = None, output_name: str = "y", ax: Axes | None = None
+    result: Validation,
+    *,
+    level: float = 0.95,
+    member: Member = None,
+    output_name: str = UNNAMED,
+    ax: Axes | None = None,
 ) -> Axes:
     """Each run's prediction and interval against its true output. Intervals that miss stand out."""
+    index, output_name = style.shown(result, result.batch_shape, member, output_name)
     prediction = result.prediction
     covered = (2 * scores.probability(prediction, result.y.nan_to_num()) - 1).abs() <= level
-    y, mean, inside, lower, upper = _counted(result, member, prediction.mean, covered, *prediction.interval(level))
+    y, mean, inside, lower, upper = _counted(result, index, prediction.mean, covered, *prediction.interval(level))
     ax = style.one_axes(ax)
     for chosen, colour, marker, words in (
         (inside, style.BLUE, "o", f"inside the {100 * level:g}% interval"),
@@ -38,13 +44,14 @@ def predicted_against_actual(
 
 def calibration(result: Validation, *, member: Member = None, ax: Axes | None = None) -> Axes:
     """The share of runs inside intervals of each probability. Below the band, the intervals are too narrow."""
-    (y,) = _counted(result, member)
+    index, _ = style.shown(result, result.batch_shape, member)
+    (y,) = _counted(result, index)
     ax = style.one_axes(ax)
     levels, coverage = result.calibration_curve()
     chance = (stats.binom.ppf(tail, len(y), array(levels)) / len(y) for tail in _CHANCE)
     ax.fill_between(array(levels), *chance, label="range of chance", **style.CHANCE)
     ax.plot([0, 1], [0, 1], **style.GUIDE)
-    ax.plot(array(levels), array(coverage, _index(result, member)), "o-", color=style.BLUE, ms=3, label="emulator")
+    ax.plot(array(levels), array(coverage, index), "o-", color=style.BLUE, ms=3, label="emulator")
     style.legend_above(ax)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
@@ -52,31 +59,29 @@ def calibration(result: Validation, *, member: Member = None, ax: Axes | None = 
     return ax
 
 
-def diagnostics(result: Validation, *, member: Member = None, output_name: str = "y", axes: Any = None) -> np.ndarray:
+def diagnostics(
+    result: Validation, *, member: Member = None, output_name: str = UNNAMED, axes: Any = None
+) -> np.ndarray:
     """Standardised errors against the prediction, and a normal quantile plot, on two axes.
 
     The quantile plot carries each error through its own predictive distribution, so it allows for heavy tails. A result
     of `diagnose` takes two more axes: the pivoted Cholesky errors, and the Mahalanobis distance beside its reference.
     """
+    index, output_name = style.shown(result, result.batch_shape, member, output_name)
     probability = scores.probability(result.prediction, result.y.nan_to_num())
-    _, mean, errors, ranks = _counted(result, member, result.prediction.mean, result.standardised_errors, probability)
+    _, mean, errors, ranks = _counted(result, index, result.prediction.mean, result.standardised_errors, probability)
     axes = style.panels(4 if isinstance(result, Diagnostics) else 2, axes)
     _draw_errors(axes[0], mean, errors)
     style.short_ticks(axes[0])
     style.label(axes[0], f"predicted {output_name}", "standardised error")
     _draw_quantiles(axes[1], ranks)
     if isinstance(result, Diagnostics):
-        _draw_joint(axes[2], axes[3], result, _index(result, member))
+        _draw_joint(axes[2], axes[3], result, index)
     return axes
 
 
-def _index(result: Validation, member: Member) -> tuple[int, ...]:
-    return style.member_index(result.y.shape[:-1], member)
-
-
-def _counted(result: Validation, member: Member, *tensors: Tensor) -> list[np.ndarray]:
+def _counted(result: Validation, index: tuple[int, ...], *tensors: Tensor) -> list[np.ndarray]:
     """The outputs and then each tensor, at one member's runs that count."""
-    index = _index(result, member)
     return [array(tensor, index)[array(result.mask, index)] for tensor in (result.y, *tensors)]
 
 

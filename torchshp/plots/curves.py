@@ -10,20 +10,20 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from torchshp import data
-from torchshp.analysis.noise import has_noise
 from torchshp.data import ArrayLike
-from torchshp.models.emulator import Emulator
+from torchshp.models.surrogate import Surrogate
+from torchshp.models.traits import Traits
 from torchshp.plots import sections, style
-from torchshp.plots.style import Member, array
+from torchshp.plots.style import UNNAMED, Member, array
 
 
 def fit(
-    model: Emulator,
+    model: Surrogate,
     *,
     truth: Callable[[Tensor], ArrayLike] | None = None,
     level: float = 0.95,
     member: Member = None,
-    output_name: str = "y",
+    output_name: str = UNNAMED,
     ax: Axes | None = None,
 ) -> Axes:
     """The mean, the band and the runs of a model of one input.
@@ -32,12 +32,12 @@ def fit(
         model: A fitted model.
         truth: The simulator, from points [m, 1] to outputs [m], if it is cheap enough to draw too.
         level: The probability of the band.
-        member: Which member of a batch to show.
-        output_name: For the label.
+        member: Which member of a batch to show, by position or by its output's name.
+        output_name: For the label. The default is the output's own name, or "y".
         ax: Where to draw. The default is a new figure.
     """
     _require_one_input(model, "`slices` or `heatmap`")
-    index = style.member_index(model.batch_shape, member)
+    index, output_name = sections.shown(model, member, output_name)
     lines = sections.along_lines(model, None, level)
     (ax,) = draw_lines(model, lines, index, level, output_name, np.array([style.one_axes(ax)]))
     if truth is not None:
@@ -49,19 +49,19 @@ def fit(
 
 
 def slices(
-    model: Emulator,
+    model: Surrogate,
     *,
     at: ArrayLike | None = None,
     level: float = 0.95,
     member: Member = None,
-    output_name: str = "y",
+    output_name: str = UNNAMED,
     axes: Any = None,
 ) -> np.ndarray:
     """The mean and the band along each input, with the others held at the point `at` or the middle of the bounds.
 
     It takes and returns one axes for each input.
     """
-    index = style.member_index(model.batch_shape, member)
+    index, output_name = sections.shown(model, member, output_name)
     sections.warn_if_nothing_is_held(model, at, 1)
     lines = sections.along_lines(model, at, level)
     return draw_lines(model, lines, index, level, output_name, style.panels(model.x.shape[-1], axes, sharey=True))
@@ -69,13 +69,18 @@ def slices(
 
 @torch.no_grad()
 def volatility(
-    model: Emulator, *, level: float = 0.95, member: Member = None, output_name: str = "y", ax: Axes | None = None
+    model: Surrogate,
+    *,
+    level: float = 0.95,
+    member: Member = None,
+    output_name: str = UNNAMED,
+    ax: Axes | None = None,
 ) -> Axes:
     """The local standard deviation of a model of one input, with its band."""
     _require_one_input(model, '`heatmap(model, "volatility")`')
-    index = style.member_index(model.batch_shape, member)
+    index, output_name = sections.shown(model, member, output_name)
     grid = sections.grids(model, 200).mT
-    local = model.volatility(grid, level=level)
+    local = Traits(model).method("volatility", "This figure")(grid, level=level)
     x = array(grid, index)[:, 0]
     ax = style.one_axes(ax)
     ax.fill_between(x, array(local.lower, index), array(local.upper, index), **style.BAND)
@@ -83,29 +88,33 @@ def volatility(
     style.short_ticks(ax)
     style.mark_axis(ax, next(iter(model.space.values())))
     ax.set_ylim(bottom=0)
-    style.label(ax, style.input_labels(model.input_names, 1)[0], f"volatility of {output_name}")
+    style.label(ax, next(iter(model.space)), f"volatility of {output_name}")
     return ax
 
 
 @torch.no_grad()
 def noise(
-    model: Emulator, *, at: ArrayLike | None = None, member: Member = None, output_name: str = "y", axes: Any = None
+    model: Surrogate,
+    *,
+    at: ArrayLike | None = None,
+    member: Member = None,
+    output_name: str = UNNAMED,
+    axes: Any = None,
 ) -> np.ndarray:
     """The standard deviation of a new run's noise along each input, with the others held as in `slices`.
 
     The dots are the standard deviations of the replicates at each site, wherever its other inputs are.
     """
-    if not has_noise(model):
+    if not (traits := Traits(model)).has_noise:
         raise ValueError('The model has no noise. Fit it with noise="varying".')
-    index = style.member_index(model.batch_shape, member)
+    index, output_name = sections.shown(model, member, output_name)
     sections.warn_if_nothing_is_held(model, at, 1)
     grid, points = sections.lines(model, at)
-    added = model.predict(points, noisy=True).variance - model.predict(points).variance
     counts = array(model.mask, index)
     runs = pd.DataFrame(array(model.x, index)[counts])
     seen = pd.Series(array(model.y, index)[counts]).groupby([runs[j] for j in runs]).std().dropna()
     axes = style.panels(grid.shape[-2], axes, sharey=True)
-    curves = array(added.clamp_min(0).sqrt().view(grid.shape), index)
+    curves = array(traits.noise_at(points).sqrt().view(grid.shape), index)
     for j, (ax, (name, kind)) in enumerate(zip(axes, model.space.items(), strict=True)):
         ax.plot(seen.index.get_level_values(j), seen, "o", color=style.GREY, ms=3, alpha=0.6)
         style.draw_band(ax, kind, array(grid, index)[j], [curves[j]] * 3)
@@ -117,14 +126,13 @@ def noise(
 
 
 def draw_lines(
-    model: Emulator, lines: sections.Lines, index: tuple[int, ...], level: float, output_name: str, axes: np.ndarray
+    model: Surrogate, lines: sections.Lines, index: tuple[int, ...], level: float, output_name: str, axes: np.ndarray
 ) -> np.ndarray:
-    names = style.input_labels(model.input_names, len(axes))
-    subject = " of the mean of many runs" if has_noise(model) else ""
+    subject = " of the mean of many runs" if Traits(model).has_noise else ""
     title = f"{output_name}, mean of many runs" if subject and len(axes) > 1 else output_name  # It has no legend.
     counts = array(model.mask, index)
     curves = (array(tensor, index) for tensor in (lines.grid, lines.mean, lines.lower, lines.upper))
-    columns = zip(axes, names, model.space.values(), array(model.x, index).T, *curves, strict=True)
+    columns = zip(axes, model.space, model.space.values(), array(model.x, index).T, *curves, strict=True)
     for ax, name, kind, runs, grid, *band in columns:
         style.draw_band(ax, kind, grid, band, f"{100 * level:g}% interval{subject}")
         if len(axes) == 1:
@@ -137,6 +145,6 @@ def draw_lines(
     return axes
 
 
-def _require_one_input(model: Emulator, other: str) -> None:
+def _require_one_input(model: Surrogate, other: str) -> None:
     if model.x.shape[-1] != 1:
         raise ValueError(f"This figure is for one input, and the model has {model.x.shape[-1]}. Use {other}.")

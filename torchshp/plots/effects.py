@@ -8,12 +8,14 @@ from matplotlib.ticker import PercentFormatter
 
 from torchshp.analysis import Sensitivity
 from torchshp.plots import style
-from torchshp.plots.style import Member, array
+from torchshp.plots.style import UNNAMED, Member, array
 
 
-def sensitivity(result: Sensitivity, *, member: Member = None, output_name: str = "y", ax: Axes | None = None) -> Axes:
+def sensitivity(
+    result: Sensitivity, *, member: Member = None, output_name: str = UNNAMED, ax: Axes | None = None
+) -> Axes:
     """Each input's first-order and total index with their intervals, the largest total first, and then any noise."""
-    index = style.member_index(result.total.shape[:-1], member)
+    index, output_name = style.shown(result, result.total.shape[:-1], member, output_name)
     ax = style.one_axes(ax)
     order = np.argsort(-array(result.total, index), kind="stable")
     rows = np.arange(len(order))
@@ -38,9 +40,11 @@ def sensitivity(result: Sensitivity, *, member: Member = None, output_name: str 
     return ax
 
 
-def main_effects(result: Sensitivity, *, member: Member = None, output_name: str = "y", axes: Any = None) -> np.ndarray:
+def main_effects(
+    result: Sensitivity, *, member: Member = None, output_name: str = UNNAMED, axes: Any = None
+) -> np.ndarray:
     """The mean change in the output along each input, averaged over the others, on one axes for each input."""
-    index = style.member_index(result.total.shape[:-1], member)
+    index, output_name = style.shown(result, result.total.shape[:-1], member, output_name)
     effects = result.main_effects
     axes = style.panels(result.total.shape[-1], axes, sharey=True)
     curves = (

@@ -13,8 +13,9 @@ from torchshp import data
 from torchshp.analysis import FieldSensitivity
 from torchshp.data import ArrayLike
 from torchshp.models.field import FieldModel
+from torchshp.models.traits import Traits
 from torchshp.plots import style
-from torchshp.plots.style import Member, array
+from torchshp.plots.style import UNNAMED, Member, array
 from torchshp.validation import FieldValidation
 
 _MOST_DRAWN = 2000  # points of a curve
@@ -48,11 +49,13 @@ def field(
     *,
     level: float = 0.95,
     member: Member = None,
-    output_name: str = "y",
+    output_name: str = UNNAMED,
     ax: Axes | None = None,
 ) -> Axes:
     """The predicted curve and its band at each of a few points [m, d], over the runs' curves in grey."""
-    index = style.member_index(model.batch_shape, member)
+    if Traits(model).field is None:
+        raise TypeError("This figure is of a whole field, from `emulate_field`. For one number, use `fit` or `slices`.")
+    index, output_name = style.shown(model, model.batch_shape, member, output_name)
     along = _Along(model.points)
     ax = style.one_axes(ax)
     runs = array(model.y, index)[array(model.mask, index)][:_MOST_RUNS, along.shown]
@@ -72,11 +75,11 @@ def worst_curves(
     *,
     level: float = 0.95,
     member: Member = None,
-    output_name: str = "y",
+    output_name: str = UNNAMED,
     axes: Any = None,
 ) -> np.ndarray:
     """The runs that were predicted worst when held out, each on its own axes with its prediction and band."""
-    index = style.member_index(result.batch_shape, member)
+    index, output_name = style.shown(result, result.batch_shape, member, output_name)
     worst = worst_runs(array(result.run_errors, index), data.require_count(count, "count"))
     along = _Along(result.points)
     axes = style.panels(len(worst), axes, sharey=True)
@@ -93,7 +96,7 @@ def worst_curves(
 
 def field_sensitivity(result: FieldSensitivity, *, member: Member = None, ax: Axes | None = None) -> Axes:
     """Each input's total index along the field, with its band, for the eight inputs that matter most."""
-    index = style.member_index(result.total.shape[:-1], member)
+    index, _ = style.shown(result, result.total.shape[:-1], member)
     along = _Along(result.points)
     ax = style.one_axes(ax)
     total, lower, upper = (

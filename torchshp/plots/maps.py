@@ -10,24 +10,23 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from torch import Tensor
 
-from torchshp.analysis.inputs import is_position
-from torchshp.data import ArrayLike
-from torchshp.models.emulator import Emulator
+from torchshp.data import ArrayLike, is_position
+from torchshp.models.surrogate import Surrogate
 from torchshp.plots import sections, style
-from torchshp.plots.style import Member, array
+from torchshp.plots.style import UNNAMED, Member, array
 
 _SIZE = 60
 _LOOKS = {"mean": ("mean", "viridis"), "std": ("standard deviation", "magma"), "volatility": ("volatility", "cividis")}
 
 
 def heatmap(
-    model: Emulator,
+    model: Surrogate,
     quantity: str = "mean",
     *,
     inputs: Sequence[int | str] = (0, 1),
     at: ArrayLike | None = None,
     member: Member = None,
-    output_name: str = "y",
+    output_name: str = UNNAMED,
     ax: Axes | None = None,
 ) -> Axes:
     """A map over two inputs, with a colour bar and the places of the runs.
@@ -37,29 +36,25 @@ def heatmap(
         quantity: "mean", "std" (the prediction's uncertainty) or "volatility".
         inputs: The two inputs, by position or by name.
         at: The point at which the other inputs are held. The default is the middle of the bounds.
-        member: Which member of a batch to show.
-        output_name: For the label.
+        member: Which member of a batch to show, by position or by its output's name.
+        output_name: For the label. The default is the output's own name, or "y".
         ax: Where to draw. The default is a new figure.
     """
     if quantity not in _LOOKS:
         raise ValueError(f"quantity must be one of {list(_LOOKS)}; got {quantity!r}.")
-    index = style.member_index(model.batch_shape, member)
-    names = _names(model)
+    index, output_name = sections.shown(model, member, output_name)
+    names = list(model.space)
     pair = [names.index(each) if each in names else each for each in inputs]
     if len(pair) != 2 or pair[0] == pair[1] or not all(is_position(j, len(names)) and int(j) >= 0 for j in pair):
         raise ValueError(f"inputs must be two of {names}, by name or by position; got {inputs}. For one, use `fit`.")
     sections.warn_if_nothing_is_held(model, at, 2)
     plane = sections.plane(model, torch.tensor(pair, device=model.x.device), at, _SIZE)
-    values = sections.surfaces(model, plane.points)[quantity]
+    values = sections.surface(model, plane.points, quantity)
     return draw_plane(model, plane, values, quantity, index, output_name, style.one_axes(ax))
 
 
-def _names(model: Emulator) -> list[str]:
-    return style.input_labels(model.input_names, model.x.shape[-1])
-
-
 def draw_plane(
-    model: Emulator,
+    model: Surrogate,
     plane: sections.Plane,
     values: Tensor,
     quantity: str,
@@ -94,7 +89,7 @@ def draw_plane(
     style.short_ticks(ax)
     style.mark_axis(ax, kinds[0])
     style.mark_axis(ax, kinds[1], "y")
-    style.label(ax, *(_names(model)[j] for j in pair))
+    style.label(ax, *(list(model.space)[j] for j in pair))
     return ax
 
 

@@ -10,11 +10,18 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from torchshp.analysis.inputs import is_position
+from torchshp.data import is_position
 from torchshp.space.kinds import Category, Integer, Kind, Real, Stepped
 
-Member = int | tuple[int, ...] | None
+Member = int | str | tuple[int | str, ...] | None
+"""An output's name, a position, or one of those for each dimension of the batch."""
 
+
+class _Default(str):
+    """A label that the caller did not give."""
+
+
+UNNAMED = _Default("y")
 BLUE = "#0072b2"
 ORANGE = "#d55e00"
 DARK = "#222222"
@@ -27,14 +34,20 @@ _LABEL_WIDTH = 30
 _MOST_DOTS = 15
 
 
-def member_index(batch_shape: Sequence[int], member: Member) -> tuple[int, ...]:
-    if member is None and math.prod(batch_shape) == 1:
-        return (0,) * len(batch_shape)
-    index = () if member is None else (member,) if isinstance(member, int | np.integer) else tuple(member)
-    if len(index) != len(batch_shape) or not all(map(is_position, index, batch_shape)):
-        example = f"member={0 if len(batch_shape) == 1 else (0,) * len(batch_shape)}" if batch_shape else "no member"
-        raise ValueError(f"A figure shows one member of the batch {list(batch_shape)}; got {member}. Pass {example}.")
-    return index
+def shown(subject: Any, batch: Sequence[int], member: Member, label: str = "") -> tuple[tuple[int, ...], str]:
+    """The index of one member of a model or a result, and the `label` of its output, which defaults to its name."""
+    names = getattr(subject, "output_names", None) or ()
+    index: Any = () if member is None else (member,) if isinstance(member, str | int | np.integer) else tuple(member)
+    if index and isinstance(index[-1], str) and index[-1] in names:
+        index = (*index[:-1], *[names.index(index[-1])] * (tuple(batch[-1:]) == (len(names),)))
+    if not index and math.prod(batch) == 1:
+        index = (0,) * len(batch)
+    if len(index) != len(batch) or not all(map(is_position, index, batch)):
+        example = f"member={0 if len(batch) == 1 else (0,) * len(batch)}" if batch else "no member"
+        named = f", or name one of {list(names)}" * (len(names) > 1)
+        raise ValueError(f"A figure shows one member of the batch {list(batch)}; got {member}. Pass {example}{named}.")
+    name = names[index[-1]] if len(names) > 1 else names[0] if names else "y"
+    return index, name if label is UNNAMED else label
 
 
 def array(tensor: Tensor, index: tuple[int, ...] = ()) -> np.ndarray:

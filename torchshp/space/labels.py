@@ -131,7 +131,7 @@ def outputs_of(y: Any, index: pd.Index | None, x: Any, what: str = "y") -> tuple
         columns = [runs_last(column, index, what) for column in y.values()]
         if len({np.shape(column) for column in columns}) > 1:
             raise ValueError(f"The outputs {list(names)} of {what} differ in shape. Give each a value for every run.")
-        columns = [[column] if pd.api.types.is_scalar(column) else column for column in columns]
+        columns = [[column] if np.ndim(column) == 0 else column for column in columns]
         if len(names) == 1 or np.ndim(columns[0]) == 1:
             return columns if len(names) > 1 else columns[0], names
         return torch.stack([torch.as_tensor(column) for column in columns], -2), names

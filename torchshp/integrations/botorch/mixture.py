@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchshp import data
-from torchshp.models.emulator import Emulator
 from torchshp.models.results.draws import WorkingDraws
+from torchshp.models.surrogate import Surrogate
 from torchshp.models.traits import Traits
 from torchshp.numerics import linalg
 from torchshp.numerics.elementary import TINY
@@ -30,11 +30,12 @@ class Mixture:
         batch_shape: The dimensions before the outputs.
     """
 
-    def __init__(self, model: Emulator, num_draws: int | None, seed: int) -> None:
+    def __init__(self, model: Surrogate, num_draws: int | None, seed: int) -> None:
         self.draws = WorkingDraws.of(model.draws(num_draws, seed=seed))
         self.batch_shape = model.batch_shape[:-1]
         self.weights, self.df = torch.atleast_2d(self.draws.weights, self.draws.degrees_of_freedom)
-        y = Traits(model).working_y.masked_fill(~model.runs.merged.mask, torch.nan)
+        traits = Traits(model)
+        y = traits.working_y.masked_fill(~traits.sites.mask, torch.nan)
         self._spread = torch.atleast_1d((y - y.nanmean(-1, keepdim=True)).square().nanmean(-1))[..., None]
 
     def __setstate__(self, state: dict[str, Any]) -> None:

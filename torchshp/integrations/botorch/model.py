@@ -2,7 +2,8 @@
 
 import copy
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -20,12 +21,11 @@ from torchshp import data
 from torchshp.integrations.botorch.expectation import Expectation
 from torchshp.integrations.botorch.mixture import Conditioned, Mixture
 from torchshp.integrations.botorch.posterior import MixturePosterior
-from torchshp.models.emulator import Emulator
-from torchshp.models.runs import Runs
-from torchshp.space import categories
+from torchshp.models.surrogate import Surrogate
+from torchshp.models.traits import Traits, require_scalar
 
 
-def as_botorch(model: Emulator, *, num_draws: int | None = None, seed: int = 0) -> "BoTorchModel":
+def as_botorch(model: Surrogate, *, num_draws: int | None = None, seed: int = 0) -> "BoTorchModel":
     """A BoTorch model with the predictive distribution that `model` has now, in the same units.
 
     Args:
@@ -39,9 +39,8 @@ def as_botorch(model: Emulator, *, num_draws: int | None = None, seed: int = 0) 
 class BoTorchModel(Model, FantasizeMixin):
     """What `as_botorch` returns. It holds a copy of the model, so that a later fit does not change it."""
 
-    def __init__(self, model: Emulator, *, num_draws: int | None = None, seed: int = 0) -> None:
-        if not isinstance(model, Emulator):
-            raise TypeError(f"Expected a fitted model, such as torchshp.emulate(x, y); got {type(model).__name__}.")
+    def __init__(self, model: Surrogate, *, num_draws: int | None = None, seed: int = 0) -> None:
+        require_scalar(model)
         super().__init__()
         self._options: dict[str, Any] = {"num_draws": num_draws, "seed": seed}
         # Held outside the module tree: BoTorch casts its models to the dtype of the points, and ours stay float64.
@@ -51,14 +50,25 @@ class BoTorchModel(Model, FantasizeMixin):
         self._key = zlib.crc32(model.y.cpu().numpy().tobytes())
 
     @property
-    def _emulator(self) -> Emulator:
+    def _emulator(self) -> Surrogate:
         return self._held[0]
+
+    @cached_property
+    def _traits(self) -> Traits:
+        return Traits(self._emulator)
+
+    @property
+    def output_names(self) -> tuple[str, ...] | None:
+        """Those of its outputs, in order, if they have names. A name works wherever an output's index does."""
+        names = self._emulator.output_names or ()
+        return tuple(names[j] for j in self._outputs) if len(names) == self._mixture.weights.shape[-2] else None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """It follows a move to another device, and no change of dtype."""
         here = self._emulator.x.device
         if (there := fn(torch.zeros((), device=here)).device) != here:
-            self._held = (copy.deepcopy(self._emulator).to(there),)
+            self._held = (Traits(copy.deepcopy(self._emulator)).method("to", "A move to another device")(there),)
+            vars(self).pop("_traits", None)
             self._mixture = self._mixture.rebuilt_on(Mixture(self._emulator, **self._options))
         return super()._apply(fn, recurse)
 
@@ -73,7 +83,7 @@ class BoTorchModel(Model, FantasizeMixin):
     def posterior(  # type: ignore[override]
         self,
         X: Tensor,
-        output_indices: list[int] | None = None,
+        output_indices: Sequence[int | str] | None = None,
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
@@ -112,7 +122,7 @@ class BoTorchModel(Model, FantasizeMixin):
             return Expectation(posterior, posterior_transform.get_buffer("weights"))
         return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
 
-    def subset_output(self, idcs: list[int]) -> Self:
+    def subset_output(self, idcs: Sequence[int | str]) -> Self:
         """The model of some of the outputs."""
         return self._copy_with(_outputs=self._chosen(idcs))
 
@@ -136,11 +146,8 @@ class BoTorchModel(Model, FantasizeMixin):
             return self
         y = y @ self._selection(self._outputs).T  # Outputs that were dropped get zeros, and are never read.
         plain = max(x.ndim, y.ndim) <= len(self.batch_shape) + 2 and not (x.requires_grad or y.requires_grad)
-        if (
-            plain
-            and noise is None
-            and not (isinstance(self._mixture, Conditioned) or self._emulator.runs.noise.is_known)
-        ):
+        plain = plain and noise is None and not (isinstance(self._mixture, Conditioned) or self._traits.noise.is_known)
+        if plain and hasattr(self._emulator, "condition"):
             runs = (x[..., None, :, :], y.mT) if self._emulator.batch_shape else (x, y[:, 0])
             return type(self)(self._emulator.condition(*runs), **self._options).subset_output(self._outputs)
         noise = self._measurement_noise(x) if noise is None else self._variances(noise, x, self._outputs)
@@ -155,19 +162,20 @@ class BoTorchModel(Model, FantasizeMixin):
 
     def _points(self, X: Tensor) -> Tensor:
         """BoTorch's optimisers move freely, so a category is taken at the nearest of its positions."""
-        domain = self._emulator.runs.domain
-        if (
-            isinstance(X, Tensor)
-            and X.shape[-1:] == (domain.size,)
-            and (columns := list(categories.among(domain.kinds)))
-        ):
-            X = torch.where(domain.marks(columns).to(X.device), X.round(), X)
+        domain = self._traits.domain
+        if isinstance(X, Tensor) and X.shape[-1:] == (domain.size,) and domain.topology.categories:
+            X = torch.where(domain.is_category.to(X.device), X.round(), X)
         return domain.points(X, "X")
 
-    def _chosen(self, indices: list[int] | None) -> list[int]:
-        if indices is not None and not all(-self.num_outputs <= index < self.num_outputs for index in indices):
-            raise ValueError(f"The model has {self.num_outputs} outputs, numbered from 0; got {list(indices)}.")
-        return self._outputs if indices is None else [self._outputs[index] for index in indices]
+    def _chosen(self, keys: Sequence[Any] | None) -> list[int]:
+        if keys is None:
+            return self._outputs
+        names = self.output_names or ()
+        indices = [names.index(key) if isinstance(key, str) and key in names else key for key in keys]
+        if not all(data.is_position(index, self.num_outputs) for index in indices):
+            named = f" and named {list(names)}" * bool(names)
+            raise ValueError(f"The model has {self.num_outputs} outputs, numbered from 0{named}; got {list(keys)}.")
+        return [self._outputs[index] for index in indices]
 
     def _selection(self, outputs: list[int]) -> Tensor:
         """[M, m], the matrix that picks `outputs` from all the model's."""
@@ -176,15 +184,11 @@ class BoTorchModel(Model, FantasizeMixin):
 
     def _measurement_noise(self, x: Tensor) -> Tensor | None:
         """[..., q, M], the variance that a new observation has besides the function's."""
-        model = self._emulator
-        if all(module.noise is None for module in model.modules() if isinstance(module, Runs)):
-            return None
-        if not model.runs.noise.varies and not model.runs.is_mapped:  # It is the same everywhere.
-            points = model.runs.domain.from_unit(torch.full_like(model.bounds[..., :1, :], 0.5))
-        else:
-            points = x[..., None, :, :]
-        added = model.predict(points, noisy=True).variance - model.predict(points).variance
-        return torch.atleast_2d(added.clamp_min(0)).mT
+        points = x[..., None, :, :]
+        if (traits := self._traits).has_constant_noise:
+            points = traits.domain.from_unit(torch.full_like(traits.domain.box[..., :1, :], 0.5))
+        added = traits.noise_at(points)
+        return torch.atleast_2d(added).mT if added.any() else None
 
     def _variances(self, noise: Tensor, x: Tensor, outputs: list[int]) -> Tensor:
         """Noise variances of `outputs`, as [..., q, M]."""

@@ -1,20 +1,26 @@
 """A fitted model opened up, for tools that work draw by draw."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchshp import data
 from torchshp.data import ArrayLike
 from torchshp.inference.predict.ensemble import Ensemble
 from torchshp.inference.predict.mapped import OutputMap
+from torchshp.inference.predict.mixture import LEAST_DF
 from torchshp.inference.predict.posterior import Posterior
-from torchshp.models.results.prediction import PointwisePrediction, mixture_of, tie
+from torchshp.models.results.prediction import PointwisePrediction, Prediction, ProcessPrediction, mixture_of, tie
 from torchshp.models.runs import Runs, changes
-from torchshp.numerics import memory
+from torchshp.numerics import linalg, memory
 from torchshp.numerics.batch import Folding
+from torchshp.space.domain import Domain
+
+_NORMAL_DF = 1e7
 
 
 class Draws:
@@ -33,6 +39,38 @@ class Draws:
         self._runs = runs
         self.weights = runs.shaped(posterior.weight)
         self.degrees_of_freedom = runs.shaped(posterior.df)
+
+    @staticmethod
+    def of_process(
+        model: Any,
+        mean: Callable[[Tensor], Tensor],
+        covariance: Callable[[Tensor, Tensor], Tensor],
+        *,
+        degrees_of_freedom: float | ArrayLike | None = None,
+        noise: float | ArrayLike = 0.0,
+    ) -> "Draws":
+        """One Gaussian or Student-t process, as the draws of a `Surrogate` of your own.
+
+        The functions get float64 points whose leading dimensions broadcast with the batch, and may be more. Write
+        them in torch, because searches differentiate them.
+
+        Args:
+            model: The model, which gives the inputs, the batch and the device.
+            mean: From points [..., m, d] to the posterior mean, [..., m].
+            covariance: From points [..., m, d] and [..., m′, d] to the posterior covariance, [..., m, m′].
+            degrees_of_freedom: At least 3, for all members or for each. The default is a Gaussian process.
+            noise: A variance that each point has besides, independently of the others, for all members or for each.
+        """
+        device = model.x.device
+        df = _NORMAL_DF if degrees_of_freedom is None else degrees_of_freedom
+        df = _for_each(df, "degrees_of_freedom", LEAST_DF, model).clamp_max(_NORMAL_DF)
+        domain = Domain.of(model.space).map(lambda tensor: tensor.to(device))
+        return ProcessDraws(_Functions(mean, covariance), domain, df, _for_each(noise, "noise", 0, model))
+
+    def predict(self, x: ArrayLike) -> Prediction | ProcessPrediction:
+        """The distribution of their mixture at points [..., m, d]."""
+        folding, (points,) = self._runs.fold(x, name="x")
+        return Prediction(self._posterior, folding, points if torch.is_grad_enabled() else points.detach())
 
     def moments(self, x: ArrayLike) -> tuple[Tensor, Tensor]:
         """Each draw's mean and variance, [..., D, m], at points [..., m, d]."""
@@ -62,12 +100,23 @@ class Draws:
         return folding.unfold(tie(result.transpose(1, 2), first, -2, -1))
 
 
-def of_member(draws: Draws, member: int) -> Draws:
-    """Those of one member of a flat batch, as a batch of one."""
+def one_by_one(draws: Draws, batch: torch.Size) -> Iterator[Draws] | None:
+    """Those of each entry of a batch that theirs broadcasts to, as a batch of one. None if they cannot be parted."""
+    if isinstance(draws, ProcessDraws):
+        return None
     posterior, runs = draws._posterior, draws._runs.merged  # noqa: SLF001 (of this module's own class)
-    row = slice(member, member + 1)
-    rows = torch.tensor([member], device=runs.x.device)
-    return Draws(posterior.of_members(row), changes.take(runs, rows, runs.flat(runs.mask)[row]))
+
+    def of_member(rows: Tensor) -> Draws:
+        row = slice(int(rows), int(rows) + 1)
+        return Draws(posterior.of_members(row), changes.take(runs, rows, runs.flat(runs.mask)[row]))
+
+    return map(of_member, runs.members_of(batch).split(1))
+
+
+def mixture_covariance(draws: Draws, x1: Tensor, x2: Tensor) -> Tensor:
+    """[..., m, m′], between distinct points, without holding that of each draw."""
+    folding, points = draws._runs.fold(x1, x2, name="x")  # noqa: SLF001
+    return folding.unfold(draws._posterior.by_members(lambda ensemble, *x: ensemble.covariance(*x), *points))  # noqa: SLF001
 
 
 class WorkingDraws(Draws):
@@ -79,7 +128,7 @@ class WorkingDraws(Draws):
 
     @classmethod
     def of(cls, draws: Draws) -> Self:
-        return cls(draws._posterior, draws._runs)  # noqa: SLF001 (those of its own base class)
+        return draws if isinstance(draws, cls) else cls(draws._posterior, draws._runs)  # noqa: SLF001 (those of its own base class)
 
     @property
     def is_mapped(self) -> bool:
@@ -118,6 +167,81 @@ class WorkingDraws(Draws):
     def output_moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, ...]:
         """The output's mean and variance, [..., m], from those on the working scale."""
         return self._for_each_member(OutputMap.moments, torch.stack([mean, variance], -1), 2).unbind(-1)
+
+
+class ProcessDraws(WorkingDraws):
+    """One draw: a `process` with `moments` [..., m] and a `covariance` [..., m, m′]. `df` and `noise` are [..., 1]."""
+
+    def __init__(self, process: Any, domain: Domain, df: Tensor, noise: Tensor) -> None:
+        self._process = process
+        self._domain = domain
+        self._noise = noise
+        self._output = None
+        self.weights = torch.ones_like(df)
+        self.degrees_of_freedom = df
+
+    def _points(self, *sets: ArrayLike) -> list[Tensor]:
+        checked = [self._domain.points(x, "x") for x in sets]
+        shapes = {"x" + "′" * i: x.shape[:-2] for i, x in enumerate(checked)}
+        leading = data.broadcast(the_model=self.weights.shape[:-1], **shapes)
+        return [x.expand(*leading, -1, -1) for x in checked]
+
+    def moments(self, x: ArrayLike) -> tuple[Tensor, Tensor]:
+        mean, variance = self._process.moments(*self._points(x))
+        return mean[..., None, :], (variance.clamp_min(0) + self._noise)[..., None, :]
+
+    def covariance(self, x1: ArrayLike, x2: ArrayLike | None = None) -> Tensor:
+        first, second = self._points(x1, x1 if x2 is None else x2)
+        size = first.shape[:-1].numel() * second.shape[-2]
+        memory.require(4 * size, first.device, "The covariance", "Use fewer points.")
+        between = self._process.covariance(first, second)[..., None, :, :]
+        if x2 is not None:
+            return between
+        return linalg.add_diagonal(between, self.moments(first)[1] - between.diagonal(dim1=-2, dim2=-1))
+
+    def predict(self, x: ArrayLike) -> ProcessPrediction:
+        points = self._points(x)[0].clone()
+        return ProcessPrediction(*self.moments(points), self.degrees_of_freedom, partial(self._joint, points))
+
+    def _joint(self, points: Tensor) -> Tensor:
+        return self.covariance(points)[..., 0, :, :]
+
+
+class _Functions:
+    """A user's mean and covariance, with their results checked."""
+
+    def __init__(self, mean: Callable[[Tensor], Tensor], covariance: Callable[[Tensor, Tensor], Tensor]) -> None:
+        self._mean = mean
+        self._covariance = covariance
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        singly = x.movedim(-2, 0)[..., None, :]
+        mean = _checked(self._mean(x), "mean", x.shape[:-1])
+        return mean, self.covariance(singly, singly)[..., 0, 0].movedim(0, -1)
+
+    def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return _checked(self._covariance(x1, x2), "covariance", (*x1.shape[:-1], x2.shape[-2]))
+
+
+def _checked(result: Any, name: str, shape: tuple[int, ...]) -> Tensor:
+    if not isinstance(result, Tensor) or result.shape != shape:
+        found = f"shape {list(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
+        raise ValueError(
+            f"The process's {name} returned {found}, and must return a tensor of shape {list(shape)}. Write it in "
+            "torch, and keep the leading dimensions of the points."
+        )
+    return result
+
+
+def _for_each(value: ArrayLike, name: str, least: float, model: Any) -> Tensor:
+    """[..., 1]."""
+    values = data.as_tensor(value, name, model.x.device)
+    if (
+        data.broadcast(the_model=model.batch_shape, **{name: values.shape}) != model.batch_shape
+        or (values < least).any()
+    ):
+        raise ValueError(f"{name} must be at least {least:g}, and one number or one for each member; got {value}.")
+    return values.expand(model.batch_shape)[..., None]
 
 
 @dataclass(frozen=True)

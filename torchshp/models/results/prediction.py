@@ -13,9 +13,9 @@ from torchshp.data import ArrayLike
 from torchshp.inference.predict.mapped import MappedMixture, OutputMap
 from torchshp.inference.predict.mixture import Mixture, pick
 from torchshp.inference.predict.posterior import Posterior
-from torchshp.numerics import memory
+from torchshp.numerics import linalg, memory
 from torchshp.numerics.batch import Folding
-from torchshp.numerics.elementary import Random
+from torchshp.numerics.elementary import TINY, Random
 from torchshp.numerics.student import StudentT
 
 _SAMPLE_STREAM = 4
@@ -170,6 +170,26 @@ class Prediction(PointwisePrediction):
         return self._folding.unfold(samples).movedim(-2, 0)
 
 
+class ProcessPrediction(PointwisePrediction):
+    """That of one Student-t process, with the methods of a `Prediction`. `df` is [..., 1]."""
+
+    def __init__(self, mean: Tensor, variance: Tensor, df: Tensor, covariance: Callable[[], Tensor]) -> None:
+        super().__init__(*_held(torch.ones_like(df), mean, variance, df, None))
+        self._df = df
+        self.covariance = covariance
+
+    def sample(self, count: int, *, seed: int = 0) -> Tensor:
+        """[count, ..., m] joint samples, independent between members."""
+        count = data.require_count(count, "count")
+        memory.require(4 * count * self.mean.numel(), self.mean.device, "The sample", "Draw fewer at a time.")
+        random = Random(seed, _SAMPLE_STREAM, self.mean.device)
+        size = self.variance.detach().amax(-1)[..., None, None].clamp_min(TINY**0.5)
+        root = linalg.cholesky(self.covariance() / size, 1e-14)[0] * size.sqrt()
+        df = self._df.expand(*self.mean.shape[:-1], count)
+        radius = StudentT(df).radius(random.uniform(*df.shape)) * (1 - 2 / df).sqrt()
+        return self.mean + (root @ random.normal(*self.mean.shape, count) * radius[..., None, :]).movedim(-1, 0)
+
+
 def tie(values: Tensor, first: Tensor | None, *dims: int) -> Tensor:
     """`values`, [B, E, ...], in which each point along `dims` repeats its `first` occurrence, [B, E, m].
 
@@ -191,12 +211,21 @@ def mixture_of(
 
     Any `output` has a row for each entry of the leading dimensions.
     """
+    return PointwisePrediction(*_held(weights, means, variances, df, output))
+
+
+def _held(
+    weights: Tensor, means: Tensor, variances: Tensor, df: Tensor, output: OutputMap | None
+) -> tuple[Callable[..., Tensor], Folding, tuple[int, int]]:
     weights, means, variances, df = torch.broadcast_tensors(weights[..., None], means, variances, df[..., None])
     square_scale = variances * (df - 2) / df
     fields = (t.reshape(-1, *t.shape[-2:]) for t in (weights[..., :1], means, square_scale, df[..., :1]))
     mixture = Mixture(*fields) if output is None else MappedMixture(Mixture(*fields), output)
-    folding = Folding(means.shape[:-2], ())
-    return PointwisePrediction(lambda function, *given: function(mixture, *given), folding, (1, means.shape[-1]))
+    return partial(_of_mixture, mixture), Folding(means.shape[:-2], ()), (1, means.shape[-1])
+
+
+def _of_mixture(mixture: Any, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+    return function(mixture, *arguments)
 
 
 def _moments(mixture: Mixture) -> Tensor:

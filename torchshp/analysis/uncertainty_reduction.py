@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torchshp.design.pool import Pool
-from torchshp.models.emulator import Emulator
+from torchshp.models.surrogate import Surrogate
+from torchshp.models.traits import Traits
 from torchshp.numerics.elementary import TINY, Random
 
-_DOUBTFUL_POINTS = 192
+_UNCERTAIN_POINTS = 192
 _NODES = 8
 _STREAM = 65
 _NEAREST = 1e-4  # A point this near a run, as a share of the bounds, has nothing new to tell.
@@ -20,7 +21,7 @@ Screen = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 def next_run(
-    model: Emulator,
+    model: Surrogate,
     points: Tensor,
     log_weights: Tensor | float,
     margin: Tensor,
@@ -30,35 +31,35 @@ def next_run(
 ) -> Tensor:
     """Stepwise uncertainty reduction, with the prediction taken to be normal.
 
-    A point `margin` standard deviations from the threshold is above it with probability p, and its doubt is p(1 − p).
+    A point `margin` standard deviations from the threshold is above it with probability p, with variance p(1 − p).
     A run whose output has correlation ρ with it is expected to lower that by (1/2π) ∫ exp(−margin² / (1 + sin t)) dt,
-    from 0 to asin ρ². The sum over the points is estimated from a priority sample of the doubtful ones. Those
+    from 0 to asin ρ². The sum over the points is estimated from a priority sample of the uncertain ones. Those
     and the `others` are the candidates.
     """
-    log_doubt = log_weights + torch.special.log_ndtr(margin) + torch.special.log_ndtr(-margin)
-    log_doubt = log_doubt.masked_fill(_has_been_run(model, points), -math.inf)
-    priority = log_doubt - Random(seed, _STREAM, points.device).uniform(points.shape[-2]).log()
-    priority, chosen = priority.topk(_DOUBTFUL_POINTS + 1)
-    log_weight = (priority[..., -1:] - log_doubt.gather(-1, chosen[..., :-1])).clamp_min(0)
+    log_uncertainty = log_weights + torch.special.log_ndtr(margin) + torch.special.log_ndtr(-margin)
+    log_uncertainty = log_uncertainty.masked_fill(_has_been_run(model, points), -math.inf)
+    priority = log_uncertainty - Random(seed, _STREAM, points.device).uniform(points.shape[-2]).log()
+    priority, chosen = priority.topk(_UNCERTAIN_POINTS + 1)
+    log_weight = (priority[..., -1:] - log_uncertainty.gather(-1, chosen[..., :-1])).clamp_min(0)
     log_weight = log_weight + (log_weights + torch.zeros_like(margin)).gather(-1, chosen[..., :-1])
     margin = margin.gather(-1, chosen[..., :-1])
-    doubtful = points.take_along_dim(chosen[..., :-1, None], -2)
-    candidates = torch.cat([doubtful, others], -2)
+    uncertain = points.take_along_dim(chosen[..., :-1, None], -2)
+    candidates = torch.cat([uncertain, others], -2)
     is_allowed = torch.ones_like(candidates[..., 0], dtype=torch.bool)
     if screen is not None:
         nearest, is_allowed = screen(candidates)
         candidates, is_allowed = (
-            torch.cat([doubtful, nearest], -2),
-            torch.nn.functional.pad(is_allowed, (_DOUBTFUL_POINTS, 0)),
+            torch.cat([uncertain, nearest], -2),
+            torch.nn.functional.pad(is_allowed, (_UNCERTAIN_POINTS, 0)),
         )
         if not is_allowed.any(-1).all():
             raise ValueError(
-                "None of the runs that would lessen the doubt can be made. Widen the bounds or `feasible`."
+                "None of the runs that would lessen the uncertainty can be made. Widen the bounds or `feasible`."
             )
 
     covariance = model.predict(candidates).covariance()
     variance = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(TINY**0.5)
-    shared = (covariance.square() / variance[..., None] / variance[..., None, :])[..., :_DOUBTFUL_POINTS]
+    shared = (covariance.square() / variance[..., None] / variance[..., None, :])[..., :_UNCERTAIN_POINTS]
     end = shared.clamp(TINY, 1).asin()
     log_gain = torch.full_like(end[..., 0], -math.inf)
     for node in range(_NODES):
@@ -69,7 +70,7 @@ def next_run(
     return candidates.take_along_dim(log_gain.argmax(-1)[..., None, None], -2)
 
 
-def _has_been_run(model: Emulator, points: Tensor) -> Tensor:
-    pool = Pool(points, model.runs.domain)
+def _has_been_run(model: Surrogate, points: Tensor) -> Tensor:
+    pool = Pool(points, Traits(model).domain)
     pool.occupy(model.x, model.mask)
     return pool.distance < _NEAREST
