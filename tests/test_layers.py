@@ -7,12 +7,13 @@ import torchshp
 
 ROOT = Path(torchshp.__file__).parent
 LAYERS = [
-    {"numerics", "files", "alerts"},
+    {"numerics", "files", "alerts", "findings"},
     {"kernels", "trends", "data", "space", "problems", "workers"},
     {"inference"},
     {"models"},
-    {"validation", "design", "analysis", "studies"},
+    {"validation", "design", "analysis", "studies", "screening", "tables"},
     {"plots"},
+    {"report"},
     {"cli", "integrations"},
 ]
 LEVEL = {room: level for level, rooms in enumerate(LAYERS) for room in rooms}

@@ -40,7 +40,9 @@ _HOMES = {
     "emulate_field": "models.field",
     "load": "models.saving.loading",
     "memory_budget": "numerics.memory",
+    "read_runs": "tables.reading",
     "sample_prior": "models.prior",
+    "write_report": "report.writing",
 }
 _SUBPACKAGES = ("analysis", "design", "integrations", "kernels", "plots", "problems", "studies", "validation")
 
@@ -69,12 +71,14 @@ if TYPE_CHECKING:
     from torchshp.models.surrogate import Refittable as Refittable
     from torchshp.models.surrogate import Surrogate as Surrogate
     from torchshp.numerics.memory import memory_budget as memory_budget
+    from torchshp.report.writing import write_report as write_report
     from torchshp.space.kinds import Category as Category
     from torchshp.space.kinds import Discrete as Discrete
     from torchshp.space.kinds import Integer as Integer
     from torchshp.space.kinds import Periodic as Periodic
     from torchshp.space.kinds import Real as Real
     from torchshp.space.space import Space as Space
+    from torchshp.tables.reading import read_runs as read_runs
 
 
 def __getattr__(name: str) -> Any:

@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchshp.alerts import extended, message
 from torchshp.space import labels
 from torchshp.space.labels import Names
 
@@ -77,7 +78,7 @@ def require_finite(tensor: Tensor, name: str, remedy: str, where: Tensor | None 
         position = bad.nonzero()[0].tolist()
         others = int(bad.sum()) - 1
         more = f", and {others} more entries are NaN or infinite" if others else ""
-        raise ValueError(f"{name}{position} is {tensor[tuple(position)].item()}{more}. {remedy}")
+        raise ValueError(extended(f"{name}{position} is {tensor[tuple(position)].item()}{more}.", remedy))
 
 
 def is_whole(key: Any) -> bool:
@@ -146,7 +147,7 @@ def as_runs(
         raise ValueError(f"{shapes}, but they must be [..., n, d] and [..., n]. {_shape_remedy(x, y)}")
     mask = torch.ones_like(y, dtype=torch.bool) if mask is None else as_mask(mask, n, x.device)
     batch = broadcast(x=x.shape[:-2], y=y.shape[:-1], mask=mask.shape[:-1])
-    remedy = "Correct that run, or leave it out by setting `mask` to False there."
+    remedy = message("not_finite", what="run")
     mask = mask.expand(*batch, n)
     require_finite(x, "x", remedy, mask.sum_to_size(x.shape[:-1])[..., None] > 0)
     require_finite(y, "y", remedy, mask.sum_to_size(y.shape) > 0)

@@ -4,9 +4,10 @@ Importing the package puts a stand-in for each module that has moved into `sys.m
 until a pickle asks it for a name.
 """
 
+import re
 import sys
 from importlib import import_module
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 _MOVED = {
@@ -18,6 +19,7 @@ _MOVED = {
     "models.modules": "models.bridge.modules",
     "models.gpytorch_modules": "models.bridge.modules",
     "models.stored_draws": "models.bridge.stored_draws",
+    "validation.doubts": "validation.checks",
     "models.loading": "models.saving.loading",
     **{f"models.{name}": f"models.results.{name}" for name in ("draws", "prediction", "report", "uncertainty")},
 }
@@ -45,6 +47,14 @@ _RECORDS = (
     *("Block", "LinkedBlock", "Placed", "Part", "Predictor", "LocalPredictor", "DenseFactor", "VecchiaFactor"),
     *("Layout", "Observations", "Structure", "Systems", "Unconditional"),
 )
+_REMARKS = {
+    "Much of the inputs' range": "unexplored",
+    "It leaves out": "outliers_set_aside",
+    "Check the run": "outliers",
+    "Most runs share levels": "close_neighbours",
+    "With so few runs": "no_refit",
+}
+"""How each sentence began that the command kept of a validation, and its code."""
 
 
 class Record:
@@ -125,6 +135,37 @@ def with_output_names(description: dict[str, Any], tensors: dict[str, Any]) -> d
         return part | {"output_names": names} if shape is not None and (shape or (1,)) == (len(names),) else part
 
     return named(description, "") if names else description
+
+
+def upgrade_notes(notes: Any) -> dict[str, Any]:
+    """The command's notes, from when they held findings as sentences."""
+
+    def as_data(text: str, verdict: str) -> list[Any]:
+        code = next((code for start, code in _REMARKS.items() if text.startswith(start)), "remark")
+        return [code, {"text": text}, re.findall(r"at index (\d+)", text)]
+
+    notes = dict(notes) if isinstance(notes, dict) else {}
+    if "doubts" in notes:
+        each = notes.pop("doubts").values()
+        notes["table_findings"] = [[["table_remark", {"text": text}] for text in own] for own in each]
+    if (held := notes.get("validation")) and "refitted" not in held:
+        remarks = [[as_data(*each) for each in own] for own in held.get("remarks") or [[]] * len(held["mean"])]
+        remarks = [a + b for a, b in zip(notes.get("table_findings") or [[]] * len(remarks), remarks, strict=True)]
+        notes["validation"] = held | {"refitted": "no refit" not in held["method"], "remarks": remarks}
+    return notes
+
+
+def upgrade_remarks(state: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a cross-validation's remarks, from when they held the runs and sentences."""
+    from torchshp.findings.finding import Finding
+    from torchshp.models.traits import Traits
+
+    if "_given" not in state:
+        return state
+    runs, outliers = state["_given"]
+    model: Any = SimpleNamespace(runs=runs, y=runs.y, mask=runs.mask, outliers=outliers)
+    methods = [Finding("remark", {"text": text}) for text in state["_methods"] or ()]
+    return {"_traits": Traits(model), "_checks": state["_checks"], "_methods": methods, "_outputs": None}
 
 
 def recipe_of(state: dict[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Advice names options that exist, and its translations follow the library's wording."""
+"""Advice names options that exist, and every code has its words."""
 
 import ast
 import re
@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torchshp
 from tests.released.interface import command_flags
-from torchshp.cli import advice
+from torchshp.findings.catalogue import CATALOGUE
 
 PACKAGE = Path(torchshp.__file__).parent
 
@@ -22,11 +22,18 @@ def options_in(paths):
 
 def test_every_option_that_a_message_names_exists():
     flags = command_flags()
-    assert options_in(PACKAGE.glob("cli/**/*.py")) - {flag for own in flags.values() for flag in own} == {"--version"}
+    assert options_in(PACKAGE.rglob("*.py")) - {flag for own in flags.values() for flag in own} == {"--version"}
     for command, own in flags.items():
         assert options_in([PACKAGE / "cli" / "commands" / f"{command}.py"]) <= set(own)
 
 
-def test_every_phrase_that_is_translated_is_still_in_the_library():
-    library = "\n".join(texts_in(path for path in PACKAGE.rglob("*.py") if "cli" not in path.parts))
-    assert [phrase for phrase in advice._WORDING if phrase not in library] == []
+def test_every_code_in_the_catalogue_is_used_and_every_code_that_is_used_is_in_it():
+    paths = [path for path in PACKAGE.rglob("*.py") if path.name != "catalogue.py"]
+    assert set(CATALOGUE) <= set(texts_in(paths))
+    source = "".join(path.read_text("utf-8") for path in paths)
+    assert set(re.findall(r'\b(?:Finding|note|message)\(\s*"(\w+)"', source)) <= set(CATALOGUE)
+
+
+def test_only_the_command_and_the_catalogue_know_the_options():
+    known = [PACKAGE / "findings" / name for name in ("catalogue.py", "finding.py")]
+    assert not options_in(path for path in PACKAGE.rglob("*.py") if "cli" not in path.parts and path not in known)

@@ -3,7 +3,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from torchshp.cli.tables.writing import write_table
+from torchshp.cli.writing import write_table
 
 NEW = pd.DataFrame({"a": [0.5, 0.25], "b": [1.5, 2.5]})
 

@@ -9,10 +9,11 @@ import pytest
 import torchshp
 from torchshp.cli import main
 from torchshp.cli.arguments import parse
-from torchshp.cli.tables.format import Format
-from torchshp.cli.tables.points import bounds_for, read_bounds
-from torchshp.cli.tables.runs import select_runs
-from torchshp.cli.tables.table import read_table
+from torchshp.cli.messages import as_command
+from torchshp.tables.format import Format
+from torchshp.tables.points import bounds_for, read_bounds
+from torchshp.tables.runs import select_runs
+from torchshp.tables.table import read_table
 
 RUNS = pd.DataFrame(np.random.default_rng(0).random((8, 4)), columns=["a", "b", "y", "z"])
 
@@ -20,6 +21,8 @@ RUNS = pd.DataFrame(np.random.default_rng(0).random((8, 4)), columns=["a", "b", 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    with as_command():
+        yield
 
 
 def table(frame, **form):

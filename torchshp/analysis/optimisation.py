@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchshp import data
-from torchshp.alerts import warn
+from torchshp.alerts import message, warn
 from torchshp.analysis.estimate import Estimate
 from torchshp.analysis.functions import NUM_ANCHORS, InflatedDraws
 from torchshp.analysis.inputs import Inputs, as_signs, by_name, per_member, unit_points
@@ -266,9 +266,11 @@ def choose(
         ends, feasible = search(score, starts, score(starts), summarise)
     if not (feasible := feasible | is_unknown).all():
         warn(
-            f"No point was found that meets the constraints with confidence {confidence}, in {int((~feasible).sum())} "
-            f"of {feasible.numel()} searches. `x` is the point that breaks them least: see `feasibility`. Loosen a "
-            "limit, lower `confidence` or add runs."
+            message(
+                "infeasible",
+                f"No point was found that meets the constraints with confidence {confidence}, in "
+                f"{int((~feasible).sum())} of {feasible.numel()} searches.",
+            )
         )
     # Neighbours at every scale around the choice, because how near the draws' optima lie is not known beforehand.
     count = max(candidates.shape[-2] // 2, _FEWEST_NEIGHBOURS)

@@ -11,7 +11,7 @@ from typing import Any
 
 from torchshp import __version__
 from torchshp.cli.messages import say
-from torchshp.cli.tables.format import DECIMALS, MAX_MEGABYTES, MAX_RUNS, SEPARATORS
+from torchshp.tables.format import DECIMALS, MAX_MEGABYTES, MAX_RUNS, SEPARATORS
 
 _EPILOG = f"""\
 from start to finish:

@@ -11,9 +11,10 @@ from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
-from torchshp.cli.advice import in_options
+from torchshp.alerts import UserError
 from torchshp.cli.arguments import parse
-from torchshp.cli.messages import UserError, listed, say
+from torchshp.cli.messages import as_command, say
+from torchshp.findings.phrases import listed
 
 _EXTRA = ("matplotlib", "openpyxl", "charset_normalizer", "jinja2")
 _SOURCES = ("runs", "results", "model", "points", "bounds", "candidates", "pending", "test")
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         say(f'torchshp: the command needs {listed(absent)}. Run `pip install ".[cli]"` in the torchshp checkout.')
         return 3
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), as_command():
             warnings.showwarning = _show_warning
             _check_target(options)
             import_module(f"torchshp.cli.commands.{options.command}").run(options)
@@ -39,8 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as under `| head`. Python would complain again on flushing at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (UserError, ValueError, OSError, MemoryError) as error:  # the library's own name their remedies
-        say(f"torchshp: {in_options(str(error)) or 'there is not enough memory.'}")
+    except (ValueError, OSError, MemoryError) as error:  # the library's own name their remedies
+        say(f"torchshp: {str(error) or 'there is not enough memory.'}")
         return 1
     except Exception:
         traceback.print_exc()
@@ -53,7 +54,7 @@ def _show_warning(message: Warning | str, category: type[Warning], *_: object, *
     """Deprecations are for programmers. They are dropped here, since libraries put filters of their own first."""
     is_deprecation = issubclass(category, DeprecationWarning | PendingDeprecationWarning | FutureWarning)
     if not is_deprecation and "deprecat" not in f"{category.__name__} {message}".casefold():
-        say(f"Warning: {in_options(str(message))}")
+        say(f"Warning: {message}")
 
 
 def _check_target(options: Namespace) -> None:

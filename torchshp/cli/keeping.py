@@ -1,7 +1,6 @@
 """Keeping a copy of a file that a command is about to replace, if it holds anything the command does not write."""
 
 import contextlib
-import io
 import itertools
 import os
 import shutil
@@ -9,9 +8,11 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from torchshp.cli.messages import quoted, say
-from torchshp.cli.tables import arrays, cells, decoding
-from torchshp.cli.tables.format import Row
+from torchshp.alerts import listening
+from torchshp.cli.messages import say
+from torchshp.findings.phrases import quoted
+from torchshp.tables import arrays, cells, decoding
+from torchshp.tables.format import Row
 
 _REPORT_FOOTER = b"<footer>Written by torchshp "
 
@@ -40,7 +41,7 @@ def _keep(path: str, loss: Callable[[Path], str | None], unreadable: str = "coul
     if not file.is_file() or file.stat().st_size == 0:
         return
     try:
-        with contextlib.redirect_stderr(io.StringIO()):  # the reader's remarks are on files that the user gave it
+        with listening(None):  # the reader's notes are on files that the user gave it
             reason = loss(file)
     except Exception:  # whatever stops the reading, nothing shows that the file can be spared
         reason = unreadable

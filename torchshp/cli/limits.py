@@ -2,9 +2,10 @@
 
 from argparse import Namespace
 
-from torchshp.cli.messages import UserError, counted
-from torchshp.cli.tables.format import MAX_EXACT_RUNS, MAX_INPUTS, MAX_OUTPUTS, MAX_POINTS
-from torchshp.cli.tables.runs import TableOfRuns
+from torchshp.alerts import UserError
+from torchshp.findings.phrases import counted
+from torchshp.tables.format import MAX_EXACT_RUNS, MAX_INPUTS, MAX_OUTPUTS, MAX_POINTS
+from torchshp.tables.runs import TableOfRuns
 
 _COMPONENTS = 10  # of a typical field
 _LONG = 20  # seconds

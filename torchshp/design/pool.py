@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchshp.alerts import message
 from torchshp.numerics import memory
 from torchshp.numerics.elementary import TINY
 from torchshp.space.domain import Domain
@@ -38,9 +39,7 @@ class Pool:
         """The index [..., 1] and point [..., 1, d] of the best free candidate. Of worthless ones, the most remote."""
         best, index = torch.where(self.distance > _SAME, worth + TINY * self.distance, -1).max(-1, keepdim=True)
         if (best < 0).any():
-            raise ValueError(
-                "Every candidate left repeats a run or a chosen point. Give more candidates, or ask for fewer points."
-            )
+            raise ValueError(message("no_candidates", "Every candidate left repeats a run or a chosen point."))
         point = self.candidates.take_along_dim(index[..., None], -2)
         self.occupy(point, best >= 0)
         return index, point

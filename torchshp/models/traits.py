@@ -1,11 +1,14 @@
 """What the library's own models know of their runs beyond the `Surrogate` protocol, and its default for any other."""
 
+import copy
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from types import SimpleNamespace
+from typing import Any, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor
 
+from torchshp import legacy
 from torchshp.data import ArrayLike
 from torchshp.models.auto import trust
 from torchshp.models.field import FieldModel
@@ -13,6 +16,9 @@ from torchshp.models.prepare import outliers
 from torchshp.models.runs import Runs, changes, encoded
 from torchshp.models.surrogate import Surrogate
 from torchshp.space.domain import Domain
+
+NOTES = "command_line"
+"""The key of the command's notes in a model's metadata."""
 
 
 class Sites(NamedTuple):
@@ -30,6 +36,7 @@ class Traits:
         domain: The kinds, scales and bounds of the inputs.
         noise: The kind that was asked of a built-in model, and any variances that were given.
         field: The model itself, if each of its runs is a whole field.
+        points: Those of a field, or None.
     """
 
     def __init__(self, model: Surrogate) -> None:
@@ -43,6 +50,7 @@ class Traits:
         self.domain = runs.domain
         self.noise = runs.noise
         self.field = cast(FieldModel, model) if model.y.ndim > model.mask.ndim else None
+        self.points = None if self.field is None else self.field.points
 
     @property
     def scalar(self) -> Surrogate:
@@ -71,6 +79,23 @@ class Traits:
             kind = type(self._model).__name__
             raise TypeError(f"{purpose} needs the model's `{name}`, which {kind} lacks. Define it, or use `emulate`.")
         return getattr(self._model, name)
+
+    def detached(self) -> Self:
+        """What is known of the runs, for a result that must not keep the model alive."""
+        own = copy.copy(self)
+        notes = {key: value for key, value in self.notes.items() if key == "table_findings"}
+        vars(own).update(_model=SimpleNamespace(outliers=self.set_aside, metadata={NOTES: notes}), field=None)
+        return own
+
+    @property
+    def given(self) -> Sites:
+        """The runs one by one, in the shape of the batch."""
+        return Sites(self._runs.x, self._runs.y, self._runs.mask)
+
+    @property
+    def notes(self) -> dict[str, Any]:
+        """What the command knows of a model that it fitted."""
+        return legacy.upgrade_notes(getattr(self._model, "metadata", {}).get(NOTES, {}))
 
     @property
     def sites(self) -> Sites:

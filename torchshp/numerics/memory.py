@@ -9,6 +9,8 @@ from contextvars import ContextVar
 import psutil
 import torch
 
+from torchshp.alerts import extended
+
 if sys.platform == "linux":
     import resource
 
@@ -58,7 +60,8 @@ def require(floats: int, device: torch.device, what: str, remedy: str) -> None:
     if needed > _BUDGET.get():
         free = min(free, _free_on(device))
     if needed > free:
-        raise MemoryError(f"{what} needs about {needed / 1e9:,.2f} GB, and {free / 1e9:,.2f} GB is free. {remedy}")
+        fault = f"{what} needs about {needed / 1e9:,.2f} GB, and {free / 1e9:,.2f} GB is free."
+        raise MemoryError(extended(fault, remedy))
 
 
 def _free_on(device: torch.device) -> int:

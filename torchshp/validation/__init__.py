@@ -1,5 +1,6 @@
 """Whether to trust an emulator: scores, cross-validation, diagnostics, and the choice of kernel and trend."""
 
+from torchshp.findings.finding import Finding
 from torchshp.validation.cross import cross_validate
 from torchshp.validation.curves import FieldValidation
 from torchshp.validation.diagnostics import Diagnostics, diagnose
@@ -21,6 +22,7 @@ __all__ = [
     "CrossValidation",
     "Diagnostics",
     "FieldValidation",
+    "Finding",
     "Scores",
     "Selection",
     "Validation",

@@ -8,21 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchshp import data, workers
+from torchshp import data, legacy, workers
+from torchshp.alerts import message
 from torchshp.data import ArrayLike
-from torchshp.models.emulator import Emulator
-from torchshp.models.field import FieldModel
+from torchshp.findings.finding import Finding
 from torchshp.models.results.curves import CurvePrediction
-from torchshp.models.runs import Runs
+from torchshp.models.surrogate import Refittable
+from torchshp.models.traits import Traits
 from torchshp.numerics import memory
-from torchshp.validation import doubts
+from torchshp.validation import checks
 from torchshp.validation.curves import FieldValidation, scored
 from torchshp.validation.folds import HeldOutPrediction, plan
-from torchshp.validation.result import CrossValidation, Finding
+from torchshp.validation.result import CrossValidation
 
 
 def cross_validate(
-    model: Emulator | FieldModel,
+    model: Refittable,
     folds: int | str | ArrayLike = 10,
     *,
     groups: ArrayLike | None = None,
@@ -35,7 +36,7 @@ def cross_validate(
     """Predict each run from a model of the same form that was fitted, and scaled, without it.
 
     Args:
-        model: It need not be fitted if `refit`, and is not changed.
+        model: Any `Refittable`. It need not be fitted if `refit`, and is not changed.
         folds: How many, at most; "loo", to leave out one run or group at a time; or each run's fold, [..., n]. Given a
             number and no groups, it holds out together the runs that share a level of an input or lie close together.
         groups: [..., n] labels of any kind. A group is held out together. Runs with equal inputs are, by default.
@@ -45,39 +46,52 @@ def cross_validate(
         batch_size: The most folds in a batch. The default is all of them, which keeps only one worker busy.
         device: Where to fit. The default is the model's device, or with an executor each worker's GPU, if it has one.
     """
+    if not isinstance(model, Refittable):
+        raise TypeError(f"cross_validate takes a model such as emulate's, or a Refittable; got {type(model).__name__}.")
+    if (executor is not None or device is not None) and not isinstance(model, torch.nn.Module):
+        raise TypeError("A device or an executor needs a model that is a torch.nn.Module. Leave them out.")
     if not data.require_flag(refit, "refit"):
         if not (isinstance(folds, str) and folds == "loo") or groups is not None:
             raise ValueError('refit=False leaves out single runs only. Pass folds="loo" and no groups, or refit.')
+        prediction = Traits(model).method("leave_one_out", "refit=False")()
         fold = torch.arange(model.mask.shape[-1], device=model.x.device).expand(model.mask.shape)
-        remarks = _Remarks(model, [doubts.of_no_refit, doubts.of_neighbours, doubts.of_runs])
-        return _result(model, model.leave_one_out(), fold, remarks, refitted=False)
+        remarks = _Remarks(model, [checks.of_no_refit, checks.of_neighbours, checks.of_runs])
+        return _result(model, prediction, fold, remarks, refitted=False)
     fold, removed, methods = plan(model, folds, groups, seed)
     size = len(removed) if batch_size is None else data.require_count(batch_size, "batch_size")
-    home = model.x.device
     is_singly = isinstance(folds, str) and groups is None
-    remarks = _Remarks(model, [doubts.of_neighbours] * is_singly + [doubts.of_runs], methods)
-    if isinstance(model, FieldModel):
-        prediction = _held_out_curves(model, fold, removed, size, executor, device)
-        return _result(model, prediction, fold, remarks, refitted=True)
-    models = _without(model, removed, size)
-    tasks = [(each, device or home) if executor is None else (each.cpu(), device) for each in models]
-    workers.run(_fit, tasks, executor, models.__setitem__, "Cross-validating")
-    held_out = torch.stack([fold == each for each in range(len(removed))])
-    return _result(model, HeldOutPrediction([each.to(home) for each in models], held_out), fold, remarks, refitted=True)
+    remarks = _Remarks(model, [checks.of_neighbours] * is_singly + [checks.of_runs], methods)
+    predict = _held_out_curves if Traits(model).points else _held_out
+    return _result(model, predict(model, fold, removed, size, executor, device), fold, remarks, refitted=True)
 
 
 def _result(
-    model: Emulator | FieldModel, prediction: Any, fold: Tensor, remarks: "_Remarks", *, refitted: bool
+    model: Refittable, prediction: Any, fold: Tensor, remarks: "_Remarks", *, refitted: bool
 ) -> CrossValidation:
-    if not isinstance(model, FieldModel):
-        noise = doubts.noise_of(model.runs)
-        return CrossValidation(prediction, model.y, model.mask, fold, remarks=remarks, refitted=refitted, noise=noise)
-    mask = scored(model.y, model.mask)
-    return FieldValidation(prediction, model.y, mask, fold, model.points, remarks=remarks, refitted=refitted)
+    traits = Traits(model)
+    if traits.points:
+        mask = scored(model.y, model.mask)
+        return FieldValidation(prediction, model.y, mask, fold, traits.points, remarks=remarks, refitted=refitted)
+    noise = checks.noise_of(traits)
+    return CrossValidation(prediction, model.y, model.mask, fold, remarks=remarks, refitted=refitted, noise=noise)
+
+
+def _held_out(
+    model: Any, fold: Tensor, removed: Tensor, size: int, executor: workers.Executor | None, device: workers.Device
+) -> HeldOutPrediction:
+    home = model.x.device
+    models = _without(model, removed, size)
+    if executor is None and device is None:
+        workers.run(_fit, [(each,) for each in models], None, models.__setitem__, "Cross-validating")
+    else:
+        tasks = [(each if executor is None else each.cpu(), device) for each in models]
+        workers.run(_fit_on, tasks, executor, models.__setitem__, "Cross-validating")
+        models = [each.to(home) for each in models]
+    return HeldOutPrediction(models, torch.stack([fold == each for each in range(len(removed))]))
 
 
 def _held_out_curves(
-    model: FieldModel,
+    model: Any,
     fold: Tensor,
     removed: Tensor,
     size: int,
@@ -99,53 +113,61 @@ def _held_out_curves(
     return CurvePrediction(*moments)
 
 
-def _predict_curves(model: FieldModel, kept: Tensor, held_out: Tensor, device: workers.Device) -> Tensor:
+def _predict_curves(model: Any, kept: Tensor, held_out: Tensor, device: workers.Device) -> Tensor:
     """[2, ..., n, k]: the means and variances of the runs that some folds hold out, and zeros for the others."""
     try:
         folds = model.subset(kept).to(workers.own_device(device))
     except ValueError as error:
-        raise ValueError(f"A fold leaves too little to fit: use more folds, or more runs. {error}") from error
+        raise ValueError(message("small_fold", str(error))) from error
     folds.fit()
-    prediction = folds.predict(folds.runs.domain.filled(folds.x))
+    prediction = folds.predict(Traits(folds).domain.filled(folds.x))
     marks = held_out.to(folds.x.device)[..., None]
     return torch.stack([(moment * marks).sum(0).cpu() for moment in (prediction.mean, prediction.variance)])
 
 
-def _without(model: Emulator, removed: Tensor, size: int) -> list[Emulator]:
+def _without(model: Refittable, removed: Tensor, size: int) -> list[Any]:
     """Unfitted models of the folds, in batches of at most `size`."""
     try:
         if not ((model.mask & ~removed).sum(-1) >= 2).reshape(len(removed), -1).any(-1).all():
             raise ValueError("Fewer than 2 runs are left.")
         models = [model.subset(~removed[piece]) for piece in memory.pieces(len(removed), size)]
-        for usable in torch.cat([each.usable for each in models]):
+        for usable in torch.cat([Traits(each).usable for each in models]):
             if not usable.any():
                 raise ValueError("Too few runs are left for the model's trend.")
     except ValueError as error:
-        raise ValueError(f"A fold leaves too little to fit: use more folds, or more runs. {error}") from error
+        raise ValueError(message("small_fold", str(error))) from error
     return models
 
 
 class _Remarks:
     """Each member's findings beyond its scores. They take a few fits, so they wait until a verdict is asked for."""
 
-    def __init__(
-        self, model: Emulator | FieldModel, checks: Sequence[doubts.Check], methods: list[str] | None = None
-    ) -> None:
-        self._given: tuple[Runs, Tensor] = model.runs, getattr(model, "outliers", torch.zeros_like(model.mask))
-        self._checks = checks
+    def __init__(self, model: Refittable, chosen: Sequence[checks.Check], methods: Sequence[Finding] = ()) -> None:
+        self._traits = Traits(model).detached()
+        self._outputs: checks.Outputs | None = checks.Outputs.of(model)
+        self._checks = chosen
         self._methods = methods
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(legacy.upgrade_remarks(state))
 
     @cached_property
     def _findings(self) -> list[list[Finding]]:
-        stated = [] if self._methods is None else [[[Finding(method)] for method in self._methods]]
-        by_check = stated + [check(*self._given) for check in self._checks]
+        by_check = [checks.of_table(self._traits, self._outputs)] if self._outputs else []
+        by_check += [[[method] for method in self._methods]] if self._methods else []
+        by_check += [check(self._traits) for check in self._checks]
         return [list(chain.from_iterable(own)) for own in zip(*by_check, strict=True)]
 
     def __call__(self, member: int) -> list[Finding]:
         return self._findings[member]
 
 
-def _fit(model: Emulator, device: workers.Device) -> Emulator:
+def _fit(model: Refittable) -> Refittable:
+    model.fit()
+    return model
+
+
+def _fit_on(model: Any, device: workers.Device) -> Any:
     origin = model.x.device
     model.to(workers.own_device(device)).fit()
     return model.to(origin)

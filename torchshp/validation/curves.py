@@ -12,9 +12,10 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.data import ArrayLike
+from torchshp.findings.finding import Finding
 from torchshp.models.results.curves import DF, CurvePrediction
 from torchshp.numerics.elementary import TINY
-from torchshp.validation.result import FEWEST_RUNS, SIGNIFICANCE, CrossValidation, Finding, of_accuracy
+from torchshp.validation.result import FEWEST_RUNS, SIGNIFICANCE, CrossValidation, of_accuracy
 from torchshp.validation.scores import Scores
 
 
@@ -74,28 +75,24 @@ class FieldValidation(CrossValidation):
         given = data.as_tensor(np.arange(1, 20) / 20 if levels is None else levels, "levels", self.y.device).flatten()
         return given, torch.stack([self._mean(self._inside(level)) for level in given.tolist()], -1)
 
-    def _findings(self, member: tuple[int, ...]) -> list[Finding]:
+    def _findings(self, member: tuple[int, ...], remarks: list[Finding]) -> list[Finding]:
         counts = self.mask[member].any(-1)
         errors = self.run_errors[member]
         if (count := int(counts.sum())) < FEWEST_RUNS:
-            return [Finding(f"Validate on {FEWEST_RUNS} or more runs that differ, not {count}.", "untested")]
+            return [Finding("field_too_few_runs", {"count": count, "fewest": FEWEST_RUNS})]
         q2 = 1 - float(errors[counts].square().mean())
         inside, central = (self._mean(self._inside(level), -1)[member][counts] for level in (0.95, 0.5))
-        which = (
-            f"On {count} unseen runs" if self.refitted else f"On its own {count} runs, each left out without a refit,"
-        )
         findings = [
-            Finding(f"{which} the mean of its points' Q² is {q2:.4f}."),
-            Finding(f"Its 95% intervals hold {float(inside.mean()):.0%} of their values."),
-            Finding(f"It does worst on the run at index {int(errors.nan_to_num(-1.0).argmax())}."),
+            Finding("field_accuracy" if self.refitted else "field_accuracy_without_refit", {"count": count, "q2": q2}),
+            Finding("field_coverage", {"share": float(inside.mean())}),
+            Finding("field_worst_run", runs=[int(errors.nan_to_num(-1.0).argmax())]),
         ]
         margin = stats.t.isf(SIGNIFICANCE, count - 1) / count**0.5
         if inside.mean() < 0.9 and inside.mean() + margin * inside.std() < 0.95:
-            findings.append(Finding("That is too few to be chance: add runs.", "overconfident"))
+            findings.append(Finding("field_narrow_intervals"))
         elif central.mean() > 0.7 and central.mean() - margin * central.std() > 0.5:
-            text = f"Even its 50% intervals hold {float(central.mean()):.0%}: take them as an upper bound."
-            findings.append(Finding(text, "cautious"))
-        return findings + self._remarks_on(member) + of_accuracy(q2)
+            findings.append(Finding("wide_intervals", {"share": float(central.mean())}))
+        return findings + remarks + of_accuracy(q2, "field_low_q2")
 
 
 def scored(y: Tensor, mask: Tensor) -> Tensor:

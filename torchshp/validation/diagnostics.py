@@ -1,18 +1,19 @@
 """Bastos and O'Hagan's (2009) diagnostics, as in chapter 5 of the MUCM report: the errors taken together."""
 
-import warnings
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchshp import data
+from torchshp.alerts import message, warn
 from torchshp.data import ArrayLike
-from torchshp.models.emulator import Emulator
+from torchshp.findings.finding import Finding
+from torchshp.models.surrogate import Surrogate
 from torchshp.models.traits import Traits
 from torchshp.numerics import linalg
-from torchshp.validation import doubts, scores
-from torchshp.validation.result import SIGNIFICANCE, Finding, Validation
+from torchshp.validation import checks, scores
+from torchshp.validation.result import SIGNIFICANCE, Validation
 
 _RESOLUTION = 1e-10
 """The share of a run's variance below which the earlier pivots are taken to determine it."""
@@ -42,27 +43,22 @@ class Diagnostics(Validation):
         """[...], the probability of a distance at least as large. Near 0 is overconfident, and near 1 too cautious."""
         return (1 + (self.reference >= self.mahalanobis).sum(0).double()) / (1 + len(self.reference))
 
-    def _findings(self, member: tuple[int, ...]) -> list[Finding]:
+    def _findings(self, member: tuple[int, ...], remarks: list[Finding]) -> list[Finding]:
         distance = self.mahalanobis[member]
         reference = self.reference.movedim(0, -1)[member]
         least, low, high, most = reference.quantile(distance.new_tensor([SIGNIFICANCE, 0.025, 0.975, 1 - SIGNIFICANCE]))
-        findings = [Finding(f"The Mahalanobis distance is {distance:.4g}, where {low:.3g} to {high:.3g} is expected.")]
+        findings = [Finding("mahalanobis", {"distance": float(distance), "low": float(low), "high": float(high)})]
         if distance > most:
             early = self.pivoted_errors[member][: (int(self.rank[member]) + 1) // 2].square().sum() > distance / 2
-            cause = (
-                "early pivots, so the variance is too small, at least in places"
-                if early
-                else "late pivots, so the output is rougher than the kernel assumes: distrust joint samples"
-            )
-            findings.append(Finding(f"The excess lies in the {cause}. Add these runs and fit again.", "doubtful"))
+            findings.append(Finding("large_early_pivots" if early else "large_late_pivots"))
         elif distance < least:
-            findings.append(Finding("Taken together, the errors are smaller than it expects.", "cautious"))
-        return super()._findings(member) + findings
+            findings.append(Finding("small_joint_errors"))
+        return super()._findings(member, remarks) + findings
 
 
 @torch.no_grad()
 def diagnose(
-    model: Emulator,
+    model: Surrogate,
     x: ArrayLike,
     y: ArrayLike,
     *,
@@ -74,12 +70,13 @@ def diagnose(
 
     The prediction is a mixture, so the distance's reference distribution is simulated, by `num_samples` samples.
     """
-    if not isinstance(model, Emulator):
+    traits = Traits(model)
+    if traits.points:
         raise TypeError(
             f"diagnose takes a model of one number from each run; got {type(model).__name__}. Use `cross_validate`."
         )
-    x, y, mask = Traits(model).more_runs(x, y, mask)
-    prediction = model.predict(model.runs.domain.filled(x), noisy=True)
+    x, y, mask = traits.more_runs(x, y, mask)
+    prediction = model.predict(traits.domain.filled(x), noisy=True)
     y, mask = scores.align(prediction, y, mask)
     mask = _unseen(model, x, y, mask)
     factor, order, counts = pivoted_cholesky(prediction.covariance(), mask)
@@ -88,20 +85,20 @@ def diagnose(
     whitened = torch.linalg.solve_triangular(factor, errors, upper=False)
     distances = whitened.square().sum(-2).movedim(-1, 0)
     joint = whitened[..., 0].clone(), order, counts.sum(-1), distances[0], distances[1:]
-    noise = doubts.noise_of(model.runs)
+    noise = checks.noise_of(traits)
     return Diagnostics(prediction, y, mask, *joint, noise=None if noise is None else noise.expand(y.shape[:-1]))
 
 
-def _unseen(model: Emulator, x: Tensor, y: Tensor, mask: Tensor) -> Tensor:
-    """`mask` without the model's own runs, which would flatter it."""
+def _unseen(model: Surrogate, x: Tensor, y: Tensor, mask: Tensor) -> Tensor:
+    """`mask` without the model's own runs, which would make it look better than it is."""
     same = (y[..., None] == model.y[..., None, :]) & model.mask[..., None, :]
     for new, old in zip(x.unbind(-1), model.x.unbind(-1), strict=True):
         same &= new[..., None] == old[..., None, :]
     seen = same.any(-1) & mask
     if not (mask & ~seen).any(-1).all():
-        raise ValueError("These are the runs that the model was fitted to. Give new ones, or use `cross_validate`.")
+        raise ValueError(message("seen_runs", "These are the runs that the model was fitted to."))
     if seen.any():
-        warnings.warn(f"{int(seen.sum())} of the runs are among the model's own, and are left out.", stacklevel=4)
+        warn(f"{int(seen.sum())} of the runs are among the model's own, and are left out.")
     return mask & ~seen
 
 

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.data import ArrayLike
-from torchshp.models.emulator import Emulator
-from torchshp.models.field import FieldModel
+from torchshp.findings.finding import Finding
 from torchshp.models.results.prediction import PointwisePrediction
-from torchshp.models.runs import Runs
+from torchshp.models.surrogate import Surrogate
+from torchshp.models.traits import Traits
 from torchshp.space import geometry
 
 
@@ -22,17 +22,17 @@ class Plan(NamedTuple):
 
     fold: Tensor  # [..., n]: the fold that predicts each run
     removed: Tensor  # [F, ..., n]: those runs, and any others that would give them away
-    methods: list[str]  # For each member, a sentence on how the folds were made
+    methods: list[Finding]  # For each member, how the folds were made
 
 
-def plan(model: Emulator | FieldModel, folds: int | str | ArrayLike, groups: ArrayLike | None, seed: int) -> Plan:
+def plan(model: Surrogate, folds: int | str | ArrayLike, groups: ArrayLike | None, seed: int) -> Plan:
     """Members with the same runs get the same folds."""
     seed = data.require_count(seed, "seed", 0)
-    method = "The folds keep the groups that were given together."
+    method = "single_folds" if groups is None else "given_groups"
     if np.ndim(folds.cpu() if isinstance(folds, Tensor) else folds) > 0:
         if groups is not None:
             raise ValueError("folds holds a label for each run, which leaves nothing for groups to say. Pass only one.")
-        method = "The folds are those that were given."
+        method = "given_folds"
         groups = folds
         folds = "loo"
     if isinstance(folds, str) and folds != "loo":
@@ -42,16 +42,18 @@ def plan(model: Emulator | FieldModel, folds: int | str | ArrayLike, groups: Arr
         return _by_geometry(model, wanted, seed)
     fold = _by_groups(model, wanted, groups, seed)
     removed = torch.stack([fold == each for each in range(int(fold.max()) + 1)])
-    return Plan(fold, removed, [method if groups is not None else "Each run was left out alone."] * model.runs.members)
+    return Plan(fold, removed, [Finding(method)] * model.batch_shape.numel())
 
 
-def of_geometry(runs: Runs, count: int, seed: int) -> list[geometry.Folds]:
-    x, mask = (runs.flat(tensor).cpu().numpy() for tensor in (runs.domain.transform(runs.x), runs.mask))
-    return geometry.folds_of_each(x, mask, count, seed, list(runs.domain.stepped))
+def of_geometry(traits: Traits, count: int, seed: int) -> list[geometry.Folds]:
+    x, _, mask = traits.given
+    designs = traits.domain.transform(x).detach().reshape(-1, *x.shape[-2:]).cpu().numpy()
+    masks = mask.reshape(designs.shape[:2]).cpu().numpy()
+    return geometry.folds_of_each(designs, masks, count, seed, list(traits.domain.stepped))
 
 
-def _by_geometry(model: Emulator | FieldModel, wanted: int, seed: int) -> Plan:
-    each = of_geometry(model.runs, wanted, seed)
+def _by_geometry(model: Surrogate, wanted: int, seed: int) -> Plan:
+    each = of_geometry(Traits(model), wanted, seed)
     count = _require_several(max(len(own.removed) for own in each))
     removed = np.stack([np.pad(own.removed, ((0, count - len(own.removed)), (0, 0))) for own in each], 1)
     fold = np.stack([own.fold for own in each])
@@ -62,15 +64,14 @@ def _by_geometry(model: Emulator | FieldModel, wanted: int, seed: int) -> Plan:
     )
 
 
-def _describe(folds: geometry.Folds) -> str:
+def _describe(folds: geometry.Folds) -> Finding:
     reasons = []
     if folds.on_levels:
         reasons.append("shared a level of an input")
     if folds.clustered:
         reasons.append("lay close together")
-    if not reasons:
-        return f"The runs were dealt at random into {len(folds.removed)} folds."
-    return f"In {len(folds.removed)} folds, runs that {' or '.join(reasons)} were held out together."
+    values = {"count": len(folds.removed), "reason": " or ".join(reasons)}
+    return Finding("grouped_folds" if reasons else "random_folds", values)
 
 
 def _require_several(groups: int) -> int:
@@ -79,7 +80,7 @@ def _require_several(groups: int) -> int:
     return groups
 
 
-def _by_groups(model: Emulator | FieldModel, wanted: int | None, groups: ArrayLike | None, seed: int) -> Tensor:
+def _by_groups(model: Surrogate, wanted: int | None, groups: ArrayLike | None, seed: int) -> Tensor:
     """[..., n]. Without `groups`, runs with equal inputs are one, and without `wanted` each group is a fold."""
     n = model.mask.shape[-1]
     labels = model.x.cpu().numpy() if groups is None else _codes(groups, model.mask.shape)
@@ -108,15 +109,15 @@ def _number(rows: np.ndarray) -> np.ndarray:
 class HeldOutPrediction(PointwisePrediction):
     """Each run, [..., n], as predicted by the fold that held it out. `models` hold the folds in order, [f, ...]."""
 
-    def __init__(self, models: Sequence[Emulator], held_out: Tensor) -> None:
+    def __init__(self, models: Sequence[Surrogate], held_out: Tensor) -> None:
         longest = int(held_out.sum(-1).max())
-        first = models[0]
+        first = Traits(models[0])
         self._runs = (~held_out).byte().argsort(dim=-1, stable=True)[..., :longest]  # [F, ..., k], padded
         fold = held_out.byte().argmax(0)
         rank = ((held_out.cumsum(-1) - 1) * held_out).sum(0)
         self._slot = fold * longest + rank
         self._counts = [model.batch_shape[0] for model in models]
-        x = first.runs.domain.filled(first.x)[0]
+        x = first.domain.filled(first.given.x)[0]
         points = x[None].take_along_dim(self._runs[..., None], -2).split(self._counts)
         self._parts = [model.predict(own, noisy=True) for model, own in zip(models, points, strict=True)]
         self.mean = self._join([part.mean for part in self._parts])

@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +12,8 @@ from scipy import stats
 from torch import Tensor
 
 from torchshp.data import ArrayLike
+from torchshp.findings.finding import Finding
+from torchshp.findings.verdicts import VERDICTS, headline_of, reasons_of, verdict_of
 from torchshp.models.results.prediction import PointwisePrediction
 from torchshp.numerics.elementary import TINY
 from torchshp.validation import scores
@@ -24,23 +26,6 @@ _NEGLIGIBLE = 0.05  # of the outputs' standard deviation
 _TWO_RUNS_SHARE = 0.6
 _THREE_RUNS_SHARE = 0.7
 _MEMBERS_SHOWN = 5
-
-# A member gets the first verdict that applies.
-_HEADLINES = {
-    "untested": "Too few runs were predicted to tell whether to trust this emulator.",
-    "inaccurate": "Do not rely on this emulator yet: it predicts little of the output's variation.",
-    "overconfident": "Do not trust this emulator's intervals: they are too narrow.",
-    "doubtful": "Use this emulator with care.",
-    "cautious": "You can trust this emulator, though its intervals are wider than they need be.",
-    "sound": "You can trust this emulator in the region of these runs.",
-}
-
-
-class Finding(NamedTuple):
-    """A sentence about one member, and the verdict that it supports."""
-
-    text: str
-    verdict: str = "sound"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,10 +66,24 @@ class Validation:
         return scores.calibration_curve(self.prediction, self.y, levels=levels, mask=self.mask)
 
     @property
+    def findings(self) -> Any:
+        """The reasons for the verdict, as a tuple of `Finding`. For a batch, an array [...] of such tuples."""
+        each = np.empty(self.batch_shape, dtype=object)
+        for member in np.ndindex(*self.batch_shape):
+            each[member] = self._of_member(member)
+        return each[()]
+
+    @property
     def verdict(self) -> np.ndarray:
         """[...]: "sound", "cautious", "doubtful", "overconfident", "inaccurate" or "untested"."""
         shape = self.batch_shape
-        return np.array([_verdict(self._findings(member)) for member in np.ndindex(*shape)]).reshape(shape)
+        return np.array([verdict_of(self._of_member(member)) for member in np.ndindex(*shape)]).reshape(shape)
+
+    @property
+    def trusted(self) -> Any:
+        """Whether the verdict is "sound" or "cautious": a bool, or for a batch an array [...] of them."""
+        trusted = np.isin(self.verdict, [word for word, verdict in VERDICTS.items() if verdict.is_trusted])
+        return trusted if self.batch_shape else bool(trusted)
 
     def summary(self) -> str:
         """Whether to trust the emulator and why, in a paragraph for each of the first members."""
@@ -94,9 +93,9 @@ class Validation:
             counts = zip(*np.unique(self.verdict, return_counts=True), strict=True)
             paragraphs.append(f"Of {len(members)} members: {', '.join(f'{n} {word}' for word, n in counts)}.")
         for member in members[:_MEMBERS_SHOWN]:
-            findings = self._findings(member)
+            findings = self._of_member(member)
             label = [f"Member {list(member)}."] if len(members) > 1 else []
-            paragraphs.append(" ".join([*label, _HEADLINES[_verdict(findings)], *(f.text for f in findings)]))
+            paragraphs.append(" ".join([*label, headline_of(findings), reasons_of(findings)]))
         return "\n\n".join(textwrap.fill(paragraph, 100) for paragraph in paragraphs)
 
     def __repr__(self) -> str:
@@ -111,50 +110,45 @@ class Validation:
         accuracy = (function(self.prediction, y, mask=mask) for function in (scores.rmse, scores.q2))
         return *accuracy, surprise.masked_fill(~mask | is_exact, 1), self.standardised_errors
 
-    def _findings(self, member: tuple[int, ...]) -> list[Finding]:
+    def _of_member(self, member: tuple[int, ...]) -> tuple[Finding, ...]:
+        """Those about the table come first, since the rest means little if it was misunderstood."""
+        position = int(np.ravel_multi_index(member, self.batch_shape)) if member else 0
+        remarks = [] if self.remarks is None else self.remarks(position)
+        others = self._findings(member, [each for each in remarks if not each.is_about_table])
+        return (*(each for each in remarks if each.is_about_table), *others)
+
+    def _findings(self, member: tuple[int, ...], remarks: list[Finding]) -> list[Finding]:
         rmse, q2, tail, errors = (values[member].cpu().numpy() for values in self._evidence)
         counts = self.mask[member].cpu().numpy()
         if np.isnan(rmse):
-            return [Finding("Its fit failed, or it has no runs to predict. Give it more runs.", "untested")]
+            return [Finding("fit_failed")]
         count = int(counts.sum())
         worst = int(tail.argmin())
         inside, central = (int((tail[counts] >= 1 - level).sum()) for level in (0.95, 0.5))
-        which = (
-            f"On {count} unseen runs" if self.refitted else f"On its own {count} runs, each left out without a refit,"
-        )
-        findings = [
-            Finding(f"{which} its RMSE is {rmse:.3g} and Q² is {q2:.4f}."),
-            Finding(f"Its 95% intervals hold {inside} of them ({inside / count:.0%})."),
-        ]
+        scored = {"count": count, "rmse": float(rmse), "q2": float(q2)}
         if count < FEWEST_RUNS:
-            return [Finding(f"Its RMSE is {rmse:.3g}. Validate on {FEWEST_RUNS} or more, not {count}.", "untested")]
+            return [Finding("too_few_runs", scored | {"fewest": FEWEST_RUNS})]
+        findings = [
+            Finding("accuracy" if self.refitted else "accuracy_without_refit", scored),
+            Finding("coverage", {"inside": inside, "share": inside / count}),
+        ]
         if inside < 0.9 * count and stats.binom.cdf(inside, count, 0.95) < SIGNIFICANCE:
-            findings.append(Finding("That is too few to be chance: add runs, or try another model.", "overconfident"))
+            findings.append(Finding("narrow_intervals"))
         elif central > 0.7 * count and stats.binom.sf(central - 1, count, 0.5) < SIGNIFICANCE:
-            findings.append(
-                Finding(f"Even its 50% intervals hold {central / count:.0%}: take them as an upper bound.", "cautious")
-            )
-        findings += self._remarks_on(member)
+            findings.append(Finding("wide_intervals", {"share": central / count}))
+        findings += remarks
         y = self.y[member].cpu().numpy()
         if _rests_on_few(y[counts]):
-            text = "Most of the output's variance comes from two or three runs, so these figures could be far out: add"
-            findings.append(Finding(f"{text} runs near the extreme ones, or transform the output.", "doubtful"))
+            findings.append(Finding("extreme_runs"))
         explained = float(q2)
         if self.noise is not None and 0 < (noise := float(self.noise[member])) < (variance := float(y[counts].var())):
             explained = min(explained / (1 - noise / variance), 1)
-            text = f"Noise is {noise / variance:.0%} of the variance, and it predicts {max(explained, 0):.0%}"
-            findings.append(Finding(f"{text} of the rest."))
-        findings += of_accuracy(explained)
+            findings.append(Finding("noise_share", {"noise": noise / variance, "explained": max(explained, 0)}))
+        findings += of_accuracy(explained, "low_q2")
         matters = abs(y[worst] - float(self.prediction.mean[member][worst])) > _NEGLIGIBLE * y[counts].std()
         if tail[worst] * count < SIGNIFICANCE / 10 and matters:
-            text = f"The run at index {worst} is {abs(errors[worst]):.3g} standard deviations out: check it, and add"
-            findings.append(Finding(f"{text} runs near it.", "doubtful"))
+            findings.append(Finding("large_error", {"size": float(abs(errors[worst]))}, [worst]))
         return findings
-
-    def _remarks_on(self, member: tuple[int, ...]) -> list[Finding]:
-        if self.remarks is None:
-            return []
-        return self.remarks(int(np.ravel_multi_index(member, self.batch_shape)) if member else 0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,10 +162,8 @@ class CrossValidation(Validation):
     fold: Tensor
 
 
-def of_accuracy(q2: float) -> list[Finding]:
-    if not q2 >= 0.5:
-        return [Finding("Add runs, or transform the output.", "inaccurate")]
-    return [Finding("It gives only a rough picture: add runs.", "doubtful")] if q2 < 0.8 else []
+def of_accuracy(q2: float, code_if_low: str) -> list[Finding]:
+    return [] if q2 >= 0.8 else [Finding("moderate_q2" if q2 >= 0.5 else code_if_low, {"q2": q2})]
 
 
 def _rests_on_few(y: np.ndarray) -> bool:
@@ -179,7 +171,3 @@ def _rests_on_few(y: np.ndarray) -> bool:
     squares = np.sort(np.square(y - y.mean()))
     shares = {2: max(_TWO_RUNS_SHARE, 1 - len(y) / 100), 3: max(_THREE_RUNS_SHARE, 1 - len(y) / 150)}
     return any(squares[-count:].sum() > share * squares.sum() for count, share in shares.items())
-
-
-def _verdict(findings: list[Finding]) -> str:
-    return min((finding.verdict for finding in findings), key=list(_HEADLINES).index)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchshp import data
+from torchshp.alerts import message
 from torchshp.data import ArrayLike
 from torchshp.models.results.prediction import PointwisePrediction
 from torchshp.numerics.elementary import TINY
@@ -34,7 +35,7 @@ def align(prediction: PointwisePrediction, y: ArrayLike, mask: ArrayLike | None)
         )
     y = y.expand(shape)
     mask = mask.expand(shape)
-    data.require_finite(y, "y", "Correct that value, or leave it out by setting `mask` to False there.", mask)
+    data.require_finite(y, "y", message("not_finite", what="value"), mask)
     if not mask.any():
         raise ValueError("There is no point to score. Give at least one, with `mask` true there.")
     return y.masked_fill(~mask, 0), mask

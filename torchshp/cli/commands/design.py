@@ -5,10 +5,10 @@ from argparse import Namespace
 import pandas as pd
 
 import torchshp
-from torchshp.cli.messages import UserError
-from torchshp.cli.tables.format import MAX_EXACT_RUNS, Format
-from torchshp.cli.tables.points import bounds_for, read_bounds, select_bounds
-from torchshp.cli.tables.writing import write_table
+from torchshp.alerts import UserError
+from torchshp.cli.writing import write_table
+from torchshp.tables.format import MAX_EXACT_RUNS, Format
+from torchshp.tables.points import bounds_for, read_bounds, select_bounds
 
 _METHODS = {
     "maximin": "maximin_latin_hypercube",

@@ -4,23 +4,28 @@ import json
 import math
 import textwrap
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 import torchshp
+from torchshp.alerts import UserError, listening
 from torchshp.cli import limits
-from torchshp.cli.messages import UserError, counted, listed, on_lines, quoted, say
-from torchshp.cli.tables.derived import point_out_derived
-from torchshp.cli.tables.format import MAX_INPUTS, MAX_RUNS, Format
-from torchshp.cli.tables.points import bounds_for, read_bounds
-from torchshp.cli.tables.runs import select_runs
-from torchshp.cli.tables.table import read_table
+from torchshp.cli.keeping import keep_unless_model
+from torchshp.cli.messages import say, say_some
+from torchshp.findings.finding import Finding
+from torchshp.findings.phrases import counted, listed, on_lines, quoted
+from torchshp.tables.format import MAX_INPUTS, MAX_RUNS, Format
+from torchshp.tables.points import read_bounds
+from torchshp.tables.reading import runs_in
+from torchshp.tables.runs import TableOfRuns
+from torchshp.tables.table import read_table
 
 if TYPE_CHECKING:
-    from torchshp.cli.record import Record
-    from torchshp.cli.verdict import Verdict
+    from torchshp.report.record import Record
+    from torchshp.report.verdict import Verdict
     from torchshp.validation import Validation
 
 _MOST_VALUES_KEPT = 400_000  # of held-out predictions, in the file's header. `report` works out any more again.
@@ -35,58 +40,50 @@ def run(options: Namespace) -> None:
     table = read_table(options.runs, form, max_rows=MAX_RUNS)
     results = read_table(options.results, form, prefix="output", max_rows=MAX_RUNS) if options.results else None
     region = read_bounds(options.bounds, form) if options.bounds else None
-    runs = select_runs(
-        table, results, inputs=options.input, outputs=options.output, ignore=options.ignore, bounds=region
-    )
-    inputs = list(runs.x)
-    outputs = list(runs.y)
+    noted: list[Finding] = []
+
+    def say_and_keep(findings: Sequence[Finding]) -> None:
+        say_some(findings)
+        noted.extend(each for each in findings if each.is_about_table)
+
+    with listening(say_and_keep):
+        runs = runs_in(table, results, region, options.input, options.output, options.ignore)
     limits.require_within_limits(runs, options)
-    bounds = None if region is None else bounds_for(region, inputs, runs.levels)
     _require_possible(runs.y, (results or table).source, options)
-    derived = [] if options.input or options.bounds else point_out_derived(runs.x, runs.trailing)
-    doubts = {name: [*derived, *runs.marks[name]] for name in outputs}
-    say(f"Fitting {listed(outputs)} to {counted(len(runs.x), 'run')} of {listed(inputs, MAX_INPUTS)} ...")
+    say(f"Fitting {listed(runs.y)} to {counted(len(runs.x), 'run')} of {listed(runs.x, MAX_INPUTS)} ...")
 
-    from torchshp.cli import verdict
-    from torchshp.cli.record import FIELD, Record
+    from torchshp.cli.validating import validate
+    from torchshp.models.traits import NOTES
+    from torchshp.report import verdict
+    from torchshp.report.record import FIELD, Record
 
-    sites = limits.count_sites(runs, options)
-    folds = verdict.folds_for(sites, 1 if options.field else len(outputs), options.folds, options.quick)
+    outputs = [FIELD] if options.field else list(runs.y)
+    folds = verdict.folds_for(limits.count_sites(runs, options), len(outputs), options.folds, options.quick)
     if wait := limits.remark_on_time(limits.seconds(runs, options, folds)):
         say(wait + " Most of it is cross-validation, which --quick shortens." * bool(folds))
-    model: torchshp.Emulator | torchshp.FieldModel
-    if options.field:
-        model = torchshp.emulate_field(runs.labelled_x(), runs.y, bounds=bounds, seed=options.seed)
-        doubts = {FIELD: [*derived, *[sentence for name in outputs for sentence in runs.marks[name]][:3]]}
-        outputs = [FIELD]
-    else:
-        y = runs.y.T if len(outputs) > 1 else runs.y[outputs[0]]
-        chosen = {name: getattr(options, name) for name in ("noise", "transform", "limits", "outliers", "seed")}
-        model = torchshp.emulate(runs.labelled_x(), y, mask=y.notna(), bounds=bounds, **chosen)
-        _say_scales(model, outputs, options.transform)
-        if (
-            options.noise is None
-            and runs.y.groupby([runs.x[name].to_numpy() for name in inputs]).nunique().max().max() > 1
-        ):
-            say("Replicates disagree. If the simulator is stochastic, give --noise varying.")
-    notes = {
+    model = _fit(runs, options)
+    notes = model.metadata[NOTES] = {
         "outputs": outputs,
         "named": table.has_header,
         "source": Path((results or table).source).name,
         "lines": runs.y.index.tolist(),
         "failed": runs.failed,
         "fixed": runs.fixed,
-        "doubts": doubts,
+        "table_findings": [_bearing_on(None if options.field else name, noted) for name in outputs],
     }
     record = Record(model, notes)
-    result, method = verdict.validate(record, options.folds, options.quick, options.seed)
+    folds = verdict.folds_for(verdict.count_sites(record), len(outputs), options.folds, options.quick)
+    result, method = validate(record, folds, options.seed)
     held = verdict.hold_out(record, result, method)
-    verdicts = verdict.judge(record, held, record.places)
+    findings = result.findings if model.batch_shape else [result.findings]
+    places = record.places
+    verdicts = [verdict.Verdict(name, own, places) for name, own in zip(outputs, findings, strict=True)]
     notes["distrust"] = {each.output: each.headline for each in verdicts if not each.is_trusted}
     if runs.y.size <= _MOST_VALUES_KEPT:
         notes["validation"] = held._asdict()
     if options.out:
-        record.save(options.out)
+        keep_unless_model(options.out)
+        model.save(options.out)
     say(f"Saved {options.out}.\n" if options.out else "Not saved: --save keeps the emulator.\n")
     if options.json:
         print(json.dumps(_as_data(record, method, verdicts, result), indent=2, allow_nan=False))
@@ -95,6 +92,27 @@ def run(options: Namespace) -> None:
     for each in verdicts:
         print(f"\n{each.output}: {each.headline}")
         print(textwrap.fill(each.reasons, 100, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False))
+
+
+def _fit(runs: TableOfRuns, options: Namespace) -> Any:
+    if options.field:
+        return torchshp.emulate_field(runs.x, runs.y, bounds=runs.bounds, seed=options.seed)
+    y = runs.y if runs.y.shape[1] > 1 else runs.y.iloc[:, 0]
+    chosen = {name: getattr(options, name) for name in ("noise", "transform", "limits", "outliers", "seed")}
+    model = torchshp.emulate(runs.x, y, mask=y.notna(), bounds=runs.bounds, **chosen)
+    _say_scales(model, list(runs.y), options.transform)
+    if options.noise is None and runs.y.groupby([runs.x[name].to_numpy() for name in runs.x]).nunique().max().max() > 1:
+        say("Replicates disagree. If the simulator is stochastic, give --noise varying.")
+    return model
+
+
+def _bearing_on(output: str | None, findings: list[Finding]) -> list[Any]:
+    """As data, those on the inputs and those on that output. None is a field, which has only its first few."""
+    from torchshp.validation.checks import MOST_MARKS_OF_A_FIELD
+
+    marks = [each for each in findings if each.code == "failure_mark"]
+    own = [each for each in marks if each.values["name"] == output] if output else marks[:MOST_MARKS_OF_A_FIELD]
+    return [each.as_data() for each in (*(each for each in findings if each.code != "failure_mark"), *own)]
 
 
 def _as_data(record: "Record", method: str, verdicts: "list[Verdict]", result: "Validation") -> dict[str, Any]:
@@ -127,7 +145,9 @@ def _require_possible(y: pd.DataFrame, source: str, options: Namespace) -> None:
 
 def _say_scales(model: "torchshp.Emulator", outputs: list[str], transform: str) -> None:
     """What the fit chose for itself."""
-    assumed = model.runs.domain.assumed_log
+    from torchshp.models.traits import Traits
+
+    assumed = Traits(model).domain.assumed_log
     if assumed is not None and assumed.any():
         is_log = assumed.flatten(0, -2).any(0).tolist()
         names = [name for name, own in zip(model.space, is_log, strict=True) if own]

@@ -7,25 +7,25 @@ from typing import Any
 import pandas as pd
 
 from torchshp import analysis
-from torchshp.analysis.noise import has_noise
-from torchshp.cli.ground import Ground
-from torchshp.cli.messages import UserError, quoted, say
-from torchshp.cli.record import Record
-from torchshp.cli.tables.format import Format
-from torchshp.cli.tables.writing import write_table
-from torchshp.models.field import FieldModel
+from torchshp.alerts import UserError
+from torchshp.cli.messages import say, say_some
+from torchshp.cli.writing import write_table
+from torchshp.findings.phrases import quoted
+from torchshp.report.ground import Ground
+from torchshp.report.record import Record
+from torchshp.tables.format import Format
 
 
 def run(options: Namespace) -> None:
     record = Record.load(options.model)
-    if isinstance(record.model, FieldModel):
+    if record.traits.points:
         raise UserError("A field has no one value to optimise. Put that number in a column, and fit it with --output.")
     goals = record.members(options.output)
     if len(goals) > 1:
         raise UserError(f"Name one output to optimise with --output. The model has {quoted(record.outputs)}.")
     limits = _limits(record, options.constraint)
     models: dict[int, Any] = {member: record.only(member).model for member in (*goals, *limits)}
-    record.mention_distrust(list(models))
+    say_some(record.distrust(list(models)))
     best = analysis.optimize(
         models[goals[0]],
         record.bounds_in(options.bounds, Format.of(options)),
@@ -46,7 +46,7 @@ def run(options: Namespace) -> None:
         results["probability_feasible"] = float(best.feasibility)
     if Ground(models[goals[0]]).is_far(x):
         say("That point is far from every run, so the prediction there is an extrapolation.")
-    if has_noise(record.model):
+    if record.traits.has_noise:
         say("The predictions and any limits are about the mean of many runs. A single run scatters about it.")
     say("This is the emulator's best guess. Run the simulator there to confirm it.")
     write_table(pd.concat([record.model.space.to_frame(x), pd.DataFrame([results])], axis=1), options.out)

@@ -5,13 +5,13 @@ from argparse import Namespace
 import numpy as np
 import pandas as pd
 
-from torchshp.cli.messages import counted, on_lines, quoted, say
-from torchshp.cli.record import Record
-from torchshp.cli.tables.format import Format
-from torchshp.cli.tables.numbers import ROUNDING
-from torchshp.cli.tables.roles import is_label
-from torchshp.cli.tables.writing import write_table
-from torchshp.models.field import FieldModel
+from torchshp.cli.messages import say
+from torchshp.cli.writing import write_table
+from torchshp.findings.phrases import counted, on_lines, quoted
+from torchshp.report.record import Record
+from torchshp.tables.format import Format
+from torchshp.tables.numbers import ROUNDING
+from torchshp.tables.roles import is_label
 
 
 def run(options: Namespace) -> None:
@@ -19,22 +19,22 @@ def run(options: Namespace) -> None:
     table = record.read_points(options.points, Format.of(options))
     columns = record.columns_in(table)
     x = record.points_in(table, columns)
-    if options.noisy and (isinstance(record.model, FieldModel) or not record.model.runs.noise.is_present):
+    if options.noisy and not record.traits.has_noise:
         say("--noisy has no effect, since the model has no noise.")
     prediction = record.model.predict(x, noisy=options.noisy)
     tensors = prediction.mean, prediction.std, *prediction.interval(options.level)
     results = dict(zip(("mean", "sd", "lower", "upper"), map(record.flat, tensors), strict=True))
     outputs = record.outputs
-    if isinstance(record.model, FieldModel):  # Each of its points is written as an output.
+    if record.traits.points:  # Each of its points is written as an output.
         prefixes = [f"{name}_" * (len(outputs) > 1) for name in outputs]
-        outputs = [f"{prefix}{point}" for prefix in prefixes for point in record.model.points]
+        outputs = [f"{prefix}{point}" for prefix in prefixes for point in record.traits.points]
         results = {kind: values.swapaxes(1, 2).reshape(-1, len(x)) for kind, values in results.items()}
 
     least, greatest = record.training_range()
     slack = ROUNDING * abs(x)
     outside = pd.DataFrame((x + slack < least.max(0)) | (x - slack > greatest.min(0)), columns=record.inputs)
     runs, mask = record.flat(record.model.x), record.flat(record.model.mask)
-    for j in record.model.runs.domain.topology.closed:  # These have no range, but a level can lack runs.
+    for j in record.traits.domain.topology.closed:  # These have no range, but a level can lack runs.
         is_run = np.all([np.isin(x[:, j], own[counts, j]) for own, counts in zip(runs, mask, strict=True)], 0)
         outside.iloc[:, j] = ~is_run & (record.inputs[j] in record.levels)
     for name, value in record.notes.get("fixed", {}).items():

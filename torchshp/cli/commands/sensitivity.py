@@ -5,23 +5,22 @@ from argparse import Namespace
 import pandas as pd
 
 from torchshp import analysis
-from torchshp.analysis.noise import has_noise
-from torchshp.cli.ground import Ground
-from torchshp.cli.messages import say
-from torchshp.cli.record import Record
-from torchshp.cli.tables.format import Format
-from torchshp.cli.tables.writing import write_table
+from torchshp.cli.messages import say, say_some
+from torchshp.cli.writing import write_table
 from torchshp.numerics import progress
+from torchshp.report.ground import Ground
+from torchshp.report.record import Record
+from torchshp.tables.format import Format
 
 
 def run(options: Namespace) -> None:
     record = Record.load(options.model)
     bounds = record.bounds_in(options.bounds, Format.of(options))
     members = record.members(options.output)
-    record.mention_distrust(members)
+    say_some(record.distrust(members))
     if gaps := Ground(record.only(members[0]).model).remark_on_gaps(bounds):
         say(f"{gaps} The indices average over all of it, so they rest partly on extrapolation.")
-    if has_noise(record.model):
+    if record.traits.has_noise:
         say("These are shares of the variance of the mean of many runs. The scatter between runs is left out.")
     frames = []
     for member in progress.track(members, "Sensitivity"):

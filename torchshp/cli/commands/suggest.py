@@ -5,11 +5,12 @@ from argparse import Namespace
 import numpy as np
 
 from torchshp import Space
-from torchshp.cli import next_runs
-from torchshp.cli.messages import counted, listed, say
-from torchshp.cli.record import Record
-from torchshp.cli.tables.format import Format
-from torchshp.cli.tables.writing import write_table
+from torchshp.cli.messages import say
+from torchshp.cli.writing import write_table
+from torchshp.findings.phrases import counted, listed
+from torchshp.report import next_runs
+from torchshp.report.record import Record
+from torchshp.tables.format import Format
 
 
 def run(options: Namespace) -> None:

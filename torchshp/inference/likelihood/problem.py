@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from torchshp.alerts import message
 from torchshp.inference.problem.observations import Observations
 from torchshp.inference.problem.structure import Structure
 from torchshp.inference.solvers.base import Solver
@@ -51,5 +52,5 @@ class Problem(Rows):
         """Slices of `rows` that fit the memory budget, if each row needs `copies` values of θ at once."""
         floats = copies * self.floats(draws)
         what = f"A model of {self.observations.active.shape[1]:,} runs and derivatives"
-        memory.require(floats, self.observations.x.device, what, "Use fewer, or a number of `neighbours`.")
+        memory.require(floats, self.observations.x.device, what, message("too_large"))
         return memory.pieces(rows, memory.capacity(floats))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchshp.findings.finding import Finding
 from torchshp.inference.fit.fitting import fit
 from torchshp.inference.predict.posterior import plug_in
 from torchshp.models.average import EFFORT
@@ -147,14 +148,6 @@ def name_runs(marks: Tensor) -> str:
     return f"the run{'s' * (len(places) > 1)} {listed}"
 
 
-def advice(marks: Tensor) -> str:
-    verb = "are" if marks.sum() > 1 else "is"
-    return (
-        f"Check {name_runs(marks)}, which {verb} far from what the runs nearby suggest. To set such runs aside, fit "
-        "again with outliers=True."
-    )
-
-
 def remarks(model: Emulator) -> list[str]:
     """Sentences on the wild runs of the first members."""
     runs = model.runs
@@ -168,5 +161,5 @@ def remarks(model: Emulator) -> list[str]:
         if aside.any():
             sentences.append(f"{label}Set aside as wild: {name_runs(aside)}.")
         elif held.any():
-            sentences.append(label + advice(held))
+            sentences.append(label + str(Finding("outliers", runs=indices(held).tolist())))
     return sentences

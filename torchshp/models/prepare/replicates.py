@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchshp.alerts import message
 from torchshp.inference.fit.noise import LogNoise, fit_log_noise
 from torchshp.inference.likelihood.censoring import cavities
 from torchshp.models.bridge.binding import bind
@@ -32,7 +33,7 @@ def with_sites(runs: Runs, plain: Callable[..., Any]) -> Noise:
     x, y, mask = map(runs.flat, (runs.domain.transform(runs.x), runs.y, runs.mask))
     is_censored = bool((runs.output_scale.side(y) * mask).any())
     if runs.noise.varies and (runs.grad is not None or is_censored):
-        raise ValueError('noise="varying" takes neither `grad` nor runs at a limit. Leave that out, or use "estimate".')
+        raise ValueError(message("varying_noise_at_limit"))
     site = replicates.sites_of(x, mask)
     found = replicates.summarise(site, runs.output_scale.to_working(y), mask)
     repeats = (found.size - 1).clamp_min(0)

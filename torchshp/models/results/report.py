@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchshp.alerts import warn
+from torchshp.alerts import message, warn
 from torchshp.inference.fit.draws import WeightedDraws
 from torchshp.inference.fit.fitting import Fit
 from torchshp.models.runs import Runs
@@ -79,34 +79,31 @@ def warn_of_too_few(runs: Runs, usable: Tensor) -> None:
     lacking = torch.nonzero(~usable)[:, 0].tolist()
     if lacking:
         count = int(runs.flat(runs.mask)[lacking[0]].sum())
-        warn(
+        fault = (
             f"There are too few runs{runs.name_member(lacking[0])}, which has {count} ({len(lacking)} of "
-            f"{runs.members} members in all). Such a member fails and predicts NaN; `model.usable` marks the others, "
-            "which are not affected. Give it more distinct runs than the trend has terms, or leave it out.",
-            FitWarning,
+            f"{runs.members} members in all). Such a member fails and predicts NaN."
         )
+        warn(message("unusable_member", fault), FitWarning)
 
 
 def warn_of_failures(runs: Runs, status: Tensor, usable: Tensor) -> None:
     failed = torch.nonzero((status == Status.FAILED) & runs.flat(usable))[:, 0].tolist()
     if failed:
-        warn(
+        fault = (
             f"The fit failed{runs.name_member(failed[0])} ({len(failed)} of {runs.members} in all): the likelihood is "
-            "not finite at any start, and predictions there may be NaN. Check the kernel, the trend and any parameter "
-            "set by hand. `report.status` marks the members; the others are not affected.",
-            FitWarning,
+            "not finite at any start, and predictions there may be NaN."
         )
+        warn(message("failed_member", fault), FitWarning)
 
 
 def warn_of_unfinished(runs: Runs, marks: Tensor) -> None:
     unfinished = torch.nonzero(marks)[:, 0].tolist()
     if unfinished:
-        warn(
+        fault = (
             f"The search for the heaviest model stopped at its cap of steps{runs.name_member(unfinished[0])} "
-            f"({len(unfinished)} of {runs.members} in all), so predictions may be poorer than they could be. "
-            "Call fit(warm_start=True) to go on from there.",
-            FitWarning,
+            f"({len(unfinished)} of {runs.members} in all), so predictions may be poorer than they could be."
         )
+        warn(message("unfinished_search", fault), FitWarning)
 
 
 def warn_of_collapse(report: FitReport, draws: int) -> None:

@@ -6,6 +6,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from torchshp.alerts import message
 from torchshp.models.bridge.assembly import varying_noise
 from torchshp.models.bridge.binding import Binding
 from torchshp.models.runs import Runs
@@ -89,9 +90,7 @@ def _scales(runs: Runs, member: int) -> list[str]:
         start = "Chosen by held-out score: the" if runs.response.transform == "auto" else "The"
         sentences.append(f"{start} output is modelled on the {TRANSFORMS[code]} scale, and so is the nugget sd.")
     if not runs.noise.is_present and _replicates_disagree(x[mask], y[mask]):
-        sentences.append(
-            'Replicates disagree, and there is no `noise`. For a stochastic simulator, fit again with noise="varying".'
-        )
+        sentences.append(message("replicates_disagree"))
     if runs.merged is not runs:
         sentences.append(_of_sites(runs, member))
     if censored := int(((scale.side(y[None]) != 0) & mask).sum()):

@@ -6,6 +6,7 @@ from typing import Any
 import gpytorch
 import numpy as np
 
+from torchshp.alerts import message
 from torchshp.kernels import families
 from torchshp.models.auto.policy import Policy
 from torchshp.models.estimator import Estimator
@@ -47,8 +48,6 @@ def decode(name: str, value: Any, supplied: dict[str, Any]) -> Any:
     if value.get("kernel") in _KERNELS:
         return getattr(gpytorch.kernels, value["kernel"])(**value["fields"])
     if supplied.get(name) is None:
-        raise ValueError(
-            f"The model was made with its own {name} ({value['object']}), and files hold no code. Pass the same one "
-            f"again: torchshp.load(path, {name}=...)."
-        )
+        fault = f"The model was made with its own {name} ({value['object']}), and files hold no code."
+        raise ValueError(message("unsaved_option", fault, call=f"torchshp.load(path, {name}=...)"))
     return supplied[name]

@@ -10,6 +10,7 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
+from torchshp.alerts import message
 from torchshp.files import write_atomically
 
 FORMAT = "torchshp"
@@ -34,13 +35,15 @@ def write(path: str | os.PathLike[str], description: dict[str, Any], tensors: di
 
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if not Path(path).is_file():
-        raise FileNotFoundError(f"There is no model file at {path}. Give the path that was passed to `save`.")
+        raise FileNotFoundError(message("no_model_file", f"There is no model file at {path}."))
     remedy = "Restore it from a copy, or fit and save the model again."
     try:
         with safetensors.safe_open(os.fspath(path), framework="pt") as file:
             metadata = file.metadata() or {}
             if metadata.get("format") != FORMAT:
-                raise ValueError(f"{path} is a safetensors file, but not a torchshp model. Give a file made by `save`.")
+                raise ValueError(
+                    message("not_a_model_file", f"{path} is a safetensors file, but not a torchshp model.")
+                )
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118 (not a dict)
     except safetensors.SafetensorError as error:
         raise ValueError(f"{path} is damaged, or is not a torchshp model ({error}). {remedy}") from error

@@ -1,0 +1,128 @@
+"""Filling in the report's template, which escapes every name."""
+
+import base64
+import hashlib
+from collections import Counter
+from importlib import resources
+from typing import NamedTuple
+
+import jinja2
+import torch
+
+from torchshp import __version__, analysis
+from torchshp.analysis.inputs import unit_points
+from torchshp.findings.finding import FOR_COMMAND
+from torchshp.findings.phrases import counted
+from torchshp.findings.verdicts import VERDICTS
+from torchshp.numerics import progress
+from torchshp.report import drawing, figures, next_runs, sliders
+from torchshp.report.evidence import Evidence, Share, Suspect, on_inputs, shares_of
+from torchshp.report.ground import Ground
+from torchshp.report.record import Record
+
+_NEXT_RUNS = 3
+_STOPS_OF_AN_OUTPUT = 30_000
+_STOPS_OF_A_PAGE = 100_000
+_WORDS = {word: verdict.label for word, verdict in VERDICTS.items()}
+
+
+class Section(NamedTuple):
+    """All that the page shows of one output."""
+
+    evidence: Evidence
+    shares: list[Share]
+    on_inputs: str
+    on_weakness: str
+    on_gaps: str
+    suspects: list[Suspect]
+    more_suspects: int
+    sliders: sliders.Sliders
+    pictures: list[drawing.Picture]
+    centre: list[str]
+    summary: str
+
+
+def render(record: Record, title: str, method: str, evidence: list[Evidence], shown: list[int], seed: int) -> str:
+    """`shown` are the outputs that get a section of their own."""
+    budget = min(_STOPS_OF_AN_OUTPUT, _STOPS_OF_A_PAGE // len(shown))
+    with progress.stages(2, "Writing the report") as next_stage, drawing.style():
+        sections = {k: _section(record.only(k), evidence[k], budget, seed) for k in progress.track(shown, "Drawing")}
+        next_stage()
+        chosen = _next_runs(record, sorted(shown, key=lambda k: evidence[k].figures[0]), seed)
+    files = resources.files(__package__)
+    script = (files / "page.js").read_text("utf-8")
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    least, greatest = record.training_range()
+    bounds = record.flat(record.traits.domain.box)
+    ranges = least.min(0), greatest.max(0), bounds[:, 0].min(0), bounds[:, 1].max(0)
+    tally = Counter(each.verdict.word for each in evidence)
+    return environment.from_string((files / "page.html").read_text("utf-8")).render(
+        title=title,
+        subject=_subject(record),
+        method=method,
+        evidence=evidence,
+        words=_WORDS,
+        tally=" ".join(f"{words}: {tally[word]:,}." for word, words in _WORDS.items() if tally[word]),
+        sections=sections,
+        next_runs=chosen,
+        inputs=list(zip(record.inputs, *ranges, strict=True)),
+        levels=record.levels,
+        has_noise=record.traits.has_noise,
+        for_command=FOR_COMMAND.get(),
+        style=(files / "page.css").read_text("utf-8"),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        version=__version__,
+    )
+
+
+def _subject(record: Record) -> str:
+    model = record.model
+    what = counted(len(record.outputs), "output")
+    if points := record.traits.points:
+        what = f"{counted(len(record.outputs), 'field')} of {len(points):,} points"
+    source = f" in {record.notes['source']}" if "source" in record.notes else ""
+    runs, inputs = counted(model.x.shape[-2], "run"), counted(len(record.inputs), "input")
+    return f"An emulator of {what}, from {runs} of {inputs}{source}."
+
+
+def _section(record: Record, evidence: Evidence, budget: int, seed: int) -> Section:
+    model = record.model
+    ground = Ground(model)
+    indices = analysis.sobol(model, noisy=False, num_points=64, num_draws=64, seed=seed)
+    shares = shares_of(indices, record.inputs)
+    if isinstance(indices, analysis.FieldSensitivity):
+        pictures = figures.of_field(evidence, indices, record.inputs)
+    else:
+        pictures = figures.of_output(model, evidence, shares, ground)
+    return Section(
+        evidence,
+        shares,
+        on_inputs(shares),
+        evidence.on_weakness(model.space),
+        ground.remark_on_gaps(),
+        *evidence.suspects(),
+        sliders.tabulate(model, shares, ground, budget),
+        pictures,
+        [sliders.label(model, name, value) for name, value in zip(record.inputs, ground.centre.tolist(), strict=True)],
+        model.summary() if hasattr(model, "summary") else type(model).__name__,
+    )
+
+
+def _next_runs(record: Record, members: list[int], seed: int) -> list[list[str]]:
+    """For each input, its name and its value in each run. There are none if every possible run has been made."""
+    domain = record.traits.domain
+    count = _NEXT_RUNS
+    if len(domain.stepped) == domain.size and not record.traits.noise.varies:
+        candidates = record.flat(domain.from_unit(unit_points(1024, domain.size, seed, record.model.x.device)))[0]
+        made = {*map(tuple, record.flat(record.model.x)[0]), *map(tuple, record.notes.get("failed", []))}
+        count = min(count, len(set(map(tuple, candidates)) - made))
+    if not count:
+        return []
+    points = next_runs.choose(record, next_runs.shares(members, count), seed=seed)
+    rows = []
+    for j, (name, values) in enumerate(zip(record.inputs, torch.tensor(points).T, strict=True)):
+        if j not in domain.stepped:
+            values = sliders.rounded(values, float(domain.box[..., j].diff().max()), 4)
+        rows.append([name, *(sliders.label(record.model, name, value) for value in values.tolist())])
+    return rows

@@ -1,0 +1,101 @@
+"""The columns `kind` and `levels` of a table of bounds."""
+
+import difflib
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+import torchshp
+from torchshp.alerts import UserError, note
+from torchshp.tables import numbers
+from torchshp.tables.table import Table
+
+if TYPE_CHECKING:
+    from torchshp.space.kinds import Kind
+
+KINDS = ("real", "log", "integer", "discrete", "periodic", "category")
+_LISTED = ("discrete", "category")
+
+
+class Declaration(NamedTuple):
+    """One input. For a category the ends are the first and the last position."""
+
+    kind: str
+    lower: float
+    upper: float
+    levels: tuple[str, ...] = ()
+    values: tuple[float, ...] = ()
+
+    def as_kind(self) -> "Kind":
+        if self.kind == "category":
+            return torchshp.Category(self.levels)
+        if self.kind == "discrete":
+            return torchshp.Discrete([int(value) if value.is_integer() else value for value in self.values])
+        if self.kind in ("integer", "periodic"):
+            return getattr(torchshp, self.kind.title())(self.lower, self.upper)
+        return torchshp.Real(self.lower, self.upper, log=self.kind == "log")
+
+
+def declares_kinds(table: Table) -> bool:
+    """A column that only shares the heading, such as one of the user's own groups of inputs, declares nothing."""
+    kinds, levels = (_cells(table, heading) for heading in ("kind", "levels"))
+    is_kind = any(difflib.get_close_matches(cell.casefold(), KINDS, 1, 0.7) for cell in kinds)
+    return is_kind or any("|" in cell for cell in levels)
+
+
+def mention_idle_ends(table: Table, declared: list[Declaration], lower: str | None, upper: str | None) -> None:
+    """The levels alone give the range of a discrete input or a category."""
+    for line, each, *ends in zip(table.lines, declared, *_ends(table, lower, upper), strict=True):
+        if (np.abs(np.subtract(ends, [each.lower, each.upper])) > 0).any():
+            note("bounds_of_levels", source=table.source, line=line)
+
+
+def _ends(table: Table, *names: str | None) -> list[np.ndarray]:
+    return [np.full(len(table), np.nan) if name is None else table.values(name) for name in names]
+
+
+def _cells(table: Table, heading: str) -> list[str]:
+    column = table.match(heading)
+    return [""] * len(table) if column is None else table.columns[column]
+
+
+def declarations(table: Table, lower: str | None, upper: str | None) -> list[Declaration]:
+    """One for each row, given the columns of the ends, if there are any."""
+    ends = _ends(table, lower, upper)
+    rows = zip(table.lines, _cells(table, "kind"), _cells(table, "levels"), *ends, strict=True)
+    return [
+        _declare(f"{table.source}, line {line}", kind, levels, low, high, table.decimal)
+        for line, kind, levels, low, high in rows
+    ]
+
+
+def _declare(where: str, kind: str, listing: str, lower: float, upper: float, decimal: str) -> Declaration:
+    levels = tuple(level.strip() for level in listing.split("|")) if listing else ()
+    usual = "real" if not levels else "discrete" if all(map(numbers.is_number, levels)) else "category"
+    kind = kind.casefold() or usual
+    if kind not in KINDS:
+        raise UserError(f"{where}: {kind[:60]!r} is not a kind of input. Use one of {', '.join(KINDS)}.")
+    if kind in _LISTED:
+        return _with_levels(where, kind, levels, decimal)
+    if levels:
+        raise UserError(f"{where}: only a discrete input or a category has levels. Correct the kind, or remove them.")
+    if np.isnan([lower, upper]).any():
+        raise UserError(f"{where}: the kind {kind} needs a lower and an upper bound. Fill them in.")
+    if kind == "log" and lower <= 0:
+        raise UserError(f"{where}: the kind log needs a lower bound above 0. Raise it, or use the kind real.")
+    if kind == "integer" and not (lower.is_integer() and upper.is_integer()):
+        raise UserError(f"{where}: the kind integer needs whole numbers as bounds. Correct them.")
+    return Declaration(kind, float(lower), float(upper))
+
+
+def _with_levels(where: str, kind: str, levels: tuple[str, ...], decimal: str) -> Declaration:
+    if len(levels) < 2 or not all(levels) or len(set(levels)) < len(levels):
+        example = "steel|tin" if kind == "category" else "1|2|5"
+        raise UserError(f"{where}: the kind {kind} needs two or more different levels. Give them as in {example}.")
+    if kind == "category":
+        return Declaration(kind, 0, len(levels) - 1, levels)
+    # The file's other numbers may not show its decimal mark, and these do not group thousands.
+    values = numbers.parse(levels, numbers.shown_mark(levels) or decimal)
+    if np.isnan(values).any():
+        raise UserError(f"{where}: the levels of a discrete input must be numbers. For names, use the kind category.")
+    return Declaration(kind, values.min(), values.max(), values=tuple(values.tolist()))
