@@ -17,6 +17,7 @@ nav:
       - tutorials/failure.md
   - Fitting:
       - models.md
+      - own-model.md
       - inputs-and-outputs.md
       - training.md
       - batches.md

@@ -89,6 +89,7 @@ CONCLUSIONS = {
     "large-designs.md": "'Vecchia' in model.summary() and near(model.predict(x / 2).mean, currin(x / 2), 0.5)",
     "many-machines.md": "len(table) == 8 and table.groupby('size').rmse.mean().is_monotonic_decreasing",
     "models.md": "cleaned.outliers.nonzero().tolist() == [[7]] and near(prediction.mean, currin(x_new), 1)",
+    "own-model.md": "near(indices.total, [0.8, 0.2], 0.02) and near(best.x, [0, 1], 0.01) and result.scores().q2 > 0.9",
     "plots.md": "size('fit.png') > 10_000 and all((each[:, 2] < each[:, 0]).all() for each in errors.values())",
     "scikit-learn.md": "near(mean, y[20:], 0.02) and (lower < mean).all() and (mean < upper).all()",
     "stochastic.md": "((lower.item() < truth) & (truth < upper.item())).mean() > 0.88",

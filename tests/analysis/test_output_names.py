@@ -7,7 +7,7 @@ import torch
 from matplotlib import pyplot
 
 from tests.analysis.helpers import fitted, unit
-from torchshp import analysis, plots
+from torchshp import analysis, plots, validation
 from torchshp.integrations.botorch import as_botorch
 from torchshp.integrations.sklearn import SHPRegressor
 
@@ -60,6 +60,8 @@ def test_the_plots(model):
     assert plots.heatmap(model.select("lift"), member="lift").get_title() == "mean of lift"
     assert plots.heatmap(model, member="lift", output_name="force").get_title() == "mean of force"
     assert plots.sensitivity(analysis.sobol(model, num_draws=4), member="drag").get_xlabel().endswith("of drag")
+    result = validation.cross_validate(model, "loo", refit=False)
+    assert plots.predicted_against_actual(result, member="drag").get_xlabel() == "actual drag"
     with pytest.raises(ValueError, match="or name one of"):
         plots.slices(model, member="mass")
     pyplot.close("all")

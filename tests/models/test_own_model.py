@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import torchshp
-from torchshp import analysis, design, plots, problems, studies
+from torchshp import analysis, design, plots, problems, studies, validation
 from torchshp.integrations.botorch import as_botorch
 
 SPACE = torchshp.Space({"a": torchshp.Real(0, 1), "b": torchshp.Real(0, 1)})
@@ -144,6 +144,14 @@ def test_the_adaptive_loop(criterion):
 def test_a_study():
     table = studies.run_study(problems.Problem("plane", plane, (0, 0), (1, 1)), {"own": Linear}, 8, replicates=2)
     assert table.rmse.max() < 1e-6
+
+
+def test_cross_validation_gives_the_residuals_of_the_hat_matrix():
+    y = plane(X) + 0.1 * (40 * X[:, 0]).sin()
+    result = validation.cross_validate(Linear(X, y, noise=0.005), "loo")
+    hat = terms(X) @ torch.linalg.pinv(terms(X))
+    assert near(y - result.prediction.mean, (y - hat @ y) / (1 - hat.diagonal()), 1e-6)
+    assert result.summary()
 
 
 def test_botorch():
