@@ -120,6 +120,12 @@ def through_botorch(g):
     return mean.mean, mean.variance, value, slope, model.posterior(g.new).quantile(g.box[1, 0] / 3)
 
 
+def of_processes(g):
+    own = torchshp.Draws.of_process(g.model("gp"), lambda x: x.sum(-1), lambda x1, x2: x1 @ x2.mT, noise=0.1)
+    point = g.model("field").select(1)
+    return [own.predict(g.new).sample(2), point.predict(g.new).sample(2), analysis.propagate(point, **QUICK).mean]
+
+
 def with_priors(g):
     priors = gpytorch.priors.HalfCauchyPrior(1.0), gpytorch.priors.LogNormalPrior(0.0, 1.0)
     kernel = gpytorch.kernels.RBFKernel(lengthscale_prior=priors[0])
@@ -187,6 +193,7 @@ CASES = {
     "problems": lambda g: [each(each.from_unit(g.x[:2, :1].expand(2, each.num_inputs))) for each in PROBLEMS],
     "kernels": of_kernels,
     "integrations.botorch.as_botorch": through_botorch,
+    "processes": of_processes,
     "priors": with_priors,
     "set_train_data": trained,
     "given_latent": lambda g: g.model().given_latent().eval()(g.new).mean,

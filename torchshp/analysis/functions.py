@@ -122,9 +122,8 @@ class FunctionDraws:
         points = torch.cat([probes, moved.flatten(-3, -2)], -2)
         if (axes := domain.axes) is not None:
             # A long step on the log scale could overflow, so it stops at the anchors' range.
-            held = axes.inverse_transform(points).clamp(
-                self._anchors.amin(-2, keepdim=True), self._anchors.amax(-2, keepdim=True)
-            )
+            least, greatest = self._anchors.aminmax(dim=-2, keepdim=True)
+            held = axes.inverse_transform(points).clamp(least, greatest)
             points = torch.where(axes.is_log, held, points)
             probes = points[..., : probes.shape[-2], :]
         shape = (-1, probes.shape[-2])

@@ -238,9 +238,7 @@ def is_dependent(distributions: Any) -> bool:
 
 def warn_if_bounded(bounds: ArrayLike | None) -> None:
     if bounds is not None:
-        warn(
-            "`bounds` has no effect beside one distribution of all the inputs, which it does not cut off. Leave it out."
-        )
+        warn("`bounds` has no effect beside one distribution of all the inputs, and does not cut it off. Leave it out.")
 
 
 class FromNormal:

@@ -94,9 +94,7 @@ def _contour(
     side = excess.gather(-1, chosen) > 0
     same = side[..., None] == (excess > 0)[..., None, :]
     distance = torch.cdist(near, unit)
-    if stepped := list(
-        inputs.domain.stepped
-    ):  # Between two levels the output jumps, and need never be at the threshold.
+    if stepped := list(inputs.domain.stepped):  # Between levels the output jumps, and need never be at the threshold.
         levels = inputs.at(unit)[..., stepped]
         distance += 1e3 * (torch.cdist(levels.take_along_dim(chosen[..., None], -2), levels, p=torch.inf) > 0)
     distance, partner = distance.masked_fill(same, torch.inf).min(-1)

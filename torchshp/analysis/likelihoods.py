@@ -165,9 +165,8 @@ class CurveLikelihood(Likelihood):
         mean, covariance = self._prior(draw, particles, self.field.x)
         root = self._root(covariance, particles)
         whitened = torch.linalg.solve_triangular(root, self._residual(mean)[..., None], upper=False)
-        return whitened.square().sum((-2, -1)) + self._data.remainder.sum(-1) / self._sigma(particles)[
-            ..., 0
-        ] ** 2, root
+        remainder = self._data.remainder.sum(-1) / self._sigma(particles)[..., 0] ** 2
+        return whitened.square().sum((-2, -1)) + remainder, root
 
     def log_density(self, draw: Draws, particles: Tensor) -> Tensor:
         misfit, root = self._misfit(draw, particles)

@@ -135,8 +135,7 @@ def _of_one_run(
     """With the value's interval and the feasibility taken from runs at the choice."""
 
     def runs(functions: InflatedDraws, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        values = functions.run(x, random.normal(*functions(x).shape[:-1], _REPLICATES))
-        return values, values, values
+        return (functions.run(x, random.normal(*functions(x).shape[:-1], _REPLICATES)),) * 3
 
     values, beyond = outputs(choice.x[..., None, :], runs)
     holds = torch.ones_like(values) if feasible is None else region.allows(feasible, choice.x[..., None, :])

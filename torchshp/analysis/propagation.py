@@ -118,10 +118,8 @@ class Propagation:
             is_rare = (hits < min(_FEW, 0.1 * count)) & queries[0].isfinite() & ~self._is_unknown[..., None]
             if is_rare.any() and self._tails is not None:
                 deep = self._tails.beyond(side, queries)
-                shares[side], shares[-side] = (
-                    torch.where(is_rare, deep, shares[side]),
-                    torch.where(is_rare, 1 - deep, shares[-side]),
-                )
+                shares[side] = torch.where(is_rare, deep, shares[side])
+                shares[-side] = torch.where(is_rare, 1 - deep, shares[-side])
                 least[side] = torch.where(is_rare, _RAREST, least[side])
             elif is_rare.any():  # Clopper and Pearson's bound
                 bound = stats.gamma.ppf((1 + self._level) / 2, hits.cpu().numpy() + 1) / count

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from statistics import NormalDist
 from typing import Any
@@ -128,8 +128,7 @@ def robust_design(
         """The objective and the violations, each [S, ..., m, G, count], at controls [..., m, k]."""
 
         def read(functions: InflatedDraws, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            values = functions.run(x, noise.repeat(x.shape[-2] // len(noise)))
-            return values, values, values
+            return (functions.run(x, noise.repeat(x.shape[-2] // len(noise))),) * 3
 
         x = torch.where(is_control, (choices @ to_columns)[..., None, None, :], environments[..., None, :, :, :])
         objective, others = outputs(x.flatten(-4, -2), read)
@@ -171,9 +170,7 @@ def robust_design(
     value, mean, variance = (
         Estimate.of(draws[..., 0], level) for draws in measure(at_choice, resampled(mass, at_choice))
     )
-    design = RobustDesign(
-        choice.x, value, choice.feasibility, choice.location, choice.regret, tuple(controls), mean, variance
-    )
+    design = RobustDesign(**vars(replace(choice, value=value)), controls=tuple(controls), mean=mean, variance=variance)
     return blank(design, choice.value.value.isnan())
 
 

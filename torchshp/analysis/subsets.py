@@ -71,14 +71,8 @@ def climb(
         points = torch.where(is_going[..., None, None], grown[0][..., :size, :], points)
         heights = torch.where(is_going[..., None], grown[1][..., :size], heights)
         added = (1 + 2 * (len(levels) > 1)) * (1 - share) / (share * size)  # Points of one chain count for less.
-        levels.append(
-            Level(
-                points,
-                heights,
-                torch.where(is_going, probability * share, probability),
-                log_variance + added * is_going,
-            )
-        )
+        probability = torch.where(is_going, probability * share, probability)
+        levels.append(Level(points, heights, probability, log_variance + added * is_going))
     return levels
 
 

@@ -43,9 +43,8 @@ class _Mixture:
         """Points [..., N, d], and their weights as a sample of the standard normal."""
         unit = unit_points(count, 1 + self.centre.shape[-1], seed, self.centre.device)
         chosen = _pick(self.share, unit[:, 0])[..., None]
-        points = self.centre.take_along_dim(chosen, -2) + self.spread.take_along_dim(chosen, -2) * torch.special.ndtri(
-            unit[:, 1:]
-        )
+        centre, spread = (each.take_along_dim(chosen, -2) for each in (self.centre, self.spread))
+        points = centre + spread * torch.special.ndtri(unit[:, 1:])
         precision = self.spread.pow(-2)
         squares = points.square() @ precision.mT - 2 * points @ (self.centre * precision).mT
         constant = self.share.log() - self.spread.log().sum(-1) - (self.centre.square() * precision).sum(-1) / 2

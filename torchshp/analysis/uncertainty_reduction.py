@@ -48,14 +48,10 @@ def next_run(
     is_allowed = torch.ones_like(candidates[..., 0], dtype=torch.bool)
     if screen is not None:
         nearest, is_allowed = screen(candidates)
-        candidates, is_allowed = (
-            torch.cat([uncertain, nearest], -2),
-            torch.nn.functional.pad(is_allowed, (_UNCERTAIN_POINTS, 0)),
-        )
+        candidates = torch.cat([uncertain, nearest], -2)
+        is_allowed = torch.nn.functional.pad(is_allowed, (_UNCERTAIN_POINTS, 0))
         if not is_allowed.any(-1).all():
-            raise ValueError(
-                "None of the runs that would lessen the uncertainty can be made. Widen the bounds or `feasible`."
-            )
+            raise ValueError("None of the runs that would narrow the answer can be made. Widen bounds or `feasible`.")
 
     covariance = model.predict(candidates).covariance()
     variance = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(TINY**0.5)

@@ -17,8 +17,9 @@ def fitted(recipe: Recipe, x: Tensor, y: Tensor, **options: Any) -> Surrogate:
     model = recipe(x, y, **options)
     if not hasattr(model, "draws"):
         raise TypeError(f"The model's function returned {type(model).__name__}. It must return the model itself.")
+    traits = require_scalar(model)
     if not getattr(model, "is_fitted", True):
-        require_scalar(model).method("fit", "A model that is not fitted")()
+        traits.method("fit", "A model that is not fitted")()
     return model
 
 

@@ -100,9 +100,8 @@ class AdaptiveDesign:
         names = domain.names or labels.column_names(initial)
         initial = labels.reorder(initial, names, "initial")
         if candidates is not None:
-            candidates = replace(domain, names=None).points(
-                labels.reorder(region.completed(candidates), names, "candidates"), "candidates"
-            )
+            candidates = labels.reorder(region.completed(candidates), names, "candidates")
+            candidates = replace(domain, names=None).points(candidates, "candidates")
             candidates = screened(candidates, domain, feasible)
         self._candidates = candidates
         shape = data.broadcast(batch_shape=as_shape(batch_shape), candidates=getattr(candidates, "shape", ())[:-2])

@@ -102,9 +102,8 @@ def _draw_quantiles(ax: Axes, probability: np.ndarray) -> None:
     chance = (stats.norm.ppf(stats.beta.ppf(tail, order, n + 1 - order)) for tail in _CHANCE)
     ax.fill_between(expected, *chance, **style.CHANCE)
     ax.plot(expected, expected, **style.GUIDE)
-    ax.plot(
-        expected, stats.norm.ppf(np.sort(probability).clip(1e-15, 1 - 1e-15)), "o", color=style.BLUE, ms=_dot(order)
-    )
+    observed = stats.norm.ppf(np.sort(probability).clip(1e-15, 1 - 1e-15))
+    ax.plot(expected, observed, "o", color=style.BLUE, ms=_dot(order))
     style.label(ax, "normal quantile", "error on the normal scale")
 
 

@@ -47,11 +47,6 @@ class Mixture:
         """What this is to the model's own draws, for the same draws on another device."""
         return first
 
-    @property
-    def spread(self) -> Tensor:
-        """[..., M, 1], the variance of each output over the runs."""
-        return self._spread
-
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Means and variances, [..., M, D, q]."""
         return self.draws.moments(x[..., None, :, :])
@@ -78,7 +73,7 @@ class Conditioned(Mixture):
         self.draws = prior.draws
         self._x = x
         self._given = y, noise
-        self._spread = prior.spread
+        self._spread = prior._spread  # noqa: SLF001 (that of its own base class)
         self.batch_shape = data.broadcast(the_model=prior.batch_shape, X=x.shape[:-2], Y=y.shape[:-2])
         y = self.draws.to_working(y.mT).mT
         data.require_finite(y.detach(), "The transform of Y", 'Leave that run out, or use transform="identity".')

@@ -82,9 +82,8 @@ class MixturePosterior(Posterior):
         """[..., M, q]."""
         mean, variance = self._moments
         centre = self._average(mean)
-        return self.mixture.draws.output_moments(
-            centre, self._average(variance + (mean - centre[..., None, :]).square())
-        )
+        spread = self._average(variance + (mean - centre[..., None, :]).square())
+        return self.mixture.draws.output_moments(centre, spread)
 
     def _average(self, values: Tensor) -> Tensor:
         return (self.mixture.weights[..., None] * values).sum(-2)
@@ -126,10 +125,8 @@ class MixturePosterior(Posterior):
             return torch.stack([self.density(each) for each in value])
         source, factor = self._sources()
         own = (value.reshape(()).to(self.x) - self.offset) / factor
-        density = torch.stack(
-            [self._marginals.log_prob(y[0])[..., j, :] for j, y in zip(source, own, strict=True)], -1
-        ).exp()
-        return (density / factor[:, 0].abs()).to(self.like)
+        logs = [self._marginals.log_prob(y[0])[..., j, :] for j, y in zip(source, own, strict=True)]
+        return (torch.stack(logs, -1).exp() / factor[:, 0].abs()).to(self.like)
 
     def _sources(self) -> tuple[Tensor, Tensor]:
         """The output, [m], that each result is a multiple of, and that multiple, [m, 1]."""
@@ -156,9 +153,8 @@ class MixturePosterior(Posterior):
             raise RuntimeError(f"base_samples has shape {list(base_samples.shape)}, and must be {list(expected)}.")
         # A sampler repeats its numbers along the batch. Working on one copy saves most of the cost of the radii.
         base = base_samples[tuple(slice(None if stride else 1) for stride in base_samples.stride()[:-2])].to(self.x)
-        base = base.expand(*sample_shape, *base.shape[len(sample_shape) :]).reshape(
-            -1, *base.shape[len(sample_shape) :]
-        )
+        tail = base.shape[len(sample_shape) :]
+        base = base.expand(*sample_shape, *tail).reshape(-1, *tail)
         normal, choice, radius = base.mT.movedim(0, -2).chunk(3, -3)  # Each [..., M, S, q].
         choice = torch.special.ndtr(choice[..., 0])
         radius = torch.special.ndtr(radius[..., 0])
@@ -168,9 +164,8 @@ class MixturePosterior(Posterior):
         df, radius = torch.broadcast_tensors(_take(self.mixture.df, chosen, 0), radius)
         radius = StudentT(df).radius(radius) * (1 - 2 / df).sqrt()
         values = _take(self._moments[0], chosen, 1) + radius[..., None] * self._deviations(chosen, normal)
-        return self._read(self.mixture.draws.to_output(values.movedim(-2, 0)).mT).reshape(
-            self._extended_shape(sample_shape)
-        )
+        outputs = self.mixture.draws.to_output(values.movedim(-2, 0)).mT
+        return self._read(outputs).reshape(self._extended_shape(sample_shape))
 
     def _deviations(self, chosen: Tensor, normal: Tensor) -> Tensor:
         """[..., M, S, q] normal deviations with the covariances of the `chosen` draws."""
