@@ -69,11 +69,11 @@ def _result(
     model: Refittable, prediction: Any, fold: Tensor, remarks: "_Remarks", *, refitted: bool
 ) -> CrossValidation:
     traits = Traits(model)
+    shared: dict[str, Any] = {"remarks": remarks, "refitted": refitted, "output_names": model.output_names}
     if traits.points:
         mask = scored(model.y, model.mask)
-        return FieldValidation(prediction, model.y, mask, fold, traits.points, remarks=remarks, refitted=refitted)
-    noise = checks.noise_of(traits)
-    return CrossValidation(prediction, model.y, model.mask, fold, remarks=remarks, refitted=refitted, noise=noise)
+        return FieldValidation(prediction, model.y, mask, fold, traits.points, **shared)
+    return CrossValidation(prediction, model.y, model.mask, fold, noise=checks.noise_of(traits), **shared)
 
 
 def _held_out(

@@ -86,7 +86,8 @@ def diagnose(
     distances = whitened.square().sum(-2).movedim(-1, 0)
     joint = whitened[..., 0].clone(), order, counts.sum(-1), distances[0], distances[1:]
     noise = checks.noise_of(traits)
-    return Diagnostics(prediction, y, mask, *joint, noise=None if noise is None else noise.expand(y.shape[:-1]))
+    noise = None if noise is None else noise.expand(y.shape[:-1])
+    return Diagnostics(prediction, y, mask, *joint, noise=noise, output_names=model.output_names)
 
 
 def _unseen(model: Surrogate, x: Tensor, y: Tensor, mask: Tensor) -> Tensor:

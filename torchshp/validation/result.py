@@ -39,6 +39,7 @@ class Validation:
         refitted: False if the model's parameters were fitted to the runs that it predicts.
         remarks: From a member's flat position to what else bears on its verdict.
         noise: [...], the variance of a run that no emulator could predict, if the runs show it.
+        output_names: The model's, or None.
     """
 
     prediction: PointwisePrediction
@@ -47,6 +48,7 @@ class Validation:
     refitted: bool = field(default=True, kw_only=True)
     remarks: Callable[[int], list[Finding]] | None = field(default=None, kw_only=True)
     noise: Tensor | None = field(default=None, kw_only=True)
+    output_names: tuple[str, ...] | None = field(default=None, kw_only=True)
 
     @property
     def batch_shape(self) -> torch.Size:
