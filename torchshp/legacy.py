@@ -146,8 +146,8 @@ def upgrade_notes(notes: Any) -> dict[str, Any]:
 
     notes = dict(notes) if isinstance(notes, dict) else {}
     if "doubts" in notes:
-        each = notes.pop("doubts").values()
-        notes["table_findings"] = [[["table_remark", {"text": text}] for text in own] for own in each]
+        each = map(notes.pop("doubts").get, notes["outputs"])
+        notes["table_findings"] = [[["table_remark", {"text": text}] for text in own or ()] for own in each]
     if (held := notes.get("validation")) and "refitted" not in held:
         remarks = [[as_data(*each) for each in own] for own in held.get("remarks") or [[]] * len(held["mean"])]
         remarks = [a + b for a, b in zip(notes.get("table_findings") or [[]] * len(remarks), remarks, strict=True)]

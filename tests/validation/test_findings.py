@@ -66,7 +66,7 @@ def test_errors_carry_their_remedy(tmp_path):
 def test_the_sentences_in_a_released_file_become_findings():
     text = "Check the runs at index 3 and at index 12, which are far from what the runs nearby suggest."
     held = {"method": "... with no refit ...", "mean": [[0.0]], "remarks": [[[text, "doubtful"]]]}
-    notes = legacy.upgrade_notes({"doubts": {"y": ["Mind the table."]}, "validation": held})
+    notes = legacy.upgrade_notes({"outputs": ["y"], "doubts": {"y": ["Mind the table."]}, "validation": held})
     table, outliers = (Finding(*each) for each in notes["validation"]["remarks"][0])
     assert (str(table), table.verdict, outliers.code, outliers.runs) == (
         "Mind the table.",

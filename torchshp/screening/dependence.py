@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize, stats
+from scipy import linalg, special, stats
+
+import torchshp
 
 _MOST_ROWS = 120
 _FEWEST_ROWS = 6
-_ITERATIONS = 30
-_LOG_WEIGHTS = (-12.0, 1.5)  # of an input's squared distance, in standard deviations
-_LOG_NOISE = (-12.0, 4.0)
 _LEAST_SHARE_OF_WEIGHT = 0.01
 _HEAVY_TAILS = 3.0
 
@@ -29,20 +28,30 @@ class Explanation(NamedTuple):
 
 
 class _Process(NamedTuple):
-    """A fitted Gaussian process. `parameters` are the logarithms of each column's weight and of the noise."""
+    """What a Gaussian process makes of a column."""
 
-    log_likelihood: float
-    parameters: np.ndarray
+    log_likelihood: float  # measured from that of pure noise
+    share: float
+    weights: np.ndarray  # of each input's squared distance
 
 
 NOTHING = Explanation(0.0, 1.0, [])
 
 
-def explain(x: np.ndarray, y: np.ndarray, significance: float) -> Explanation:
-    """The best account of y [n] by x [n, d] that is too good to be chance."""
-    found = [_linear(scale(x), scale(y)) for scale in (_standard, _logarithms, _ranks)]
-    best = _best(found, significance)
-    return best if best.share > 0.99 else _best([best, _smooth(x, y)], significance)
+def explain(pairs: list[tuple[np.ndarray, np.ndarray]], significance: float) -> list[Explanation]:
+    """For each pair, the best account of y [n] by x [n, d] that is too good to be chance."""
+    scales = _standard, _logarithms, _ranks
+    best = [_best([_linear(scale(x), scale(y)) for scale in scales], significance) for x, y in pairs]
+    samples = {k: _of_distinct_values(*pair) for k, pair in enumerate(pairs) if best[k].share <= 0.99}
+    for k, found in _smooth(samples).items():
+        x, y = pairs[k]
+        if found.chance < significance:
+            distinct = np.unique(np.column_stack([x[:, found.by], y]), axis=0, return_index=True)[1]
+            if len(distinct) < len(y):
+                again = _smooth({k: _sample(x, y, distinct)}).get(k, NOTHING)
+                found = min(found, again, key=lambda each: each.share)
+            best[k] = _best([best[k], found], significance)
+    return best
 
 
 def chance_of_no_effect(x: np.ndarray, column: np.ndarray, y: np.ndarray) -> float:
@@ -54,18 +63,13 @@ def chance_of_no_effect(x: np.ndarray, column: np.ndarray, y: np.ndarray) -> flo
     if np.ptp(y) == 0:
         return 1.0
     both = np.column_stack([x, column])
-    rows = _sample(np.arange(len(y)))
-    inputs = _tamed(both[rows])
-    output = _tamed(y[rows])
-    without = _fit(inputs[:, :-1], output)
-    starts = [np.insert(without.parameters, -1, weight) for weight in (-8.0, -3.0, 1.0)]
-    fits = [_fit(inputs, output), *(_fit(inputs, output, start) for start in starts)]
-    including = max(fits, key=lambda fit: fit.log_likelihood)
-    again = _fit(inputs[:, :-1], output, np.delete(including.parameters, -2))
-    gain = including.log_likelihood - max(without.log_likelihood, again.log_likelihood)
+    inputs, output = _sample(both, y, np.arange(len(y)))
+    # A column of zeros has no effect, and gives both models one shape.
+    without, including = _fit([(inputs * np.append(np.ones(x.shape[1]), 0), output), (inputs, output)])
+    gain = including.log_likelihood - without.log_likelihood
     chance = float(stats.chi2.sf(2 * gain, 1))
     # A straight line is a fair test only where a curve through x alone has not accounted for y already.
-    if _left_out_share(inputs[:, :-1], output, without.parameters) < 0.9:
+    if without.share < 0.9:
         chance = min(chance, _chance_of_slope(_tamed(both), _tamed(y)))
     return min(1.0, 2 * chance)
 
@@ -95,8 +99,9 @@ def _tamed(values: np.ndarray) -> np.ndarray:
     return np.where(heavy, _ranks(values), plain)
 
 
-def _sample(rows: np.ndarray) -> np.ndarray:
-    return np.random.default_rng(0).permutation(rows)[:_MOST_ROWS]
+def _sample(x: np.ndarray, y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    rows = np.random.default_rng(0).permutation(rows)[:_MOST_ROWS]
+    return _tamed(x[rows]), _tamed(y[rows])
 
 
 def _least_squares(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
@@ -142,70 +147,33 @@ def _linear(x: np.ndarray, y: np.ndarray) -> Explanation:
     return best
 
 
-def _smooth(x: np.ndarray, y: np.ndarray) -> Explanation:
-    """By a Gaussian process. Runs that share a value would give each other away, so only one of them is used."""
+def _of_distinct_values(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Runs that share a value would give each other away, so only one of them is in the sample."""
     rows = np.random.default_rng(0).permutation(len(y))
     firsts = rows[np.unique(y[rows], return_index=True)[1]]
-    found = _smooth_on(x, y, firsts if len(firsts) >= min(len(y) / 2, 30) else rows)
-    if not found.by:
-        return found
-    distinct = np.unique(np.column_stack([x[:, found.by], y]), axis=0, return_index=True)[1]
-    if len(distinct) == len(y):
-        return found
-    return min(found, _smooth_on(x, y, distinct), key=lambda each: each.share)
+    return _sample(x, y, firsts if len(firsts) >= min(len(y) / 2, 30) else rows)
 
 
-def _smooth_on(x: np.ndarray, y: np.ndarray, rows: np.ndarray) -> Explanation:
-    rows = _sample(rows)
-    if len(rows) < _FEWEST_ROWS or np.ptp(y[rows]) == 0:
-        return NOTHING
-    inputs = _tamed(x[rows])
-    output = _tamed(y[rows])
-    fit = _fit(inputs, output)
-    if x.shape[1] <= 6:  # where a rapid variation could be seen at all
-        rapid = _fit(inputs, output, np.append(np.zeros(x.shape[1]), -4.0))
-        fit = max(fit, rapid, key=lambda each: each.log_likelihood)
-    weights = np.exp(fit.parameters[:-1])
-    by = [int(j) for j in np.argsort(-weights) if weights[j] > _LEAST_SHARE_OF_WEIGHT * weights.max()]
-    chance = float(stats.chi2.sf(2 * fit.log_likelihood, x.shape[1]))
-    return Explanation(_left_out_share(inputs, output, fit.parameters), chance, by)
+def _smooth(samples: dict[int, tuple[np.ndarray, np.ndarray]]) -> dict[int, Explanation]:
+    """By a Gaussian process, for those samples that are large enough and vary."""
+    samples = {k: (x, y) for k, (x, y) in samples.items() if len(y) >= _FEWEST_ROWS and np.ptp(y) > 0}
+    found = {}
+    for k, fit in zip(samples, _fit(list(samples.values())) if samples else (), strict=True):
+        by = [int(j) for j in np.argsort(-fit.weights) if fit.weights[j] > _LEAST_SHARE_OF_WEIGHT * fit.weights.max()]
+        found[k] = Explanation(fit.share, float(stats.chi2.sf(2 * fit.log_likelihood, len(fit.weights))), by)
+    return found
 
 
-def _covariance(x: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Matérn 5/2 with noise, and its derivative by the squared distance."""
-    scaled = x * np.exp(parameters[:-1] / 2)
-    squares = (scaled**2).sum(1)
-    distance = np.sqrt(5 * np.maximum(squares[:, None] + squares - 2 * scaled @ scaled.T, 0))
-    decay = np.exp(-distance)
-    covariance = (1 + distance + distance**2 / 3) * decay + np.exp(parameters[-1]) * np.eye(len(x))
-    return covariance, -5 / 6 * (1 + distance) * decay
-
-
-def _left_out_share(x: np.ndarray, y: np.ndarray, parameters: np.ndarray) -> float:
-    precision = linalg.inv(_covariance(x, parameters)[0])
-    return float(1 - np.mean((precision @ y / np.diag(precision)) ** 2))
-
-
-def _fit(x: np.ndarray, y: np.ndarray, start: np.ndarray | None = None) -> _Process:
-    """By maximum likelihood, which is measured from that of pure noise."""
-    count, width = x.shape
-
-    def loss(parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        covariance, slope = _covariance(x, parameters)
-        factor = linalg.cholesky(covariance, lower=True, check_finite=False)
-        lower = linalg.lapack.dpotri(factor, lower=True)[0]
-        precision = lower + np.tril(lower, -1).T
-        weights = precision @ y
-        variance = max(y @ weights / count, 1e-300)
-        excess = (precision - np.outer(weights, weights) / variance) / 2
-        pull = excess * slope
-        by_column = 2 * (pull.sum(1) @ x**2 - (x * (pull @ x)).sum(0))
-        gradient = np.append(by_column, np.trace(excess)) * np.exp(parameters)
-        return count / 2 * np.log(variance) + np.log(np.diag(factor)).sum(), gradient
-
-    if start is None:
-        start = np.append(np.full(width, -np.log(4 * max(width, 1))), -3.0)
-    limits = [_LOG_WEIGHTS] * width + [_LOG_NOISE]
-    options = {"maxiter": _ITERATIONS, "ftol": 1e-4}
-    result = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=limits, options=options)
-    return _Process(-float(result.fun), result.x)
+def _fit(samples: list[tuple[np.ndarray, np.ndarray]]) -> list[_Process]:
+    """To standardised columns, as one batch."""
+    counts = np.array([len(y) for _, y in samples])
+    mask = np.arange(counts.max()) < counts[:, None]
+    x, y = (np.zeros((*mask.shape, *each.shape[1:])) for each in samples[0])
+    x[mask], y[mask] = map(np.concatenate, zip(*samples, strict=True))
+    model = torchshp.GPModel(x, y, mask=mask, trend="zero", noise="estimate")
+    model.fit(starts=1, max_steps=30, tolerance=0.01)
+    of_noise = special.gammaln(counts / 2) - counts / 2 * np.log(np.pi * counts)
+    gains = model.log_marginal_likelihood().numpy(force=True) - of_noise
+    shares = 1 - np.mean((y - model.leave_one_out().mean.numpy(force=True)) ** 2, -1, where=mask)
+    weights = np.where(np.ptp(x, 1) > 0, model.lengthscale.numpy(force=True) ** -2.0, 0)
+    return list(map(_Process, gains.tolist(), shares.tolist(), weights))

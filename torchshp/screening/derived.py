@@ -48,7 +48,7 @@ def find_derived(x: pd.DataFrame, trailing: Collection[str] = (), keep: str | No
     x = x.drop_duplicates()
     if x.shape[1] < 2:
         return []
-    accounts = {name: _account(x, name) for name in x if name != keep}
+    accounts = _accounts(x, [name for name in x if name != keep])
     suspects = [name for name in accounts if accounts[name].share >= _LEAST_SHARE_IF_UNEVEN_AMONG_OUTPUTS]
     likeness = {name: _likeness_to_output(x, name, accounts[name].share, name in trailing) for name in suspects}
     found: dict[str, Derived] = {}
@@ -57,7 +57,7 @@ def find_derived(x: pd.DataFrame, trailing: Collection[str] = (), keep: str | No
     while name := next((each for each in asked if _least_share(x, each, trailing, found) < asked[each]), None):
         asked[name] = _least_share(x, name, trailing, found)
         left = x.drop(columns=list(found))
-        account = _account(left, name) if found else accounts[name]
+        account = _accounts(left, [name])[name] if found else accounts[name]
         if account.share >= asked[name]:
             by = list(left.columns.drop(name)[account.by])
             found[name] = Derived(name, account.share, _is_setting(x, name, by))
@@ -82,8 +82,9 @@ def unevenness(values: pd.Series) -> float:
     return float(distance * np.sqrt(len(levels)))
 
 
-def _account(x: pd.DataFrame, name: str) -> Explanation:
-    return explain(x.drop(columns=name).to_numpy(), x[name].to_numpy(), _SIGNIFICANCE / x.shape[1])
+def _accounts(x: pd.DataFrame, names: list[str]) -> dict[str, Explanation]:
+    pairs = [(x.drop(columns=name).to_numpy(), x[name].to_numpy()) for name in names]
+    return dict(zip(names, explain(pairs, _SIGNIFICANCE / x.shape[1]), strict=True))
 
 
 def _least_share(x: pd.DataFrame, name: str, trailing: Collection[str], found: Collection[str]) -> float:
