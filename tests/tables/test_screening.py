@@ -154,3 +154,7 @@ def test_a_mark_of_the_output_may_be_a_value_of_an_input(table):
     assert select_runs(table(x, missing=("-1",)), outputs=["y"]).x["a"].tolist() == [-1, 0, 1, 1]
     with pytest.raises(UserError, match='line 2, column "a": the value is missing'):
         select_runs(table(x.replace(-1, -999), missing=("-999",)), outputs=["y"])
+
+
+def test_of_two_columns_that_explain_each_other_one_is_named():
+    assert len(outputs_among(design(20, "a").eval("p = exp(3 * a)"))) == 1

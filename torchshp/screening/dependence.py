@@ -156,7 +156,7 @@ def _of_distinct_values(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def _smooth(samples: dict[int, tuple[np.ndarray, np.ndarray]]) -> dict[int, Explanation]:
     """By a Gaussian process, for those samples that are large enough and vary."""
-    samples = {k: (x, y) for k, (x, y) in samples.items() if len(y) >= _FEWEST_ROWS and np.ptp(y) > 0}
+    samples = {k: (x, y) for k, (x, y) in samples.items() if x.size and len(y) >= _FEWEST_ROWS and np.ptp(y) > 0}
     found = {}
     for k, fit in zip(samples, _fit(list(samples.values())) if samples else (), strict=True):
         by = [int(j) for j in np.argsort(-fit.weights) if fit.weights[j] > _LEAST_SHARE_OF_WEIGHT * fit.weights.max()]
