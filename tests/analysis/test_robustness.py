@@ -10,7 +10,7 @@ from torchshp.analysis import robust_design
 
 BOX = [[-2, 0], [2, 1]]
 NOMINAL = {"e": stats.norm(0.2, 0.4)}
-RIVALS = [{"e": stats.norm(-0.2, 0.3)}, {"e": stats.uniform(0.2, 0.8)}]
+ALTERNATIVES = [{"e": stats.norm(-0.2, 0.3)}, {"e": stats.uniform(0.2, 0.8)}]
 X = pd.DataFrame((unit(40, 2) * torch.tensor([4, 1]) - torch.tensor([2, 0])).numpy(), columns=["e", "c"])
 Y = torch.tensor(((X.c - 0.8) ** 2 + X.c * X.e).to_numpy())
 TAIL = 0.2 + 0.4 * stats.norm.ppf(0.9)
@@ -28,8 +28,8 @@ def model():
         ({"criterion": "quantile", "quantile": 0.9}, 0.8 - TAIL / 2, 0.8 * TAIL - TAIL**2 / 4),
         ({"criterion": "M", "max_variance": 0.04}, 0.5, 0.19),
         ({"criterion": "V", "mean_limits": (None, 0.24)}, 0.4, 0.0256),
-        ({"criterion": "G", "environment": RIVALS}, 0.5, 0.39),
-        ({"criterion": "pi", "environment": RIVALS, "prior": [5, 3]}, 0.75, 0.0775),
+        ({"criterion": "G", "environment": ALTERNATIVES}, 0.5, 0.39),
+        ({"criterion": "pi", "environment": ALTERNATIVES, "prior": [5, 3]}, 0.75, 0.0775),
     ],
     ids=["mean", "quantile", "M", "V", "G", "pi"],
 )
@@ -60,10 +60,10 @@ def test_batches_and_limits_on_the_mean_of_another_output():
         ({"criterion": "M"}, "needs `max_variance=`"),
         ({"quantile": 0.9}, "belongs to criterion='quantile'"),
         ({"criterion": "G"}, "list of dictionaries"),
-        ({"environment": RIVALS}, "must be a dictionary"),
+        ({"environment": ALTERNATIVES}, "must be a dictionary"),
         ({"environment": {"e": None, "c": None}}, "leave some to control"),
         ({"criterion": "G", "environment": [{"e": None}, {"c": None}]}, "different inputs"),
-        ({"criterion": "pi", "environment": RIVALS, "prior": [1, 1, 1]}, r"broadcast to \[2\]"),
+        ({"criterion": "pi", "environment": ALTERNATIVES, "prior": [1, 1, 1]}, r"broadcast to \[2\]"),
     ],
 )
 def test_bad_input_names_its_remedy(model, options, message):

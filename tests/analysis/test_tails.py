@@ -38,7 +38,7 @@ def test_a_region_beyond_the_runs_is_warned_of():
     assert found.outside > 0.9
 
 
-def test_rough_doubt_does_not_rule_out_that_the_mean_is_right():
+def test_rough_uncertainty_does_not_rule_out_that_the_mean_is_right():
     x = (10 * unit(60, 8) - 5).repeat(2, 1)
     y = x.sum(-1) / 8**0.5 + torch.tensor([0.7, -0.7]).repeat_interleave(60)
     model = fitted(x, y, trend="linear")

@@ -299,7 +299,7 @@ def test_deprecations_are_not_shown_but_other_warnings_are(fit, monkeypatch):
     assert run("design --bounds bounds.csv --method sobol").err == "Warning: Mind the gap.\n"
 
 
-def test_a_wild_run_is_named_by_its_line_and_set_aside_on_request(fit):
+def test_an_outlier_is_named_by_its_line_and_set_aside_on_request(fit):
     x = np.linspace(0, 1, 30)
     pd.DataFrame({"x": x, "y": np.sin(4 * x) + 3 * (np.arange(30) == 11)}).to_csv("r.csv", index=False)
     kept = run("fit r.csv --output y --quick").out

@@ -69,7 +69,7 @@ def test_an_emulator_says_when_its_search_was_cut_short(uniform, response, monke
         torchshp.emulate(x, response(x))
 
 
-def test_a_hidden_coordinate_of_many_inputs_does_not_learn_the_runs_by_heart():
+def test_a_learnt_projection_of_many_inputs_does_not_overfit():
     rng = np.random.default_rng(0)
     x, new, direction = rng.random((120, 24)), rng.random((400, 24)), rng.normal(size=24) / np.arange(1, 25)
 

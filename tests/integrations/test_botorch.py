@@ -223,7 +223,7 @@ def test_observation_noise_adds_the_models_own(noise):
     for noisy in (False, True):
         variance = model.posterior(new, observation_noise=noisy).variance[:, 0]
         torch.testing.assert_close(variance, emulator.predict(new, noisy=noisy).variance)
-    # A noisy observation leaves some doubt at its own point.
+    # A noisy observation leaves some uncertainty at its own point.
     after = model.condition_on_observations(new, hill(new)[:, None]).posterior(new).variance
     assert (after > 2e-4).all() and (after < model.posterior(new).variance).all()
 

@@ -50,7 +50,7 @@ def test_an_average_is_the_weighted_mixture_of_its_models(uniform, response):
     torch.testing.assert_close((average.predict(new).mean, average.predict(new).variance), expected)
 
 
-def test_the_weight_goes_to_the_structure_that_suits_each_member():
+def test_the_weight_goes_to_the_candidate_model_that_suits_each_member():
     x = torch.linspace(0, 1, 40, dtype=torch.float64)[:, None]
     y = torch.cat([torchshp.sample_prior(x, lengthscale=0.2, tau=0, kernel=name) for name in ("matern12", "gaussian")])
     average = torchshp.AverageModel(

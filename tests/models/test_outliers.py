@@ -17,11 +17,11 @@ def smooth(u):
 GLITCHED = smooth(X) + 5.0 * (np.arange(36) == 7) - 3.0 * (np.arange(36) == 20)
 
 
-def test_wild_runs_are_set_aside_member_by_member_and_stay_so(tmp_path):
+def test_outliers_are_set_aside_member_by_member_and_stay_so(tmp_path):
     model = torchshp.emulate(X, np.stack([GLITCHED, smooth(X)]), outliers=True)
     assert model.outliers.nonzero().tolist() == [[0, 7], [0, 20]] == (~model.mask).nonzero().tolist()
     assert validation.rmse(model.predict(NEW), smooth(NEW)).max() < 1e-3
-    assert "Member [0]: Set aside as wild: the runs at index 7 and at index 20." in model.summary()
+    assert "Member [0]: Set aside as outliers: the runs at index 7 and at index 20." in model.summary()
     np.testing.assert_array_equal(model.y[0], GLITCHED)
     model.save(tmp_path / "model.shp")
     for other in (torchshp.load(tmp_path / "model.shp"), model.condition(NEW[:2], smooth(NEW[:2])), model.subset()):
@@ -50,7 +50,7 @@ def test_true_features_and_noise_are_left_alone():
     assert not outlying.find(Runs.of(X, np.stack(features))).any()
 
 
-def test_a_wild_run_is_found_in_any_units_among_masked_runs_and_replicates():
+def test_an_outlier_is_found_in_any_units_among_masked_runs_and_replicates():
     x = np.r_[X, X[:4], [[np.nan, 0]]] * [1e4, 1e-3]
     y = 1e6 + 1e-2 * np.r_[GLITCHED, GLITCHED[:4], np.nan]
     assert outlying.find(Runs.of(x, y, np.isfinite(y))).nonzero().flatten().tolist() == [7, 20]

@@ -141,7 +141,7 @@ def test_a_loop_that_never_renews_its_runs_goes_on_with_a_warning():
     assert first.abs().min() > 0 and torch.equal(weight.grad, first) and not model.predict(NEW).mean.requires_grad
 
 
-def test_all_else_works_on_a_model_whose_runs_are_followed():
+def test_all_else_works_on_a_model_whose_runs_are_tracked():
     model = SHPModel(X.clone().requires_grad_(), Y, **SMALL)
     model.fit()
     assert model.predict(NEW).mean.requires_grad and not model.x.requires_grad

@@ -57,7 +57,7 @@ RESULTS = {
 
 
 def _guarded():
-    """Sweeps with one wild run, so that it has a discrepancy and an outlier."""
+    """Sweeps with one outlier, so that it has a discrepancy and a run to set aside."""
     x = torch.cat([torch.stack([X[:18, 0], torch.full((18,), 0.5)], -1), X[18:24]])
     y = (x[:, 0] - 0.4).abs() + x[:, 1] * x[:, 0].sqrt() + 9 * (torch.arange(24) == 5)
     return torchshp.emulate(x, y, outliers=True)

@@ -45,7 +45,7 @@ def test_on_a_grid_no_run_is_predicted_from_all_its_own_levels(counts, count, ji
         assert not (x[~folds.removed[fold]] == run).any(0).all()
 
 
-def test_huddled_runs_leave_together():
+def test_clustered_runs_leave_together():
     x = LATIN[:10].repeat(5, 0) + np.random.default_rng(0).normal(0, 0.002, (50, 2))
     folds = geometry.make_folds(geometry.unit_cube(x), 10, 0)
     for fold, removed in enumerate(folds.removed):

@@ -187,7 +187,7 @@ def _fit(command: ArgumentParser) -> None:
         help="varying, for a stochastic simulator; estimate, for one unknown variance; or a known variance",
     )
     command.add_argument("--field", action="store_true", help="the outputs of a run are one curve, spectrum or map")
-    command.add_argument("--outliers", action="store_true", help="set aside runs that are wildly unlike those nearby")
+    command.add_argument("--outliers", action="store_true", help="set aside runs that are very unlike those nearby")
     command.add_argument("--json", action="store_true", help="print the verdicts and scores as JSON")
     _validation_options(command)
 

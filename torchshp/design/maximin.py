@@ -12,7 +12,7 @@ import numpy as np
 from torchshp.numerics import jit, memory
 from torchshp.numerics.jit import compiled
 
-_RIVALS = 12
+_CANDIDATES = 12
 _MOST_STEPS = 4000
 _SWEEPS = 300  # steps of annealing for each pair of runs
 _MOST_WORK = 500_000_000  # steps × runs, which takes about a second
@@ -70,7 +70,7 @@ def _lattices(count: int) -> list[np.ndarray]:
 
 def greedy_ranks(count: int, inputs: int, generators: list[np.random.Generator]) -> np.ndarray:
     """The same before any annealing. All designs of a batch move at once."""
-    size = memory.capacity(_RIVALS * (_MOST_STEPS + 8 * count))
+    size = memory.capacity(_CANDIDATES * (_MOST_STEPS + 8 * count))
     pieces = memory.pieces(len(generators), size)
     return np.concatenate([_search(count, inputs, generators[piece]) for piece in pieces]).astype(np.int64)
 
@@ -80,7 +80,7 @@ def _search(count: int, inputs: int, generators: list[np.random.Generator]) -> n
     ranks = np.stack([rng.permuted(ordered, axis=0) for rng in generators])
     if count > 2 and inputs > 1:
         steps = min(_MOST_STEPS, 500 + 10 * count * inputs)
-        chosen = np.stack([rng.integers(count, size=(steps, _RIVALS)) for rng in generators], 1)
+        chosen = np.stack([rng.integers(count, size=(steps, _CANDIDATES)) for rng in generators], 1)
         for step, rows in enumerate(chosen):
             _exchange(ranks, rows, step % inputs)
     return ranks
@@ -89,18 +89,18 @@ def _search(count: int, inputs: int, generators: list[np.random.Generator]) -> n
 def _exchange(ranks: np.ndarray, rows: np.ndarray, column: int) -> None:
     """Swap the entry in `column` of the most crowded of `rows`, [B, K], with whichever other's helps most, if any."""
     member = np.arange(len(ranks))
-    rival = np.arange(rows.shape[1])
+    swap = np.arange(rows.shape[1])
     points = ranks[member[:, None], rows]
     norms = np.einsum("bnd,bnd->bn", ranks, ranks)
     squares = norms[member[:, None], rows, None] + norms[:, None] - 2 * points @ ranks.swapaxes(1, 2)  # Whole numbers.
-    squares[member[:, None], rival, rows] = np.inf
+    squares[member[:, None], swap, rows] = np.inf
     crowding = _crowding(squares)
     worst = crowding.argmax(1)
     row = rows[member, worst]
 
     along = np.square(points[..., column, None] - ranks[:, None, :, column])
     change = along - along[member, worst, None]
-    change[member[:, None], rival, rows] = change[member, :, row] = 0  # The pair's own distance stays.
+    change[member[:, None], swap, rows] = change[member, :, row] = 0  # The pair's own distance stays.
     after = _crowding(squares[member, worst, None] + change) + _crowding(squares - change)
     gain = crowding[member, worst, None] + crowding - after
     partner = np.where(gain.max(1) > 0, rows[member, gain.argmax(1)], row)

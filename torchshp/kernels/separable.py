@@ -44,7 +44,7 @@ class SeparableKernel(ParametricKernel):
 
 
 def features(kernel: SeparableKernel, values: Values, x: Tensor) -> Tensor:
-    """[..., f, n]: each input, or each coordinate of its embedding, over its lengthscale. Then any hidden one."""
+    """[..., f, n]: each input, or each coordinate of its embedding, over its lengthscale. Then any projection."""
     lengthscale = kernel.raw_lengthscale_constraint.transform(values["raw_lengthscale"])
     if hasattr(kernel, "embedding"):
         coordinates = kernel.embedding.evaluate(within(values, "embedding"), x)

@@ -196,7 +196,7 @@ class Emulator(Model, gpytorch.Module):
             return FrozenEmulator(self._posterior(noisy), self.runs).eval()
 
     def summary(self) -> str:
-        """A table of each structure's weight, lengthscales, τ and nugget in the user's units, for the first members."""
+        """Each candidate model's weight, lengthscales, τ and nugget in the user's units, for the first members."""
         return table(self.runs, self._summary_rows())
 
     def _make_posterior(self) -> Posterior:

@@ -27,7 +27,7 @@ from torchshp.space.kinds import plain
 
 _FEWEST_RUNS = 3
 _TENSORS = ("centre", "scale", "loadings", "residuals")
-_WIDENING = 1.1  # of the scores' spreads, because the components were themselves fitted to these runs
+_INFLATION = 1.1  # of the scores' spreads, because the components were themselves fitted to these runs
 
 
 def emulate_field(
@@ -116,7 +116,7 @@ class FieldModel(Model):
         """Find the components and fit their models. With `warm_start`, the components stay and their θ is updated."""
         if data.require_flag(warm_start, "warm_start"):
             self._fitted().fit(warm_start=True)
-            self.components.get_buffer("widening").mul_(_WIDENING)
+            self.components.get_buffer("widening").mul_(_INFLATION)
             return
         scores, tensors = self._decompose()
         is_known = self.mask[..., None, :] & ~scores.isnan()
@@ -146,7 +146,7 @@ class FieldModel(Model):
         model = unfitted(Runs.of(self.x[..., None, :, :], scores.nan_to_num(0.0), mask, domain), seed=self.seed)
         if fit:
             model.fit()
-            model.get_buffer("widening").mul_(_WIDENING)
+            model.get_buffer("widening").mul_(_INFLATION)
         return model
 
     def _scores_with_gaps(self, x: Tensor, y: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""What the GP and the SHP share: one structure, with one θ for each member."""
+"""What the GP and the SHP share: one model, with one θ for each member."""
 
 import math
 from collections.abc import Callable
@@ -32,7 +32,7 @@ from torchshp.space import labels
 
 
 class Process(Emulator):
-    """A model with one structure."""
+    """A single process, as opposed to an average of candidate models."""
 
     drawn: StoredDraws
     _tolerance = 1e-3

@@ -23,7 +23,7 @@ _KNOTS = 64
 _JITTER = 1e-6
 _LEVEL_SD = 10.0  # of the prior on the constant in g, about the pooled estimate
 _LEAST_SHARE = 1e-4  # of the pooled variance. A site whose runs all agree is not taken to prove that there is no noise.
-_MOST_DOUBT = 1.0  # The greatest variance of g that may add to the expected noise
+_MOST_VARIANCE = 1.0  # The greatest variance of g that may add to the expected noise
 _STEPS = 25
 
 
@@ -43,8 +43,8 @@ class LogNoise(Rows):
     def variance(self, x: Tensor) -> Tensor:
         """[B, m]: the expected noise variance at points [B, m, f]."""
         terms = torch.nn.functional.pad(_correlate(self.knots, x * self.rates), (0, 0, 1, 0), value=1.0)
-        doubt = (terms * (self.form @ terms)).sum(1).clamp(0, _MOST_DOUBT)
-        return ((self.weights @ terms)[:, 0] + doubt / 2).exp()
+        variance = (terms * (self.form @ terms)).sum(1).clamp(0, _MOST_VARIANCE)
+        return ((self.weights @ terms)[:, 0] + variance / 2).exp()
 
 
 @dataclass

@@ -15,7 +15,7 @@ from torchshp.numerics import memory
 
 @dataclass
 class Ensemble:
-    predictors: list[Predictor]  # one for each structure
+    predictors: list[Predictor]  # one for each candidate model
     weight: Tensor  # [b, D]
     df: Tensor  # [b, D]
 

@@ -55,7 +55,7 @@ class Kriging(Rows):
     to_weights: Tensor  # [K, J, J]
     knot_weights: Tensor  # [K, S, J]
     ceiling: Tensor  # [K, S, 1], of h
-    sigma: Tensor  # [K, S], times the widening
+    sigma: Tensor  # [K, S], times the inflation
     # Rows of U, as the interpolator stores them and as combinations of the trend's terms. They are scaled so that the
     # difference of the two at a new point gives the trend's errors and, in the last row, the location.
     basis: Tensor  # [K, S, c, n]
@@ -65,7 +65,7 @@ class Kriging(Rows):
 
     @classmethod
     def of(cls, problem: Problem, draws: WeightedDraws, inflation: VarianceInflation, noisy: bool) -> Self:
-        """The problem and `caution` have a row for each θ. With `noisy`, predictions are of new observations."""
+        """The problem and `inflation` have a row for each θ. With `noisy`, predictions are of new observations."""
         structure = problem.structure
         observations = problem.observations
         values = structure.layout.unpack(draws.theta)
@@ -76,8 +76,8 @@ class Kriging(Rows):
 
         squares = regression.squares[..., -1].expand(draws.weight.shape)  # With no latent, one serves every draw.
         sigma = problem.variance.estimate(problem, values, squares).sqrt().expand_as(squares)
-        widened = sigma * (inflation.widening * draws.calibration)[:, None]
-        rescale = widened[..., None].repeat(1, 1, regression.squares.shape[-1])
+        inflated = sigma * (inflation.widening * draws.calibration)[:, None]
+        rescale = inflated[..., None].repeat(1, 1, regression.squares.shape[-1])
         rescale[..., -1] = -squares.sqrt()
         basis = interpolator.store(regression.scaled, regression.transform, regression.whitened) * rescale[..., None]
         coefficients = regression.transform[..., :-1] @ observations.mixing[:, None] * rescale[..., None]
@@ -96,7 +96,7 @@ class Kriging(Rows):
             to_weights=to_weights,
             knot_weights=draws.latent @ to_weights,
             ceiling=volatility_ceiling(h, observations.active[:, None]),
-            sigma=widened,
+            sigma=inflated,
             basis=basis,
             coefficients=coefficients,
             noise=None if noise is None else sigma.square() * noise[:, None],

@@ -35,17 +35,17 @@ def moments(kriging: Kriging, runs: Points, y: Tensor) -> tuple[Tensor, Tensor, 
     location = y[:, None] - volatility * error
     square_scale = volatility.square() * variance
     inside = (observations.counted[:, None] > 0).expand_as(location)
-    surplus = problem.solver.surplus_noise(problem.structure, kriging.values)
-    if kriging.noise is not None and surplus is not None:  # What is predicted is the run, and not its site.
-        without = square_scale - kriging.sigma[..., None].square() * surplus[:, None]
+    excess = problem.solver.excess_noise(problem.structure, kriging.values)
+    if kriging.noise is not None and excess is not None:  # What is predicted is the run, and not its site.
+        without = square_scale - kriging.sigma[..., None].square() * excess[:, None]
         square_scale = without.maximum(1e-12 * square_scale)
     if not observations.complete:
         others = (observations.counted == 0).any(0)
         usual = kriging.marginals(Points(*(rows[:, others][:, None] for rows in runs)))
         for result, values in zip((location, square_scale), usual, strict=True):
             result[..., others] = torch.where(inside[..., others], result[..., others], values[:, :, 0])
-    if kriging.noise is not None and surplus is not None:
-        inside = inside & (surplus == 0)[:, None]
+    if kriging.noise is not None and excess is not None:
+        inside = inside & (excess == 0)[:, None]
     return location, square_scale, inside
 
 

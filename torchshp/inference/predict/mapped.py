@@ -196,8 +196,8 @@ class MappedEnsemble(Ensemble):
             points = x.clone().requires_grad_()
             working = self.working.at(points).moments()
             (gradient,) = torch.autograd.grad(self.output.moments(working)[..., 0].sum(), points)
-        gain, doubt = (t[:, None, :, None] for t in self.output.slope_moments(working.detach()))
+        gain, gain_variance = (t[:, None, :, None] for t in self.output.slope_moments(working.detach()))
         location, square_scale = self.working.slopes(x)
         offset = location - (self.weight[..., None, None] * location).sum(1, keepdim=True)
-        added = doubt * location.square() / self.variance_ratio[..., None, None]
-        return [gradient[:, None] + gain * offset, (gain.square() + doubt) * square_scale + added]
+        added = gain_variance * location.square() / self.variance_ratio[..., None, None]
+        return [gradient[:, None] + gain * offset, (gain.square() + gain_variance) * square_scale + added]

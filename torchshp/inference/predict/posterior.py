@@ -29,7 +29,7 @@ _CACHE = 2**21
 
 @dataclass(frozen=True)
 class Component:
-    """One structure's part of the mixture. Members may have different numbers of draws, or none."""
+    """One candidate model's part of the mixture. Members may have different numbers of draws, or none."""
 
     problem: Problem
     encoding: Encoding

@@ -13,7 +13,7 @@ from torchshp.space.encoding import Encoding
 
 @dataclass
 class Predictor(Rows):
-    """The draws of one structure, with a row for each θ. The methods are those of `Kriging`."""
+    """The draws of one candidate model, with a row for each θ. The methods are those of `Kriging`."""
 
     kriging: Kriging
     encoding: Encoding

@@ -157,7 +157,7 @@ class Solver(Rows):
         """[K]: the variance over σ² of the measurement noise in a new observation, if there is any."""
         return None
 
-    def surplus_noise(self, structure: Structure, values: Values) -> Tensor | None:
+    def excess_noise(self, structure: Structure, values: Values) -> Tensor | None:
         """[K, n]: how far each row's noise, over σ², exceeds that of a new observation there, if the two differ."""
         return None
 

@@ -52,11 +52,11 @@ class NoisySolver(Solver):
         variances = self.variances if self.measurement is None else self.measurement
         return structure.noise_ratio(values) * (variances.sum(-1) / observations.counted.sum(-1))
 
-    def surplus_noise(self, structure: Structure, values: Values) -> Tensor | None:
+    def excess_noise(self, structure: Structure, values: Values) -> Tensor | None:
         if self.measurement is None:
             return None
-        surplus = self.variances[:, : self.measurement.shape[1]] - self.measurement
-        return structure.noise_ratio(values)[:, None] * surplus
+        excess = self.variances[:, : self.measurement.shape[1]] - self.measurement
+        return structure.noise_ratio(values)[:, None] * excess
 
     def floats(self, structure: Structure, observations: Observations, draws: int) -> int:
         factors = max(draws, 3) if structure.latent.size else 0  # Each draw of the latent has its own.

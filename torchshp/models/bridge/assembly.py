@@ -1,4 +1,4 @@
-"""From a model's weighted draws to its posterior, with what its runs add: doubt about unrun levels, and their units."""
+"""From a model's weighted draws to its posterior, with the runs' units and the uncertainty of unrun levels."""
 
 from collections.abc import Sequence
 

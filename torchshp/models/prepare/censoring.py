@@ -1,4 +1,4 @@
-"""The sites that stand for runs at a limit. A plain GP finds them, and every structure then takes them as given."""
+"""The sites that stand for runs at a limit. A plain GP finds them, and every model then takes them as given."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,7 +1,7 @@
-"""Finding wild runs: those whose outputs no neighbour gives any hint of.
+"""Finding outliers: runs whose outputs no neighbour gives any hint of.
 
-A true feature, however sharp, disturbs the runs around it. So a run is wild only if a plain GP of the others misses it
-by many times what it misses that run's neighbours by, and no neighbour is off in the same direction.
+A true feature, however sharp, disturbs the runs around it. So a run is an outlier only if a plain GP of the others
+misses it by many times what it misses that run's neighbours by, and no neighbour is off in the same direction.
 """
 
 from typing import NamedTuple
@@ -27,8 +27,8 @@ _FEWEST_RUNS = 10
 _LARGEST_SHARE = 0.15
 _ROUNDS = 4
 _UNUSUAL = 2.5  # standard deviations, for a run to be tried without
-_WILD = 7.0  # times the neighbours' errors
-_WILD_ANYWHERE = 50.0  # The same, where the neighbours are themselves hard to predict
+_ERROR_RATIO = 7.0  # times the neighbours' errors
+_ERROR_RATIO_ANYWHERE = 50.0  # The same, where the neighbours are themselves hard to predict
 _CALM = 3.0  # times the median standardised error
 _NEGLIGIBLE = 1e-3  # of the outputs' range
 _MEMBERS_SHOWN = 4
@@ -68,7 +68,7 @@ class _Search:
         self.features[rows] = encoding.encode_points(self.x[rows]).unit * metric
 
     def gather(self) -> Tensor:
-        """Set aside the least predictable runs, a few at a time, since one wild run can hide another."""
+        """Set aside the least predictable runs, a few at a time, since one outlier can hide another."""
         suspects = torch.zeros_like(self.mask)
         room = (_LARGEST_SHARE * self.mask.sum(-1, keepdim=True)).floor()
         rows = torch.arange(len(self.y), device=self.y.device)
@@ -85,20 +85,20 @@ class _Search:
         return suspects
 
     def confirm(self, suspects: Tensor) -> Tensor:
-        """Take back those that are not wild, until all that are left are."""
+        """Take back those that are not outliers, until all that are left are."""
         while suspects.any():
-            wild = suspects & self._are_wild(suspects)
-            changed = (wild != suspects).any(-1)
-            suspects = wild
+            confirmed = suspects & self._are_outliers(suspects)
+            changed = (confirmed != suspects).any(-1)
+            suspects = confirmed
             if not len(rows := indices(changed & suspects.any(-1))):
                 break
             self.refit(rows, suspects)
         return suspects
 
-    def _are_wild(self, suspects: Tensor) -> Tensor:
+    def _are_outliers(self, suspects: Tensor) -> Tensor:
         error, std = self.errors
         kept = self.mask & ~suspects
-        wild = torch.zeros_like(suspects)
+        confirmed = torch.zeros_like(suspects)
         standardised = error / std
         usual = standardised.abs().masked_fill(~kept, torch.nan).nanmedian(-1).values
         outputs = self.y.masked_fill(~kept, torch.nan)
@@ -117,23 +117,23 @@ class _Search:
         nearest = nearest.topk(2, largest=False).indices
         share = error[member].gather(-1, nearest) / error[member, run][:, None]
         has_company = (suspects[member].gather(-1, nearest) & (share > 0.1)).any(-1)
-        wild[member, run] = (ratio > torch.where(is_calm, _WILD, _WILD_ANYWHERE)) & ~has_company
-        return wild
+        confirmed[member, run] = (ratio > torch.where(is_calm, _ERROR_RATIO, _ERROR_RATIO_ANYWHERE)) & ~has_company
+        return confirmed
 
 
 @torch.inference_mode(False)
 @torch.no_grad()
 def find(runs: Runs) -> Tensor:
-    """[..., n], true for the wild runs."""
-    if runs.merged is not runs:  # A site is wild as a whole.
+    """[..., n], true for the outliers."""
+    if runs.merged is not runs:  # A site is an outlier as a whole.
         return runs.shaped(runs.for_each_run(runs.flat(find(runs.merged))))
-    if "wild" not in runs.cache:
+    if "outliers" not in runs.cache:
         found = torch.zeros_like(runs.flat(runs.mask))
         if runs.most >= _FEWEST_RUNS:
             search = _Search(runs)
             found[search.members] = search.confirm(search.gather())
-        runs.cache["wild"] = runs.shaped(found)
-    return runs.cache["wild"]
+        runs.cache["outliers"] = runs.shaped(found)
+    return runs.cache["outliers"]
 
 
 def suspects(runs: Runs) -> Tensor:
@@ -149,7 +149,7 @@ def name_runs(marks: Tensor) -> str:
 
 
 def remarks(model: Emulator) -> list[str]:
-    """Sentences on the wild runs of the first members."""
+    """Sentences on the outliers of the first members."""
     runs = model.runs
     first = torch.arange(min(runs.members, _MEMBERS_SHOWN), device=runs.x.device)
     mask = runs.flat(runs.mask)[first]
@@ -159,7 +159,7 @@ def remarks(model: Emulator) -> list[str]:
     for member, (aside, held) in enumerate(zip(runs.flat(model.outliers), found, strict=False)):
         label = f"Member {runs.member_index(member)}: " if runs.batch_shape else ""
         if aside.any():
-            sentences.append(f"{label}Set aside as wild: {name_runs(aside)}.")
+            sentences.append(f"{label}Set aside as outliers: {name_runs(aside)}.")
         elif held.any():
             sentences.append(label + str(Finding("outliers", runs=indices(held).tolist())))
     return sentences

@@ -1,6 +1,6 @@
 """The runs of a stochastic simulator as sites: the mean of each one's replicates, with the variance of that mean.
 
-The noise is learnt first, and every structure then takes it as known. Replicates show it directly. Where they are few,
+The noise is learnt first, and every model then takes it as known. Replicates show it directly. Where they are few,
 so do the residuals of a plain GP, each on the degrees of freedom that the fit leaves it (Smyth, 1989).
 """
 

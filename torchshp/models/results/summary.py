@@ -18,7 +18,7 @@ _WARPS = {False: [], True: ["warped"], "hidden": ["hidden"], "both": ["warped", 
 
 
 class Row(NamedTuple):
-    """One structure. Tensors have a row for each member."""
+    """One candidate model. Tensors have a row for each member."""
 
     name: str
     weight: Tensor
@@ -56,7 +56,7 @@ def table(runs: Runs, rows: list[Row]) -> str:
     counts = runs.flat(runs.mask).sum(-1).tolist()
     blocks = []
     for member in range(min(runs.members, _MEMBERS_SHOWN)):
-        cells = [["structure", "weight", "tau", "nugget", "nugget sd", *(f"length {name}" for name in names)]]
+        cells = [["model", "weight", "tau", "nugget", "nugget sd", *(f"length {name}" for name in names)]]
         for row in rows:
             numbers = [row.tau[member], row.nugget[member], row.nugget_std[member], *row.lengthscale[member]]
             cells.append([row.name, f"{float(row.weight[member]):.3f}", *(f"{float(value):.3g}" for value in numbers)])
