@@ -1,7 +1,6 @@
 """Draws of the latent at each θ: importance sampling about the mode, and HMC where that is poor."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -42,10 +41,10 @@ class WeightedDraws(Rows):
 @torch.no_grad()
 def draw(problem: Problem, thetas: ThetaDraws, count: int) -> WeightedDraws:
     """`count` draws of the latent for each θ, or its mode if that is 1."""
-    member, theta, guess = thetas
+    member = thetas.member
     lanes = rank_in_group(member)
     parts = [
-        _draw(problem.take(member[rows]), ThetaDraws(member[rows], theta[rows], guess[rows]), lanes[rows], count)
+        _draw(problem.take(member[rows]), thetas.take(rows), lanes[rows], count)
         for rows in progress.track(problem.pieces(len(member), draws=count), "Drawing")
     ]
     draws = WeightedDraws.join(parts)
@@ -55,17 +54,12 @@ def draw(problem: Problem, thetas: ThetaDraws, count: int) -> WeightedDraws:
 
 def _draw(problem: Problem, thetas: ThetaDraws, lanes: Tensor, count: int) -> WeightedDraws:
     """The problem has a row for each θ, and `lanes` holds each one's place among its member's. Weights sum to 1."""
-    member, theta, guess = thetas
+    member, theta, guess, calibration = thetas
     density = density_at(problem, theta)
     mode = laplace.find_mode(density, guess, tolerance=1e-7, max_steps=25)
     density = _lower_nugget(problem, theta, density, mode)
-    calibration = problem.solver.calibration(
-        problem.structure,
-        problem.observations,
-        theta,
-        density.factor.nugget,
-        partial(_residual, problem, density, mode),
-    )
+    if calibration is None:
+        calibration = _calibration(problem, theta, density, mode)
     if density.num_knots == 0 or count == 1:
         one = theta.new_ones(len(theta))
         return WeightedDraws(
@@ -121,10 +115,12 @@ def _derivative(tensor: Tensor) -> Tensor:
     return tensor - tensor.detach()
 
 
-def _residual(problem: Problem, density: Density, mode: Tensor) -> Tensor:
-    """[K, n]: Z at the runs, in units of σ̂."""
+def _calibration(problem: Problem, theta: Tensor, density: Density, mode: Tensor) -> Tensor:
+    if problem.solver.is_exact:
+        return theta.new_ones(len(theta))
     regression = density.regress(mode[:, None])
-    return (regression.transform @ regression.scaled)[:, 0, -1] * problem.observations.df[:, None].sqrt()
+    z = (regression.transform @ regression.scaled)[:, 0, -1] * problem.observations.df[:, None].sqrt()
+    return problem.solver.calibration(problem.structure, problem.observations, theta, density.factor.nugget, z)
 
 
 def _chains(density: Density, mode: Tensor, lower: Tensor, count: int, random: Random) -> Tensor:

@@ -21,6 +21,11 @@ class ThetaDraws(NamedTuple):
     member: Tensor  # [K], sorted
     theta: Tensor  # [K, P]
     mode: Tensor  # [K, J]: about the latent's mode at each
+    calibration: Tensor | None = None  # [K]: an approximate solver's factor on spreads, if it is already known
+
+    def take(self, rows: slice) -> "ThetaDraws":
+        calibration = None if self.calibration is None else self.calibration[rows]
+        return ThetaDraws(self.member[rows], self.theta[rows], self.mode[rows], calibration)
 
     @classmethod
     def plug_in(cls, theta: Tensor, mode: Tensor) -> "ThetaDraws":

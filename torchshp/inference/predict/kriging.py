@@ -126,6 +126,11 @@ class Kriging(Rows):
         h = self._log_volatility(self.values, flat, self.inflation.square_distance(flat))[0]
         return (self.sigma[..., None] * exp(h)).unflatten(-1, unit.shape[1:3])
 
+    def _mean_volatility(self, values: Values, unit: Tensor, beyond: Tensor | float) -> tuple[Tensor, Tensor | None]:
+        """As `_log_volatility`, with the mean of e₀ in place of h."""
+        h, unknown = self._log_volatility(values, unit, beyond)
+        return exp(h if unknown is None else h + unknown / 2), unknown
+
     def decompose(self, points: Points) -> Decomposition:
         unit = points.unit.flatten(1, 2)
         values = self.values
@@ -135,14 +140,11 @@ class Kriging(Rows):
         )
         kriged = interpolated.values.unflatten(1, rows)
         beyond = self.inflation.square_distance(unit)
-        h, unknown = self._log_volatility(values, unit, beyond)
-        e0 = exp(h if unknown is None else h + unknown / 2)
+        e0, unknown = self._mean_volatility(values, unit, beyond)
         trend = (self.coefficients.flatten(1, 2) @ points.terms.flatten(1, 2).mT).unflatten(1, rows)
         left = torch.addcmul(trend, kriged, e0[:, :, None], value=-1)
 
-        location = left[:, :, -1]
-        if self.misfit is not None:
-            location = location + self._spread_misfit(self.misfit, unit)
+        location = self._with_misfit(left[:, :, -1], unit)
         amplitude = self.sigma[..., None] * e0
         of_trend = left[:, :, :-1]
         if isinstance(growth := self.inflation.growth(beyond), Tensor):
@@ -168,12 +170,14 @@ class Kriging(Rows):
             link=tuple(map(in_sets, interpolated.link)),
         )
 
-    def _spread_misfit(self, misfit: Tensor, unit: Tensor) -> Tensor:
-        """[K, S, M], by inverse distance weighting."""
+    def _with_misfit(self, location: Tensor, unit: Tensor) -> Tensor:
+        """Locations [K, S, M], plus any misfit by inverse distance weighting."""
+        if self.misfit is None:
+            return location
         observations = self.problem.observations
         distance = (observations.x[:, :, None] - unit[:, None]).square().sum(-1).clamp_min(exact(1e-100, unit))
         closeness = observations.counted[..., None] / distance
-        return misfit[..., : distance.shape[1]] @ (closeness / closeness.sum(1, keepdim=True))
+        return location + self.misfit[..., : distance.shape[1]] @ (closeness / closeness.sum(1, keepdim=True))
 
     @cached_property
     def _compiled(self) -> CompiledKriging | None:
@@ -189,11 +193,9 @@ class Kriging(Rows):
         kriged = self.interpolator.krige_values(
             self.basis[:, :, -1], problem.structure, problem.observations, values, unit
         )
-        h, unknown = self._log_volatility(values, unit, self.inflation.square_distance(unit))
+        e0 = self._mean_volatility(values, unit, self.inflation.square_distance(unit))[0]
         trend = self.coefficients[:, :, -1] @ points.terms.flatten(1, 2).mT
-        location = torch.addcmul(trend, kriged, exp(h if unknown is None else h + unknown / 2), value=-1)
-        if self.misfit is not None:
-            location = location + self._spread_misfit(self.misfit, unit)
+        location = self._with_misfit(torch.addcmul(trend, kriged, e0, value=-1), unit)
         return location.unflatten(-1, points.unit.shape[1:3])
 
     def marginals(self, points: Points) -> tuple[Tensor, Tensor]:

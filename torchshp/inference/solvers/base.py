@@ -4,7 +4,6 @@ A new solver defines `Solver.factorise`, and a `Factor` with `whiten` and `white
 that follows from those, and is there to be made quicker.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
@@ -126,6 +125,8 @@ class Solver(Rows):
 
     adds_noise: ClassVar[bool] = False
     """Whether it adds measurement noise, which makes the factor depend on the latent."""
+    is_exact: ClassVar[bool] = True
+    """One that is not defines `calibration`."""
 
     @property
     def has_closed_gradient(self) -> bool:
@@ -144,10 +145,10 @@ class Solver(Rows):
         return Interpolator(factor.lean())
 
     def calibration(
-        self, structure: Structure, observations: Observations, theta: Tensor, nugget: Tensor, z: Callable[[], Tensor]
+        self, structure: Structure, observations: Observations, theta: Tensor, nugget: Tensor, z: Tensor
     ) -> Tensor:
-        """[K]: the factor on spreads that makes up for an approximation. `z` gives the estimate of Z at the runs."""
-        return torch.ones_like(nugget)
+        """[K]: the factor on spreads that makes up for an approximation. `z`, [K, n], is Z at the runs over σ̂."""
+        raise NotImplementedError
 
     def least_nugget(self, observations: Observations) -> Tensor:
         """[B]: about the smallest nugget with which it can factorise."""

@@ -24,6 +24,11 @@ _LEVEL = 0.95
 _NORMAL_QUANTILE = 1.96
 
 
+def _cell_factor(gram: Gram, theta: Tensor, x: Tensor, runs: Tensor, nugget: Tensor) -> Tensor:
+    """[K, w, w], of the cell with the `runs` [K, 1, w]."""
+    return linalg.cholesky(local_matrices(gram, theta, x, runs, nugget)[:, 0], LEAST_JITTER)[0]
+
+
 @dataclass
 class CellInterpolator(Interpolator):
     neighbours: Neighbours
@@ -33,8 +38,7 @@ class CellInterpolator(Interpolator):
     def of(cls, gram: Gram, theta: Tensor, x: Tensor, neighbours: Neighbours, factor: Factor) -> Self:
         lower = x.new_empty(*neighbours.cells.shape, neighbours.cells.shape[-1])
         for cell, runs in enumerate(neighbours.cells.split(1, 1)):
-            matrix = local_matrices(gram, theta, x, runs, factor.nugget)
-            lower[:, cell] = linalg.cholesky(matrix[:, 0], LEAST_JITTER)[0]
+            lower[:, cell] = _cell_factor(gram, theta, x, runs, factor.nugget)
         return cls(factor, neighbours, lower)
 
     def store(self, vectors: Tensor, transform: Tensor, whitened: Tensor) -> Tensor:
@@ -103,8 +107,7 @@ def cell_calibration(gram: Gram, theta: Tensor, x: Tensor, neighbours: Neighbour
     for turn in range(min(_CELLS_CHECKED, neighbours.cells.shape[1])):
         cell = turn * counts.clamp_min(_CELLS_CHECKED) // _CELLS_CHECKED
         runs = neighbours.cells.take_along_dim(cell[:, None, None], 1)
-        lower = linalg.cholesky(local_matrices(gram, theta, x, runs, nugget)[:, 0], LEAST_JITTER)[0]
-        root = linalg.invert_lower(lower)
+        root = linalg.invert_lower(_cell_factor(gram, theta, x, runs, nugget))
         solved = (root.mT @ (root @ pick_rows(z[..., None], runs[:, 0])))[..., 0]
         is_home = pick_rows(1 + neighbours.home[..., None], runs[:, 0])[..., 0] == 1 + cell[:, None]
         errors.append((solved.abs() / torch.linalg.vector_norm(root, dim=1)).masked_fill(~is_home, torch.nan))

@@ -1,8 +1,7 @@
 """Vecchia's approximation: each block of runs conditions on some earlier ones, so L⁻¹ has few entries in each row."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -108,6 +107,8 @@ class VecchiaFactor(Factor):
 class VecchiaSolver(Solver):
     """Who is near whom depends on how much each input matters, so it is of use only after `measuring_by`."""
 
+    is_exact: ClassVar[bool] = False
+
     count: int  # of neighbours
     found: Neighbours | None = None
 
@@ -131,9 +132,9 @@ class VecchiaSolver(Solver):
         return CellInterpolator.of(gram_of(structure), theta, observations.x, self.neighbours, factor)
 
     def calibration(
-        self, structure: Structure, observations: Observations, theta: Tensor, nugget: Tensor, z: Callable[[], Tensor]
+        self, structure: Structure, observations: Observations, theta: Tensor, nugget: Tensor, z: Tensor
     ) -> Tensor:
-        return cell_calibration(gram_of(structure), theta, observations.x, self.neighbours, nugget, z())
+        return cell_calibration(gram_of(structure), theta, observations.x, self.neighbours, nugget, z)
 
     def least_nugget(self, observations: Observations) -> Tensor:
         return EPSILON * observations.size.clamp_max(self.neighbours.cells.shape[-1])

@@ -287,8 +287,7 @@ class Binding:
         rows, member = gather_groups(draws.member, parent)
         guess = draws.latent[rows].mean(1)
         guess = torch.nn.functional.pad(guess, (0, self.mode().shape[1] - guess.shape[1]))
-        self.draw_latent(ThetaDraws(member, draws.theta[rows], guess))
-        self.model.drawn.calibration = draws.calibration[rows]
+        self.draw_latent(ThetaDraws(member, draws.theta[rows], guess, draws.calibration[rows]))
 
 
 class LatentBinding(Binding):
