@@ -119,3 +119,16 @@ def test_the_same_index_in_another_order_draws_a_warning_and_is_not_obeyed(name,
         other.condition(X / 2, **backwards)
     with warnings.catch_warnings(action="error"):
         GPModel(X, **{key: value.reset_index(drop=True) for key, value in given.items()})
+
+
+def test_a_dictionary_of_tensors_is_read_as_columns():
+    columns = {name: torch.tensor(X[name].to_numpy()) for name in X}
+    bounds = {"load": torch.tensor([0, 1]), "speed": torch.tensor([0, 100])}
+    model = GPModel(columns, Y.to_numpy(), bounds=bounds)
+    assert model.input_names == ("speed", "load") and model.bounds.tolist() == BOX
+    assert model.x.tolist() == X.to_numpy().tolist()
+    assert model.predict(dict(reversed(columns.items()))).mean.equal(model.predict(X).mean)
+    for half in (torch.tensor(0.5), np.array(0.5)):
+        assert model.predict({"load": half, "speed": 30}).mean.equal(model.predict([[30, 0.5]]).mean)
+    with pytest.warns(UserWarning, match="Gradients do not reach 'load'"):
+        model.predict(columns | {"load": columns["load"].requires_grad_()})

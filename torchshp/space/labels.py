@@ -33,13 +33,27 @@ def _is_list_of_rows(value: Any) -> bool:
     return isinstance(value, list | tuple) and bool(value) and all(isinstance(r, pd.Series | Mapping) for r in value)
 
 
+def _without_tensors(labelled: Any) -> dict[Any, Any]:
+    """pandas takes a tensor of any shape for one number, and an array of no dimensions for a column."""
+    plain = dict(labelled)
+    for name, value in plain.items():
+        if isinstance(value, torch.Tensor):
+            if value.requires_grad and torch.is_grad_enabled():
+                warn(f"Gradients do not reach {name!r} through a dictionary. Stack the inputs as one tensor.")
+            plain[name] = value.tolist()
+        elif isinstance(value, np.ndarray) and value.ndim == 0:
+            plain[name] = value[()]
+    return plain
+
+
 def as_frame(value: Any) -> Any:
     """A list of labelled rows, or a dictionary of columns, as a data frame. Anything else is returned as it is."""
     if _is_list_of_rows(value) and all(_as_names(row.keys()) for row in value):
-        return pd.DataFrame([dict(row) for row in value])
+        return pd.DataFrame([_without_tensors(row) for row in value])
     if isinstance(value, Mapping):
-        is_one_row = all(map(pd.api.types.is_scalar, value.values()))
-        return pd.DataFrame([value] if is_one_row else dict(value))
+        columns = _without_tensors(value)
+        is_one_row = all(map(pd.api.types.is_scalar, columns.values()))
+        return pd.DataFrame([columns] if is_one_row else columns)
     return value
 
 
