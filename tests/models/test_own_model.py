@@ -176,6 +176,14 @@ def test_the_plots():
     pyplot.close("all")
 
 
+@pytest.mark.parametrize("count", [1, 2])
+def test_the_report_has_no_map_of_volatility(tmp_path, count):
+    y = plane(X) + 0.01 * (50 * X[:, 0]).sin()
+    findings = torchshp.write_report(Linear(X, y if count == 1 else torch.stack([y, -y])), tmp_path / "r.html", folds=4)
+    page = (tmp_path / "r.html").read_text("utf-8")
+    assert len(findings) == count and "Uncertainty" in page and "Volatility" not in page
+
+
 def test_an_object_that_forwards_gets_the_same_answers():
     y = torch.stack([plane(X), X.sum(-1)]).exp() * (1 + 0.05 * (90 * X[:, 0]).sin())
     model = torchshp.GPModel(X, y, bounds=SPACE, transform="log", noise=1e-3 * y.square())

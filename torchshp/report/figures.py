@@ -7,7 +7,7 @@ from matplotlib.colors import to_hex
 
 from torchshp import Category, plots
 from torchshp.analysis import FieldSensitivity
-from torchshp.models.emulator import Emulator
+from torchshp.models.surrogate import Surrogate
 from torchshp.models.traits import Traits
 from torchshp.plots import fields, maps, sections, style
 from torchshp.report.drawing import Picture, name_levels, new_axes, panel, short
@@ -20,11 +20,16 @@ from torchshp.validation import Diagnostics, FieldValidation
 _MOST_SLICES = 9
 _MOST_NOISE_SLICES = 3
 _MAP_SIZE = 40
+_MAPS = {
+    "mean": ("Prediction", "a higher prediction"),
+    "std": ("Uncertainty", "a greater standard deviation"),
+    "volatility": ("Volatility", "an output that varies more strongly nearby"),
+}
 _WORST_CURVES = 3
 _HELD = "with the other inputs as in the central run"
 
 
-def of_output(model: Emulator, evidence: Evidence, shares: list[Share], ground: Ground) -> list[Picture]:
+def of_output(model: Surrogate, evidence: Evidence, shares: list[Share], ground: Ground) -> list[Picture]:
     pictures = [_slices(model, shares, ground)]
     if len(shares) > 1:
         pictures.append(_maps(model, shares, ground))
@@ -67,7 +72,7 @@ def _unlabel(ax: Axes, kind: Kind) -> None:
         name_levels(ax, "x", kind.levels)
 
 
-def _slices(model: Emulator, shares: list[Share], ground: Ground) -> Picture:
+def _slices(model: Surrogate, shares: list[Share], ground: Ground) -> Picture:
     shown = shares[:_MOST_SLICES]
     lines = sections.along_lines(model, ground.centre, LEVEL)
     is_far = ground.is_far(sections.lines(model, ground.centre)[1]).view(lines.grid.shape).numpy()
@@ -100,39 +105,39 @@ def _bulk(y: np.ndarray) -> np.ndarray:
     return y[(low - 2 * (high - low) <= y) & (y <= high + 2 * (high - low))]
 
 
-def _maps(model: Emulator, shares: list[Share], ground: Ground) -> Picture:
+def _maps(model: Surrogate, shares: list[Share], ground: Ground) -> Picture:
     across, up = shares[:2]
     plane = sections.plane(model, torch.tensor([across.column, up.column]), ground.centre, _MAP_SIZE)
     is_far = ground.is_far(plane.points)
     surfaces = sections.surfaces(model, plane.points)
     panels = []
-    for quantity, title in {"mean": "Prediction", "std": "Uncertainty", "volatility": "Volatility"}.items():
-        values = surfaces[quantity].masked_fill(is_far & ~is_far.all(), torch.nan)
+    for quantity, surface in surfaces.items():
+        values = surface.masked_fill(is_far & ~is_far.all(), torch.nan)
         ax = maps.draw_plane(model, plane, values, quantity, (), "", new_axes())
         ax.lines[0].set(clip_on=not _are_within(model), in_layout=False)
         ax.set(title="", xlabel=style.literal(short(across.name, 17)), ylabel=style.literal(short(up.name, 21)))
         for which, share in (("x", across), ("y", up)):
             if isinstance(kind := model.space[share.name], Category):
                 name_levels(ax, which, kind.levels)
-        panels.append(panel(title, ax))
+        panels.append(panel(_MAPS[quantity][0], ax))
+    *meanings, last = (_MAPS[quantity][1] for quantity in surfaces)
     held = f", {_HELD}" * (len(shares) > 2)
     gaps = ", and white is where no run is near" * bool(is_far.any())
     return Picture(
         f"Over {across.name} and {up.name}",
-        f"Brighter means a higher prediction, a greater standard deviation, or an output that varies more strongly "
-        f"nearby{held}; the dots are the runs{gaps}.",
+        f"Brighter means {', '.join(meanings)}, or {last}{held}; the dots are the runs{gaps}.",
         panels,
     )
 
 
-def _are_within(model: Emulator) -> bool:
+def _are_within(model: Surrogate) -> bool:
     """Whether the runs lie within the bounds, so that those on an edge may be drawn whole."""
     x = model.x[model.mask]
     lower, upper = Traits(model).domain.box
     return bool(((lower <= x) & (x <= upper)).all())
 
 
-def _noise(model: Emulator, shares: list[Share], ground: Ground) -> Picture:
+def _noise(model: Surrogate, shares: list[Share], ground: Ground) -> Picture:
     axes = plots.noise(model, at=ground.centre, axes=[new_axes() for _ in shares])
     ranges = [np.ptp(ax.lines[-1].get_ydata()) for ax in axes]
     panels = []
