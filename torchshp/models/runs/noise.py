@@ -29,10 +29,11 @@ class Noise:
             return noise or Noise()
         if not isinstance(noise, str | bool):
             return KnownNoise(given=data.as_noise(noise, mask, index)[..., None, :])
-        for kind in (EstimatedNoise, VaryingNoise):
+        for kind in KINDS:
             if noise == kind.word:
                 return kind()
-        raise ValueError(f'noise must be "estimate", "varying", or variances in the units of y squared; got {noise!r}.')
+        words = ", ".join(f'"{kind.word}"' for kind in KINDS)
+        raise ValueError(f"noise must be {words}, or variances in the units of y squared; got {noise!r}.")
 
     @property
     def variances(self) -> Tensor | None:
@@ -121,3 +122,7 @@ class VaryingNoise(Noise):
     def restored(self, tensors: Mapping[str, Tensor]) -> Self:
         own = {name.removeprefix("noise."): value for name, value in tensors.items() if name.startswith("noise.")}
         return replace(super().restored(tensors), log_variance=own)
+
+
+KINDS: tuple[type[Noise], ...] = EstimatedNoise, VaryingNoise
+"""Those that `noise=` takes by their words."""
