@@ -10,7 +10,7 @@ import torchshp
 from torchshp.inference.fit.fitting import fit
 from torchshp.inference.fit.search import Effort
 from torchshp.inference.likelihood import laplace
-from torchshp.inference.likelihood.objectives import SEARCH_FLOOR, LogPosterior
+from torchshp.inference.likelihood.objectives import SEARCH_FLOOR, SmallSamplePosterior
 from torchshp.models import average
 from torchshp.models.bridge.binding import bind
 from torchshp.numerics.quasi_newton import Status
@@ -48,16 +48,16 @@ def test_it_reaches_the_optimum_of_bfgs_in_fewer_steps(uniform, response):
     x = uniform(4, 60, 6)
     problem = bind(torchshp.GPModel(x, response(x), warp=True, additive=True)).problem()
     quick = fit(problem, None, Effort(starts=1))
-    slow = fit(replace(problem, objective=LogPosterior(offers_curvature=False)), None, Effort(starts=1))
+    slow = fit(replace(problem, objective=SmallSamplePosterior()), None, Effort(starts=1))
     assert (quick.status == Status.CONVERGED).all() and (quick.peak - slow.peak).median() > -0.05
     assert quick.steps.sum() < 0.7 * slow.steps.sum()
 
 
-def test_a_search_ends_early_only_for_the_member_whose_bar_is_out_of_reach(uniform, response):
+def test_a_search_ends_early_only_for_the_member_whose_cutoff_is_out_of_reach(uniform, response):
     x = uniform(50, 3)
     problem = bind(torchshp.GPModel(x, response(x).expand(2, -1), warp=True)).problem()
     whole = fit(problem, None, Effort(starts=1))
-    raced = fit(replace(problem, bar=whole.peak + x.new_tensor([-5.0, 500.0])), None, Effort(starts=1))
+    raced = fit(replace(problem, cutoff=whole.peak + x.new_tensor([-5.0, 500.0])), None, Effort(starts=1))
     assert raced.status.tolist() == [Status.CONVERGED, Status.PRUNED]
     assert raced.steps[0] == whole.steps[0] > raced.steps[1]
 

@@ -32,7 +32,15 @@ def test_it_predicts_as_the_field_does(field):
     assert isinstance(point, torchshp.Surrogate) and point.mask.sum() == 15
     for read in (lambda each: each.mean, lambda each: each.std, lambda each: each.quantile(0.9)):
         torch.testing.assert_close(read(own), read(whole)[:, 3], rtol=1e-7, atol=0)
-    assert (whole.sample(4000)[..., 3].T.corrcoef() - own.sample(4000).T.corrcoef()).abs().max() < 0.15
+
+
+def test_its_samples_are_correlated_as_the_fields_are():
+    """The other field is predicted to rounding error, where the jitter of a factorisation sets the correlations."""
+    field = torchshp.emulate_field(X, CURVES + (5 * X[:, :1] * X[:, 1:] + TIMES).sin(), bounds=BOUNDS)
+    near = torch.cat([NEW, NEW + 0.05])
+    own = field.select(3).predict(near).sample(4000).T.corrcoef()
+    whole = field.predict(near).sample(4000)[..., 3].T.corrcoef()
+    assert own.triu(1).max() > 0.5 and (whole - own).abs().max() < 0.15
 
 
 def test_a_label_comes_before_a_position(field):
