@@ -121,6 +121,6 @@ def test_each_model_of_an_average_keeps_its_own_kind_of_runs(uniform):
     for derived in (average.subset(torch.arange(8) > 0), average.condition(x[8:], y[8:], grad=grad[8:], noise=0.01)):
         runs = [model.runs for model in derived.models]
         assert [each.noise.is_known for each in runs] == [True, False, False, False]
-        assert [each.noise is not None for each in runs] == [True, False, True, False]
+        assert [each.noise.is_present for each in runs] == [True, False, True, False]
         assert [each.grad is not None for each in runs] == [False, True, False, False]
-        assert runs[3].bounds.tolist() == [[-1, -1], [2, 2]]
+        assert runs[3].domain.box.tolist() == [[-1, -1], [2, 2]]

@@ -36,9 +36,10 @@ def python(code, folder, **variables):
 
 def test_compiled_code_is_reused_unless_it_is_stale_or_damaged(tmp_path):
     numerics = tmp_path / "torchshp" / "numerics"
-    numerics.mkdir(parents=True)
-    for name in ("jit.py", "code_cache.py", "memory.py", "__init__.py"):
-        (numerics / name).write_text((PACKAGE / "numerics" / name).read_text("utf-8"), "utf-8")
+    for path in code_cache.dependencies(PACKAGE / "numerics" / "jit.py"):
+        copy = numerics.parent / path.relative_to(PACKAGE)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        copy.write_bytes(path.read_bytes())
     (numerics.parent / "__init__.py").touch()
     (numerics.parent / "loop.py").write_text(LOOP)
     (numerics / "constant.py").write_text("GAIN = 3.0")
