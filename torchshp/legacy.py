@@ -27,7 +27,7 @@ _CLASSES = {"Latent": "LatentModule", "Caution": "VarianceInflation"}
 FIELDS = {"caution": "inflation", "is_scant": "is_small_sample", "bar": "cutoff"}
 """The core's fields that have another name now. The `state_dict` of a frozen model keeps the old ones."""
 
-POLICY = {"growth": 24.0, "rise": 16.0, "log_error_mean": -0.05, "log_error_sd": 0.6}
+POLICY = {"growth": 24.0, "growth_decay": 0.0, "rise": 16.0, "log_error_mean": -0.05, "log_error_sd": 0.6}
 """What a model from before format 4 predicts with. These never change."""
 
 _GONE = (
@@ -75,6 +75,11 @@ def upgrade_model(state: dict[str, Any]) -> dict[str, Any]:
             "_options"
         ]
     return state
+
+
+def widening(weights: Any) -> Any:
+    """The factor on every spread of the first release's `emulate`, which `AverageModel` still offers."""
+    return 0.75 + 0.75 * weights.square().sum(-1)
 
 
 def upgrade_fields(state: dict[str, Any]) -> dict[str, Any]:
@@ -164,14 +169,19 @@ def upgrade_remarks(state: dict[str, Any]) -> dict[str, Any]:
         return state
     runs, outliers = state["_given"]
     model: Any = SimpleNamespace(runs=runs, y=runs.y, mask=runs.mask, outliers=outliers)
-    methods = [Finding("remark", {"text": text}) for text in state["_methods"] or ()]
-    return {"_traits": Traits(model), "_checks": state["_checks"], "_methods": methods, "_outputs": None}
+    known = [[Finding("remark", {"text": text})] for text in state["_methods"] or ()]
+    return {"_traits": Traits(model), "_checks": state["_checks"], "_known": known, "_outputs": None}
 
 
-def recipe_of(state: dict[str, Any]) -> dict[str, Any]:
-    """The options and the five candidate models of an `emulate` whose state is from before format 4."""
+def recipe_of(state: dict[str, Any]) -> dict[str, Any] | None:
+    """The options and the five candidate models of an `emulate` whose state is from before format 4.
+
+    It is None for any other average.
+    """
+    if state["weights"].shape[-1] != 5:
+        return None
     models = []
-    for i in range(state["weights"].shape[-1]):
+    for i in range(5):
         own = {name.removeprefix(f"models.{i}.").removeprefix("base."): each for name, each in state.items()}
         is_shp, is_additive, is_warped, is_projected = (
             name in own for name in ("latent.raw_tau", *(f"covar_module.base_kernel.{end}" for end in _KERNEL_PARTS))

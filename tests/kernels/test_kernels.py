@@ -6,7 +6,7 @@ import pytest
 import torch
 from scipy import integrate, special
 
-from torchshp import kernels
+from torchshp import GPModel, kernels
 from torchshp.kernels import families, products
 from torchshp.kernels.warps import MonotoneWarp
 
@@ -27,8 +27,21 @@ def test_gaussian_is_gpytorchs_rbf(uniform):
     torch.testing.assert_close(ours(x).to_dense(), theirs(x).to_dense())
 
 
-@pytest.mark.parametrize("additive", [False, True])
-@pytest.mark.parametrize("name", [name for name, family in families.NAMED.items() if family.has_closed_form])
+def test_the_radial_matern_is_gpytorchs(uniform):
+    ours, theirs = kernels.SeparableKernel("radial_matern52").double(), gpytorch.kernels.MaternKernel(2.5).double()
+    ours.lengthscale = theirs.lengthscale = torch.tensor(0.4, dtype=torch.float64)
+    x = uniform(6, 3)
+    torch.testing.assert_close(ours(x).to_dense(), theirs(x).to_dense())
+    with pytest.raises(ValueError, match="Leave out `additive`"):
+        GPModel(x, x.sum(-1), kernel="radial_matern52", additive=True)
+
+
+CLOSED = [name for name, family in families.NAMED.items() if family.has_closed_form]
+
+
+@pytest.mark.parametrize(
+    ("name", "additive"), [(name, False) for name in CLOSED] + [(name, True) for name in CLOSED if "radial" not in name]
+)
 @pytest.mark.parametrize("n", [2, 7, 8])
 def test_closed_forms_agree_with_autograd(name, additive, n, uniform):
     family, features, cotangent = families.NAMED[name], (3 * uniform(2, 3, n)).requires_grad_(), uniform(2, n, n)

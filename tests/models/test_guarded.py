@@ -12,7 +12,7 @@ import torchshp
 from benchmarks.honesty.simulators import SIMULATORS
 from torchshp import validation
 from torchshp.inference.predict.discrepancy import Discrepancy
-from torchshp.models.auto import trust
+from torchshp.models.auto.design import joint_variation, levels
 
 NEW = qmc.Sobol(3, rng=5).random(256)
 GRID = np.array(list(itertools.product(np.linspace(0, 1, 4), repeat=3)))
@@ -25,37 +25,45 @@ def responses(u):
     return np.stack([np.sin(6 * a) + b * np.exp(c), a / (0.15 + a) + 2 * b * c, np.cos(3 * a + 2 * b) * (1 + c)])
 
 
+def outputs(u):
+    return np.vstack([responses(u), *(simulator(u) for size, simulator in SIMULATORS.values() if size == 3)])
+
+
 @pytest.fixture(scope="module")
 def swept():
     """Its discrepancy has terms of both kinds."""
-    return torchshp.emulate(SWEEPS, responses(SWEEPS))
+    return torchshp.emulate(SWEEPS, responses(SWEEPS), transform="identity")
 
 
-@pytest.mark.parametrize(("design", "mean", "least"), [("grid", 0.88, 0.7), ("few", 0.88, 0.6), ("sweeps", 0.75, 0.4)])
+@pytest.mark.parametrize(("design", "mean", "least"), [("grid", 0.88, 0.7), ("sweeps", 0.75, 0.4)])
 def test_intervals_cover_on_designs_that_prove_little(design, mean, least):
     """Sweeps show no interaction, and several of these responses have a strong one."""
     x = DESIGNS[design]
-
-    def outputs(u):
-        return np.vstack([responses(u), *(simulator(u) for size, simulator in SIMULATORS.values() if size == 3)])
-
     covered = validation.coverage(torchshp.emulate(x, outputs(x)).predict(NEW), outputs(NEW))
     assert covered.mean() > mean and covered.min() > least
 
 
-def test_a_latin_hypercube_is_trusted_and_weighed_as_by_a_plain_average():
+def test_intervals_cover_with_eleven_runs_of_three_inputs():
+    """So few runs now and then mislead every candidate alike, so this is judged over several designs."""
+    x = np.stack([qmc.LatinHypercube(3, rng=seed).random(11) for seed in range(6)])
+    model = torchshp.emulate(x[:, None], np.stack([outputs(each) for each in x]))
+    covered = validation.coverage(model.predict(NEW), outputs(NEW))
+    assert covered.mean() > 0.88 and (covered < 0.6).double().mean() < 0.1
+
+
+def test_inputs_that_vary_one_at_a_time_have_no_joint_variation():
+    x = torch.tensor(np.stack([np.resize(SWEEPS, (64, 3)), GRID]))
+    torch.testing.assert_close(joint_variation(x, torch.ones(2, 64, dtype=torch.bool)), x.new_tensor([0, 1]))
+
+
+def test_a_latin_hypercube_needs_no_discrepancy():
     x = qmc.LatinHypercube(3, rng=0).random(30)
-    model = torchshp.emulate(x, responses(x)[0])
-    plain = torchshp.AverageModel([each.subset() for each in model.models], widen=True)
-    plain.fit()
-    inside = 0.1 + 0.8 * NEW
-    assert not model.discrepancy.any()
-    torch.testing.assert_close(model.predict(inside).interval(), plain.predict(inside).interval())
+    assert not torchshp.emulate(x, responses(x)[0]).discrepancy.any()
 
 
 def test_levels_count_shared_and_huddled_values_once():
     x = torch.tensor([[0, 0.5, 0.5, 1, 1, 9], [0, 1e-9, 2, 4, 6, 9], [3, 3, 3, 3, 3, 9]], dtype=torch.float64).T
-    found = trust.levels(x[None], torch.arange(6)[None] < 5)[0]
+    found = levels(x[None], torch.arange(6)[None] < 5)[0]
     torch.testing.assert_close(found, x.new_tensor([2, 3, torch.nan]), equal_nan=True)
 
 
@@ -101,6 +109,7 @@ def test_variances_covariances_draws_and_samples_agree(swept):
 def test_runs_that_fill_the_gaps_take_the_discrepancy_away(swept):
     grown = swept.condition(NEW[:32], responses(NEW[:32]))
     assert not grown.discrepancy.any()
+    grown.fit(warm_start=True)
     assert grown.predict(NEW[:32]).std.mean() < swept.predict(NEW[:32]).std.mean() / 3
 
 

@@ -80,7 +80,7 @@ def test_auto_decides_for_each_member_and_a_state_keeps_the_choice(tmp_path):
 
     plain = torchshp.emulate(X, y, transform="identity")
     older = {name: value for name, value in plain.state_dict().items() if name not in ("assumed_log", "transform_code")}
-    assert model.condition([[0.5, 0.5]], [[-1.0], [2.0], [0.45]]).transform.tolist()[:2] == ["identity", "identity"]
+    assert model.condition([[0.5, 0.5]], [[-1.0], [2.0], [0.45]]).transform.tolist()[:2] == ["shifted log", "identity"]
     model.load_state_dict(older)
     torch.testing.assert_close(model.predict(NEW).mean, plain.predict(NEW).mean)
 

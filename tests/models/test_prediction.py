@@ -8,7 +8,7 @@ from torchshp import problems
 
 def test_moments_quantiles_and_samples_describe_one_distribution(build, uniform, response):
     x, new = uniform(2, 16, 2), uniform(3, 2)
-    prediction = build(x, response(x)).predict(new)
+    prediction = build(x, response(x), transform="identity").predict(new)
     samples, covariance = prediction.sample(20_000, seed=1), prediction.covariance()
     torch.testing.assert_close(covariance.diagonal(dim1=-2, dim2=-1), prediction.variance)
     levels = torch.tensor([1e-4, 0.2, 0.5, 0.975], dtype=torch.float64)
@@ -44,7 +44,7 @@ def test_leading_dimensions_broadcast(uniform, response):
 
 def test_the_draws_mix_to_the_prediction(build, uniform, response):
     x, new = uniform(2, 14, 2), uniform(4, 2)
-    model = build(x, response(x))
+    model = build(x, response(x), transform="identity")
     prediction, draws = model.predict(new), model.draws()
     (mean, variance), df = draws.moments(new), draws.degrees_of_freedom[..., None]
     own = stats.t.cdf(0.3, df, mean, (variance * (df - 2) / df).sqrt().clamp_min(1e-9))

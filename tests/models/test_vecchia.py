@@ -108,7 +108,9 @@ def test_a_masked_member_equals_the_shorter_data_set(uniform, response):
 def test_emulate_can_be_told_to_use_it(uniform, response):
     x, new = uniform(40, 2), uniform(30, 2)
     model = torchshp.emulate(x, response(x), neighbours=10)
-    assert model.summary().count("Vecchia") == 5 and (model.predict(new).mean - response(new)).std() < 0.1
+    assert (
+        model.summary().count("Vecchia") == len(model.models) and (model.predict(new).mean - response(new)).std() < 0.1
+    )
 
 
 def test_what_needs_the_exact_factor_refuses(uniform):

@@ -15,9 +15,9 @@ def fit_for_log_evidence(model):
     """Fit the model as an average does, and return the log evidence that it used. Only this knows of internals."""
     from torchshp.models.auto import weights as weighting
 
-    with patch.object(weighting, "score", wraps=weighting.score) as score:
+    with patch.object(weighting, "useful_evidence", wraps=weighting.useful_evidence) as useful:
         AverageModel([model]).fit(parameter_draws=0)
-    return score.call_args.args[2]
+    return useful.call_args.args[0]
 
 
 NUGGET = 1e-4

@@ -101,7 +101,7 @@ class ClosedFormCorrelation(ProductCorrelation):
 
     @property
     def can_linearise(self) -> bool:
-        return not (hasattr(self.kernel, "warp") and hasattr(self.kernel, "hidden"))
+        return True
 
     def linearise(self, values: Values, x: Tensor) -> LinearisedMatrix:
         kind = LinearisedEmbedding if hasattr(self.kernel, "embedding") else LinearisedMatrix
@@ -134,6 +134,6 @@ def correlation_of(kernel: ParametricKernel, prefix: str) -> Correlation:
         return AutogradCorrelation(kernel, prefix)
     if not (isinstance(kernel.family, families.ExponentialFamily) and kernel.family.has_closed_form):
         return ProductCorrelation(kernel, prefix)
-    if isinstance(kernel.family, families.Gaussian) and not kernel.needs_every_digit:
+    if type(kernel.family) is families.Gaussian and not kernel.needs_every_digit:
         return ExpandedGaussianCorrelation(kernel, prefix)
     return ClosedFormCorrelation(kernel, prefix)

@@ -56,6 +56,12 @@ class ExponentialFamily(Family):
         """P, E and −d log(correlation)/du."""
         raise NotImplementedError
 
+    def join(self, front: Tensor | None, exponent: Tensor) -> Tensor:
+        """The correlation of all the inputs, from their `terms` along dimension 1."""
+        decay = exp(exponent.sum(1), -1)
+        # Far away the polynomials can overflow where the exponential is already zero.
+        return decay if front is None else decay.mul_(front.prod(1).clamp_max_(1e300))
+
 
 @dataclass(frozen=True)
 class Gaussian(ExponentialFamily):
@@ -76,6 +82,37 @@ class Gaussian(ExponentialFamily):
 
     def terms_and_decay(self, u: Tensor) -> tuple[None, Tensor, Tensor]:
         return None, u.square(), u.mul_(2)
+
+
+@dataclass(frozen=True)
+class RadialMatern(Gaussian):
+    """(1 + r + `square` r²) exp(−r), with r = √5 |δ| over all the inputs together: by default, the Matérn 5/2.
+
+    Like the Gaussian it is a function of the sum of squares, and it has the same terms.
+    """
+
+    square: float = 1 / 3
+
+    @property
+    def rate(self) -> float:
+        return math.sqrt(5)
+
+    def __call__(self, delta: Tensor) -> Tensor:
+        return self.product(delta[..., None, None, None])[..., 0, 0]
+
+    def product(self, delta: Tensor) -> Tensor:
+        total = 5 * delta.square().sum(-3)
+        is_near = total < 1e-8  # The root has no derivative at zero, so a series stands in.
+        return torch.where(
+            is_near, 1 - total * exact(0.5 - self.square, total), self._at(total.masked_fill(is_near, 1))
+        )
+
+    def join(self, front: Tensor | None, exponent: Tensor) -> Tensor:
+        return self._at(exponent.sum(1))
+
+    def _at(self, total: Tensor) -> Tensor:
+        r = total.sqrt().clamp_max(1e3)
+        return polynomial((1.0, 1.0, self.square), r) * exp(r, -1)
 
 
 # P, and D = (P − P′)/s, in s = |u|.
@@ -189,13 +226,14 @@ def slope(family: Family, delta: Tensor) -> Tensor:
     return -delta * family(delta) / (1 + delta.square() / exact(2 * alpha, delta))
 
 
-FAMILIES = (Gaussian, Matern, PowerExponential, Cubic, RationalQuadratic)
+FAMILIES = (Gaussian, Matern, RadialMatern, PowerExponential, Cubic, RationalQuadratic)
 NAMED: dict[str, Family] = {
     "gaussian": Gaussian(),
     "matern12": Matern(0.5),
     "matern32": Matern(1.5),
     "matern52": Matern(2.5),
     "matern72": Matern(3.5),
+    "radial_matern52": RadialMatern(),
     "power_exponential": PowerExponential(),
     "cubic": Cubic(),
     "rational_quadratic": RationalQuadratic(),

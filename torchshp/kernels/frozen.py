@@ -11,6 +11,7 @@ from torch import Tensor
 from torchshp.kernels import derivatives, families, separable
 from torchshp.kernels.base import warped
 from torchshp.kernels.correlation import Correlation, ProductCorrelation
+from torchshp.kernels.linear import LinearKernel
 from torchshp.kernels.values import Values, within
 from torchshp.numerics.elementary import TINY, exact
 
@@ -71,6 +72,8 @@ def freeze(correlation: Any, values: Values, runs: Tensor, *, with_slopes: bool 
     """The correlation of a kernel at `values`, which have a row for each of the sets of `runs`, [K, n, d]."""
     kernel = correlation.kernel
     own = within(values, correlation.prefix)
+    if isinstance(kernel, LinearKernel):
+        return correlation
     if not isinstance(kernel, separable.SeparableKernel):
         return _radial(kernel, own, runs)
     if isinstance(kernel.family, families.Matern) and not kernel.family.has_closed_form:
@@ -81,8 +84,8 @@ def freeze(correlation: Any, values: Values, runs: Tensor, *, with_slopes: bool 
     frozen = FrozenProduct(_form_of(kernel), correlation.prefix)
     if not with_slopes:
         return frozen
-    if type(kernel.family) not in families.FAMILIES:
-        raise ValueError("A model with gradients cannot be frozen with a family of your own. Use a built-in one.")
+    if type(kernel.family) not in families.FAMILIES or isinstance(kernel.family, families.RadialMatern):
+        raise ValueError('A model with gradients cannot be frozen with this family. Use one such as "matern52".')
     stacked = derivatives.of_terms(lambda x: frozen.features(values, x).mT, runs)
     jacobian = stacked.unflatten(1, (-1, runs.shape[1]))[:, 1:].mT
     return FrozenProduct(frozen.kernel, frozen.prefix, jacobian)

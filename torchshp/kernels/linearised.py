@@ -3,7 +3,8 @@
 Each parameter moves one feature only, so all the derivatives together cost a few passes over each feature's pairs.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,7 +29,7 @@ class Sensitivity(NamedTuple):
 
 
 class LinearisedMatrix:
-    """For a kernel with log lengthscales, and with a warp or a learnt projection but not both.
+    """For a kernel with log lengthscales.
 
     Attributes:
         matrix: [K, n, n].
@@ -44,12 +45,27 @@ class LinearisedMatrix:
         self._features = self._inputs[:, :, 0]
         self._by_hidden: dict[str, Tensor] = {}
         if hasattr(kernel, "hidden"):
-            own = within(values, "hidden")
-            coordinate = kernel.hidden.evaluate(own, x)
-            self._by_hidden = kernel.hidden.derivatives(own, x, coordinate)
+            coordinate = kernel.hidden.evaluate(within(values, "hidden"), inputs[:, :, 0].mT)
             self._features = torch.cat([self._features, coordinate], 1)
+            self._project(kernel, values, inputs[:, :, 0].mT, inputs[:, :, 1:], range(x.shape[-1]))
+        self._correlate(kernel, values)
+
+    def _project(self, kernel: Any, values: Values, points: Tensor, by_warp: Tensor, lines: Sequence[int]) -> None:
+        """The tangents of a projection of warped `points`, whose first coordinates are the inputs `lines`."""
+        own = within(values, "hidden")
+        self._by_hidden = {
+            f"hidden.{name}": each
+            for name, each in kernel.hidden.derivatives(own, points, self._features[:, -1:]).items()
+        }
+        if by_warp.shape[2]:
+            rates = torch.zeros_like(by_warp[:, :, 0])
+            rates[:, list(lines)] = kernel.hidden.slopes(own, points)[:, : len(lines)]
+            self._by_hidden["warp.raw_slope"] = (by_warp * rates[:, :, None]).transpose(1, 2).flatten(1, 2)
+
+    def _correlate(self, kernel: separable.SeparableKernel, values: Values) -> None:
         self._share = separable.shares(kernel, values)
-        self.matrix = products.gram(family, self._features, self._share)
+        self.matrix = products.gram(self._family, self._features, self._share)
+        self._factor = products.factor_of_slopes(self._family, self._features, self.matrix)
 
     def sensitivities(self, weights: Tensor, vector: Tensor) -> dict[str, Sensitivity]:
         """By the parameter's name."""
@@ -64,16 +80,19 @@ class LinearisedMatrix:
         if self._share is not None:
             slope = self._share[:, :inputs] * (1 - self._share[:, :inputs])
             result["raw_share"] = Sensitivity(found.by_shares * slope[..., 0], found.moved_by_shares * slope)
-        return result | self._of_hidden(weights, vector)
+        return self._with_projection(result, weights, vector)
 
-    def _of_hidden(self, weights: Tensor, vector: Tensor) -> dict[str, Sensitivity]:
+    def _with_projection(
+        self, found: dict[str, Sensitivity], weights: Tensor, vector: Tensor
+    ) -> dict[str, Sensitivity]:
         if not self._by_hidden:
-            return {}
+            return found
         tangents = torch.cat(list(self._by_hidden.values()), 1)
         along = self._along(slice(-1, None), tangents[:, None], weights, vector)[1]
         sizes = [each.shape[1] for each in self._by_hidden.values()]
-        parts = map(Sensitivity, *(each[:, 0].split(sizes, 1) for each in along))
-        return dict(zip((f"hidden.{name}" for name in self._by_hidden), parts, strict=True))
+        for name, *own in zip(self._by_hidden, *(each[:, 0].split(sizes, 1) for each in along), strict=True):
+            found[name] = Sensitivity(*(map(torch.add, found[name], own) if name in found else own))
+        return found
 
     def _along(
         self, features: slice, tangents: Tensor, weights: Tensor, vector: Tensor
@@ -84,7 +103,7 @@ class LinearisedMatrix:
         """
         share = None if self._share is None else self._share[:, features]
         vectors = torch.nn.functional.pad(tangents, (0, 0, 1, 0), value=1.0) * vector[:, None, None]
-        found = products.derivatives(self._family, self._features[:, features], share, self.matrix, weights, vectors)
+        found = products.derivatives(self._family, self._features[:, features], share, self._factor, weights, vectors)
         gradient = (tangents * found.by_features[:, :, None]).sum(-1)
         return found, Sensitivity(gradient, tangents * found.moved[:, :, :1] - found.moved[:, :, 1:])
 
@@ -98,20 +117,20 @@ class LinearisedEmbedding(LinearisedMatrix):
         self._x = x
         self._is_isotropic = values["raw_lengthscale"].shape[-1] < x.shape[-1]
         self._rates = exp(values["raw_lengthscale"], -1).mT.expand(-1, x.shape[-1], 1)
-        self._features = separable.features(kernel, values, warped(kernel, values, x))
+        points = warped(kernel, values, x)
+        self._features = separable.features(kernel, values, points)
         topology = self._embedding.topology
         self._inputs = self._features[:, : len(self._embedding.parents), None]
+        by_warp = x.mT[:, :, None][:, :, :0]
         if hasattr(kernel, "warp"):
-            by_warp = kernel.warp.with_derivatives(within(values, "warp"), x)[:, :, 1:] * self._rates[..., None]
+            by_warp = kernel.warp.with_derivatives(within(values, "warp"), x)[:, :, 1:]
             others = self._inputs.shape[1] - len(topology.lines)
-            by_warp = torch.nn.functional.pad(by_warp[:, topology.lines], (0, 0, 0, 0, 0, others))
-            self._inputs = torch.cat([self._inputs, by_warp], 2)
+            scaled = (by_warp * self._rates[..., None])[:, topology.lines]
+            self._inputs = torch.cat([self._inputs, torch.nn.functional.pad(scaled, (0, 0, 0, 0, 0, others))], 2)
         self._by_hidden = {}
         if hasattr(kernel, "hidden"):
-            own = within(values, "hidden")
-            self._by_hidden = kernel.hidden.derivatives(own, topology.spread(x), self._features[:, -1:])
-        self._share = separable.shares(kernel, values)
-        self.matrix = products.gram(family, self._features, self._share)
+            self._project(kernel, values, topology.spread(points), by_warp, topology.lines)
+        self._correlate(kernel, values)
 
     def sensitivities(self, weights: Tensor, vector: Tensor) -> dict[str, Sensitivity]:
         parents = self._embedding.parents
@@ -132,7 +151,7 @@ class LinearisedEmbedding(LinearisedMatrix):
             corners = self._embedding.corners(vector)
             result["embedding.raw_apart"] = stretch.summed(torch.nn.functional.pad(corners, (0, PLANE * len(corners))))
             result["embedding.raw_place"] = self._of_places(weights, vector)
-        return result | self._of_hidden(weights, vector)
+        return self._with_projection(result, weights, vector)
 
     def _of_places(self, weights: Tensor, vector: Tensor) -> Sensitivity:
         topology = self._embedding.topology

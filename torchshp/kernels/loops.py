@@ -1,7 +1,8 @@
 """The compiled loops of `products.py` and `warps.py`, which say what each array is.
 
 Features u are already times the family's rate. A `form` is the coefficients of a Matérn's P and then of P − P′, four
-of each, or is empty for the Gaussian. An empty `share` stands for none.
+of each, or is empty for the Gaussian, or is the one coefficient of a radial Matérn.
+An empty `share` stands for none.
 """
 
 import numpy as np
@@ -41,7 +42,8 @@ def correlate(
     matters little have small arguments, for which a short series is as exact.
     """
     count = len(out)
-    p0, p1, p2, p3 = (form[0], form[1], form[2], form[3]) if len(form) else (1.0, 0.0, 0.0, 0.0)
+    is_matern = len(form) > 1
+    p0, p1, p2, p3 = (form[0], form[1], form[2], form[3]) if is_matern else (1.0, 0.0, 0.0, 0.0)
     for b in range(count):
         out[b] = 1.0
         sums[b] = 0.0
@@ -50,16 +52,16 @@ def correlate(
         others = right[j, first:]
         w = share[j] if len(share) else 1.0
         farthest = max(own - right_ranges[j, 0], right_ranges[j, 1] - own)
-        if len(form) and not len(share):
+        if is_matern and not len(share):
             for b in range(count):
                 s = abs(own - others[b])
                 out[b] *= p0 + s * (p1 + s * (p2 + s * p3))
                 sums[b] += s
-        elif len(form) and farthest <= SMALL_ARGUMENT:
+        elif is_matern and farthest <= SMALL_ARGUMENT:
             for b in range(count):
                 s = abs(own - others[b])
                 out[b] *= 1 - w + w * (p0 + s * (p1 + s * (p2 + s * p3))) * small_decay(s)
-        elif len(form):
+        elif is_matern:
             for b in range(count):
                 s = abs(own - others[b])
                 out[b] *= 1 - w + w * (p0 + s * (p1 + s * (p2 + s * p3))) * exp(-s)
@@ -80,7 +82,12 @@ def correlate(
         else:
             for b in range(count):
                 out[b] *= 1 - w + w * exp(-((own - others[b]) ** 2))
-    if not len(share):
+    if len(form) == 1:
+        square = form[0]
+        for b in range(count):
+            r = min(np.sqrt(sums[b]), 1e3)
+            out[b] = (1 + r * (1 + r * square)) * exp(-r)
+    elif not len(share):
         for b in range(count):
             # Far away the polynomials can overflow where the exponential is already zero.
             out[b] = (1e300 if out[b] > 1e300 else out[b]) * exp(-sums[b])
@@ -121,7 +128,7 @@ def gram(start: int, stop: int, form: ndarray, share: ndarray, u: ndarray, out: 
 def _slopes(form: ndarray, w: float, u: ndarray, a: int, row: ndarray, by_feature: ndarray, by_share: ndarray) -> None:
     """The derivatives of R[a, :a] by one feature of point a, and by its share w if that is not negative."""
     own = u[a]
-    if not len(form):
+    if len(form) <= 1:
         if w < 0:
             for b in range(a):
                 by_feature[b] = 2 * (u[b] - own) * row[b]

@@ -16,14 +16,22 @@ class ExchangeablePrior(gpytorch.priors.Prior):
 
     def __init__(self, loc: Tensor, sd: float, spread: float) -> None:
         torch.nn.Module.__init__(self)
-        size = len(loc)
-        average = loc.new_full((size, size), 1 / size)
-        contrast = torch.eye(size, dtype=loc.dtype, device=loc.device) - average
         self.register_buffer("loc", loc)
-        self.register_buffer("precision", average / (size * sd**2) + contrast / spread**2)
+        self.register_buffer("precision", self._precision(sd, spread))
         self._batch_shape = torch.Size()
-        self._event_shape = torch.Size([size])
+        self._event_shape = loc.shape
         self._validate_args = False
+
+    def _precision(self, sd: float, spread: float) -> Tensor:
+        size = len(self.loc)
+        average = self.loc.new_full((size, size), 1 / size)
+        contrast = torch.ones_like(self.loc).diag() - average
+        return average / (size * sd**2) + contrast / spread**2
+
+    def move(self, centre: float, sd: float, spread: float) -> None:
+        """Become another prior of the same size."""
+        self.loc.fill_(centre)
+        self.precision.copy_(self._precision(sd, spread))
 
     def log_prob(self, x: Tensor) -> Tensor:
         offset = x - self.loc

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchshp.kernels import loops
-from torchshp.kernels.families import ExponentialFamily, Family, Gaussian, Matern
+from torchshp.kernels.families import ExponentialFamily, Family, Gaussian, Matern, RadialMatern
 from torchshp.numerics import jit, memory
 from torchshp.numerics.elementary import exp
 
@@ -32,6 +32,8 @@ def compiled_form(family: Family) -> np.ndarray | None:
     """The family as the compiled loops take it, if they can."""
     if type(family) is Matern:
         return _matern_form(family.front)
+    if type(family) is RadialMatern:
+        return np.array([family.square])
     return np.zeros(0) if type(family) is Gaussian else None
 
 
@@ -75,7 +77,7 @@ def _cross_in_pieces(family: ExponentialFamily, left: Tensor, right: Tensor, sha
         for rows in memory.pieces(count, size):
             front, exponent = family.terms(left[rows, :, :, None] - right[rows, :, None, columns])
             if share is None:
-                result[rows, :, columns] = _product(front, exponent)
+                result[rows, :, columns] = family.join(front, exponent)
             else:
                 result[rows, :, columns] = _blend(_each(front, exponent), share[rows]).prod(1)
     return result
@@ -94,6 +96,11 @@ def gram(family: ExponentialFamily, features: Tensor, share: Tensor | None) -> T
     return result
 
 
+def factor_of_slopes(family: ExponentialFamily, features: Tensor, matrix: Tensor) -> Tensor:
+    """What the family's decay multiplies in the derivatives of R, which is `matrix`. For a product it is R."""
+    return gram(RadialMatern(0.0), features, None).div_(6) if isinstance(family, RadialMatern) else matrix
+
+
 class Derivatives(NamedTuple):
     """With G_j the derivatives of R[a, b] by feature j of point a, and H_j those by its share."""
 
@@ -106,7 +113,7 @@ class Derivatives(NamedTuple):
 def derivatives(
     family: ExponentialFamily, features: Tensor, share: Tensor | None, matrix: Tensor, weights: Tensor, vectors: Tensor
 ) -> Derivatives:
-    """For any of the features of R, which is `matrix`. `weights` is symmetric, and `vectors` is [K, d, T, n]."""
+    """For any features. `matrix` is `factor_of_slopes`, `weights` is symmetric, and `vectors` is [K, d, T, n]."""
     u = features * family.rate
     count, inputs, n = u.shape
     found = Derivatives(*(u.new_zeros(shape) for shape in (u.shape, (count, inputs), vectors.shape, u.shape)))
@@ -156,12 +163,6 @@ def expanded_gaussian(left: Tensor, right: Tensor) -> Tensor:
     return exp(torch.baddbmm(own.mT + other, left.mT, right, alpha=-2), -0.5)
 
 
-def _product(front: Tensor | None, exponent: Tensor) -> Tensor:
-    decay = exp(exponent.sum(1), -1)
-    # Far away the polynomials can overflow where the exponential is already zero.
-    return decay if front is None else decay.mul_(front.prod(1).clamp_max_(1e300))
-
-
 def _each(front: Tensor | None, exponent: Tensor) -> Tensor:
     decay = exp(exponent, -1)
     return decay if front is None else decay.mul_(front)
@@ -186,5 +187,6 @@ class _Gram(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor) -> tuple[None, Tensor, Tensor | None]:
         features, share, matrix = ctx.saved_tensors
         no_vectors = features[:, :, None][:, :, :0]
+        matrix = factor_of_slopes(ctx.family, features, matrix)
         found = derivatives(ctx.family, features, share, matrix, cotangent + cotangent.mT, no_vectors)
         return None, found.by_features / 2, None if share is None else found.by_shares[..., None] / 2

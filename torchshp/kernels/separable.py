@@ -31,7 +31,12 @@ class SeparableKernel(ParametricKernel):
         self.family = families.family(family)
         self.has_fast_route = self.family.has_closed_form
         if additive:
-            self.register_parameter("raw_share", parameter(*self.batch_shape, 1, self.ard_num_dims or 1))
+            self.make_additive(self.ard_num_dims or 1)
+
+    def make_additive(self, inputs: int) -> None:
+        if isinstance(self.family, families.RadialMatern):
+            raise ValueError('A radial kernel has no factor for each input. Leave out `additive`, or use "matern52".')
+        self.register_parameter("raw_share", parameter(*self.batch_shape, 1, inputs))
 
     def evaluate(self, values: Values, x1: Tensor, x2: Tensor | None = None, *, fast: bool = False) -> Tensor:
         """[..., n, m] correlations at the raw parameters `values`. `fast` is accepted, and changes nothing."""

@@ -80,6 +80,11 @@ class LearntProjection(gpytorch.Module):
         rate = exp(values["raw_length"], -1)
         return {"raw_direction": linear * rate, "raw_bend": quadratic * rate, "raw_length": -coordinate}
 
+    def slopes(self, values: Values, x: Tensor) -> Tensor:
+        """Those of the coordinate by each input, [K, d, n]."""
+        near = (2 * x.mT - 1).clamp(-REACH, REACH)
+        return 2 * (values["raw_direction"].mT + 2 * values["raw_bend"].mT * near) * exp(values["raw_length"], -1)
+
 
 def _projection_terms(x: Tensor) -> tuple[Tensor, Tensor]:
     t = 2 * x.mT - 1

@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchshp import data
+from torchshp import data, legacy
 from torchshp.alerts import warn
 from torchshp.inference.fit import small_sample
 from torchshp.inference.fit.curvature import Spread, spread_of
@@ -18,8 +18,10 @@ from torchshp.inference.likelihood.laplace import QUICK_NEWTON_STEPS
 from torchshp.inference.predict.inflation import VarianceInflation
 from torchshp.inference.predict.posterior import Component, Posterior
 from torchshp.models.auto import weights as weighting
+from torchshp.models.auto.design import Design
+from torchshp.models.auto.policy import DEFAULT, Policy
 from torchshp.models.bridge.assembly import assemble
-from torchshp.models.bridge.binding import Binding, Standing, bind
+from torchshp.models.bridge.binding import Binding, Cutoff, bind
 from torchshp.models.emulator import Emulator
 from torchshp.models.process import Process
 from torchshp.models.results import summary
@@ -38,20 +40,18 @@ class _Default(int):
     """A number that the caller did not give."""
 
 
-_FREE_WEIGHTS = 17  # those of eight inputs
-_GREATEST_CHARGE = 12.0  # in log density
 _CLOSE = 0.005
 _USUAL_DRAWS = _Default(16)
 
 
 @registered
 class AverageModel(Emulator):
-    """The mixture of several models, weighted for each member by their evidence and their held-out score.
+    """The mixture of several models, weighted for each member by their evidence.
 
     Args:
         models: `GPModel`s and `SHPModel`s of the same runs. They are held, not copied, and `fit` fits them all. Until
             then they have equal weights.
-        widen: Scale the intervals by how much of the weight one model takes, as `emulate` does.
+        widen: Scale every spread by 0.75 + 0.75 Σ weight², since a lone winner has no others to disagree with.
 
     Attributes:
         models: The models.
@@ -92,6 +92,10 @@ class AverageModel(Emulator):
         return any(model.is_fitted for model in self._processes)
 
     @property
+    def _policy(self) -> Policy:
+        return DEFAULT
+
+    @property
     def _processes(self) -> list[Process]:
         return [model for model in self.models if isinstance(model, Process)]
 
@@ -104,8 +108,8 @@ class AverageModel(Emulator):
             warm_start: Search from the present parameters, as after `condition`, and not from scratch.
             parameter_draws: About how many draws of θ the models share. 0 plugs in the estimates. Unless it is
                 given, a model that needs a pilot fit takes no draw of θ and only four of the latent, because so many
-                runs leave little room for either and make each draw costly. For the same reason `emulate` takes 8 from
-                50 well spread runs, and 4 from 120.
+                runs leave little room for either and make each draw costly. For the same reason `emulate` takes fewer
+                above 50 runs, down to 4 from 200.
 
         Returns:
             For each member, the report of its heaviest model.
@@ -113,10 +117,9 @@ class AverageModel(Emulator):
         total = data.require_count(parameter_draws, "parameter_draws", 0)
         bindings = [bind(model) for model in self.models]
         _warn_of_other_gradients(bindings)
-        fits, spreads, scores = zip(*self._fit_each(bindings, warm_start), strict=True)
-        surplus = self.y.new_tensor([self._surplus(binding) for binding in bindings])
-        weights = self._weigh(bindings, weighting.discount_leads(torch.stack(scores, -1), surplus))
-        self.weights = self.runs.shaped(weights)
+        fits, spreads, log_weights = zip(*self._fit_each(bindings, warm_start), strict=True)
+        weights = weighting.normalised(torch.stack(log_weights, -1))
+        self._keep_weights(weights)
         self._cached = None
 
         # A model of no weight is drawn from too, once, so that it can be used on its own and is saved whole.
@@ -136,37 +139,41 @@ class AverageModel(Emulator):
         return FitReport.of(self.runs, *outcome)
 
     def _fit_each(self, bindings: list[Binding], warm_start: bool) -> Iterator[tuple[Fit, Spread, Tensor]]:
-        """Each model's fit, spread of θ and score. One that falls far behind an earlier one is left unfinished."""
-        rival = self.y.new_full((self.runs.members,), -torch.inf)
-        for binding in progress.track(bindings, "Fitting"):
-            fit = binding.fit(effort_for(binding, self._effort()), warm_start, self._standing(rival))
+        """Each model's fit, spread of θ and log weight."""
+        gain = weighting.gain(Design.of(self.runs), self._policy)
+        best = torch.full_like(gain, -torch.inf)
+        each = zip(progress.track(bindings, "Fitting"), self._log_odds(), self._efforts(), strict=True)
+        for binding, log_odds, effort in each:
+            cutoff = self._cutoff(best - log_odds, gain)
+            fit = binding.fit_as_candidate(effort_for(binding, effort), warm_start, cutoff)
             spread = spread_of(fit)
-            is_dropped = fit.status == Status.PRUNED
-            score = torch.full_like(rival, -torch.inf)
-            if not is_dropped.all():
-                encoding = binding.encoded.encoding
-                score, evidence = weighting.score(fit, encoding, weighting.log_evidence(fit, spread, encoding))
-                rival = torch.fmax(rival, evidence.nan_to_num(-torch.inf, -torch.inf, -torch.inf))
-            yield fit, spread, score.masked_fill(is_dropped, -torch.inf)
+            is_pruned = fit.status == Status.PRUNED
+            log_weight = torch.full_like(best, -torch.inf)
+            if not is_pruned.all():
+                encoding, policy = binding.encoded.encoding, self._policy
+                excess = weighting.excess_of(fit, encoding, policy)
+                evidence = weighting.useful_evidence(weighting.log_evidence(fit, spread, encoding), excess, policy)
+                log_weight = (log_odds + gain * evidence).masked_fill(is_pruned, -torch.inf)
+                best = torch.maximum(best, log_weight.nan_to_num(-torch.inf, -torch.inf, -torch.inf))
+            yield fit, spread, log_weight
 
-    def _standing(self, rival: Tensor) -> Standing | None:
+    def _log_odds(self) -> list[Tensor]:
+        """[B] for each model."""
+        return [self.y.new_zeros(self.runs.members)] * len(self.models)
+
+    def _cutoff(self, best: Tensor, gain: Tensor) -> Cutoff | None:
         """None, because a user's own models are all fitted to the end."""
         return None
-
-    def _surplus(self, binding: Binding) -> int:
-        """How many of a model's parameters could win it evidence by overfitting."""
-        return _surplus_weights(binding)
 
     def _usual_draws(self) -> Tensor:
         """[B], of θ."""
         return self.y.new_full((self.runs.members,), _USUAL_DRAWS)
 
-    def _effort(self) -> Effort:
-        return EFFORT
+    def _efforts(self) -> list[Effort]:
+        return [EFFORT] * len(self.models)
 
-    def _weigh(self, bindings: list[Binding], scores: Tensor) -> Tensor:
-        """The weights [B, models] of the fitted models."""
-        return weighting.weights(scores)
+    def _keep_weights(self, weights: Tensor) -> None:
+        self.weights = self.runs.shaped(weights)
 
     def _make_posterior(self) -> Posterior:
         return posterior_of(self)
@@ -208,24 +215,15 @@ class AverageModel(Emulator):
 
 
 def effort_for(binding: Binding, effort: Effort) -> Effort:
-    """With two more steps for each entry of θ.
-
-    A learnt projection of many inputs goes on gaining by fitting the accidents of the runs, and then misleads. So its
-    search ends once a step gains less than a charge that grows as the small-sample term of Akaike's criterion.
-    """
-    effort = replace(effort, max_steps=effort.max_steps + 2 * binding.layout.size)
-    return effort.no_finer_than(min(1.25 * _surplus_weights(binding) ** 2 / binding.runs.most, _GREATEST_CHARGE))
+    """With two more steps for each entry of θ."""
+    return replace(effort, max_steps=effort.max_steps + 2 * binding.layout.size)
 
 
 def _is_unfinished(fit: Fit) -> Tensor:
-    """[B]. A last creep along a valley is of no account if the runs are scant, or are already predicted closely."""
+    """[B]. A last creep along a valley is of no account if the runs are few, or are already predicted closely."""
     size = fit.problem.observations.size
     typical_error = (-fit.peak / size).exp() / size.sqrt()  # of each encoded run, given those before it
-    return (fit.status == Status.MAX_STEPS) & ~small_sample.marks(fit.problem) & (typical_error > _CLOSE)
-
-
-def _surplus_weights(binding: Binding) -> int:
-    return max(int(binding.layout.entries("kernel.hidden", "").sum()) - _FREE_WEIGHTS, 0)
+    return (fit.status == Status.MAX_STEPS) & ~small_sample.has_few_runs(fit.problem) & (typical_error > _CLOSE)
 
 
 def _warn_of_other_gradients(bindings: list[Binding]) -> None:
@@ -255,7 +253,7 @@ def posterior_of(model: Emulator) -> Posterior:
     """The draws of an average or a single model."""
     components = components_of(model)
     if model.options.get("widen"):
-        widening = weighting.widening(torch.stack([share for _, share in shares_of(model)], -1))
+        widening = legacy.widening(torch.stack([share for _, share in shares_of(model)], -1))
         components = [replace(component, inflation=VarianceInflation(widening)) for component in components]
     return assemble(components, model.runs)
 

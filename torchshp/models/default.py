@@ -8,17 +8,14 @@ import torch
 from torch import Tensor
 
 from torchshp.data import ArrayLike
-from torchshp.models.auto.policy import Policy
+from torchshp.models.auto.candidates import candidates
+from torchshp.models.auto.policy import DEFAULT, Policy
 from torchshp.models.average import AverageModel
 from torchshp.models.gp import GPModel
 from torchshp.models.guarded import GuardedAverage
 from torchshp.models.prepare import outliers as outlying
 from torchshp.models.prepare.preparation import prepare
-from torchshp.models.process import Process
 from torchshp.models.runs import Runs, changes
-from torchshp.models.runs.encoded import encode
-from torchshp.models.shp import SHPModel
-from torchshp.trends import Trend
 
 
 def emulate(
@@ -35,9 +32,9 @@ def emulate(
     outliers: bool = False,
     seed: int = 0,
 ) -> AverageModel:
-    """Fit a few structures, with their parameters' uncertainty, and return their weighted average.
+    """Fit a few candidate models, with their parameters' uncertainty, and return their weighted average.
 
-    Which structures those are may change between releases. A saved model keeps its own.
+    Which models those are may change between releases. A saved model keeps its own.
 
     Args:
         x: Inputs, [..., n, d].
@@ -49,10 +46,10 @@ def emulate(
         mask: [..., n], true where a run counts. Other runs may hold NaN.
         bounds: A `Space`, or [2, d], the box to scale to the unit cube. The default is the range of each member's runs.
             Without a `Space`, columns of text are categories, and an input over decades is tried on the log scale.
-        transform: The scale on which y is modelled: "identity", "log" or "logit". "auto" takes a transform for each
-            member whose held-out runs it predicts clearly better.
+        transform: The scale on which y is modelled: "identity", "log" or "logit". "auto" learns a transform for
+            each member, which may be one of those or lie between them.
         limits: A pair (lower, upper) of values at which y sticks, with None for no limit. Runs there are censored.
-        outliers: Set aside runs whose outputs are wildly unlike those nearby, and mark them in the model's `outliers`.
+        outliers: Set aside runs whose outputs are far from those nearby, and mark them in the model's `outliers`.
         seed: Of every random choice.
     """
     if not isinstance(outliers, bool | np.bool_):
@@ -62,49 +59,20 @@ def emulate(
     return model
 
 
-def unfitted(given: Runs, neighbours: int | str | None = "auto", outliers: bool = False, seed: int = 0) -> AverageModel:
+def unfitted(
+    given: Runs, neighbours: int | str | None = "auto", outliers: bool = False, seed: int = 0, policy: Policy = DEFAULT
+) -> AverageModel:
     """The model that `emulate` fits."""
     given = given.replace(domain=replace(given.domain, tries_log=True))
-    runs = _prepared(given, given.mask)
+    runs = _prepared(given, given.mask, policy)
     set_aside = outlying.find(runs) if outliers else torch.zeros_like(runs.mask)
     if set_aside.any():
-        runs = _prepared(given, ~set_aside)
-    shared = runs.arguments() | {"neighbours": neighbours, "seed": seed}
-    models, odds = zip(*_structures(runs, shared), strict=True)
-    model = GuardedAverage(models, odds=odds, policy=Policy())
+        runs = _prepared(given, ~set_aside, policy)
+    models = candidates(runs, policy, neighbours=neighbours, seed=seed)
+    model = GuardedAverage(models, odds=[1.0] * len(models), policy=policy)
     model.set_aside.copy_(set_aside)
     return model
 
 
-def _prepared(runs: Runs, mask: Tensor) -> Runs:
-    return prepare(Runs.of(**changes.subset(runs, mask)), GPModel)
-
-
-def _structures(runs: Runs, shared: dict[str, Any]) -> list[tuple[Process, float]]:
-    """Each with its prior odds, which count where the runs say little."""
-    # An SHP cannot take both gradients and noise.
-    volatile = GPModel if runs.grad is not None and runs.has_variances else SHPModel
-    # With noise it needs a factor for each draw, and its volatility can pose as the mean. So only one is tried.
-    seldom = GPModel if runs.has_variances else SHPModel
-    topology = runs.domain.topology
-    encoded = encode(runs, Trend("constant", topology))
-    has_runs_to_spare = encoded.observations.df[encoded.usable].min() >= runs.inputs + len(topology.circles) + 3
-    several = runs.inputs > 1
-    # With one input a learnt projection is only another warp, so a model that never takes wiggles for noise stands in.
-    last = (
-        GPModel(**shared, kernel="gaussian", additive=True, warp="hidden") if several else seldom(**shared, nugget=1e-9)
-    )
-    if runs.noise.varies:  # Noise hides a front, so a rough model of its own has more to offer.
-        rough = GPModel(**shared, kernel="matern32", warp=True, additive=several), 3.0
-    else:  # A kink or front across the inputs, which few runs suggest far more often than there is one.
-        rough = GPModel(**shared, warp="hidden"), 0.25
-    return [
-        # Smooth, and then rougher, with a lengthscale that varies along each input.
-        (seldom(**shared, kernel="gaussian", warp=True, additive=several), 3.0),
-        (volatile(**shared, warp=True, additive=several), 3.0),
-        # Nearly linear, perhaps with glitches. The trend needs a few runs to spare.
-        (seldom(**shared, trend="linear" if has_runs_to_spare else "constant"), 1.0),
-        rough,
-        # A smooth ridge.
-        (last, 3.0),
-    ]
+def _prepared(runs: Runs, mask: Tensor, policy: Policy) -> Runs:
+    return prepare(Runs.of(**changes.subset(runs, mask)), GPModel, policy)

@@ -24,7 +24,6 @@ from torchshp.models.runs import Runs, changes
 from torchshp.models.runs.encoded import working
 from torchshp.numerics.batch import Folding
 from torchshp.numerics.elementary import Random
-from torchshp.space.outputs import TRANSFORMS
 
 _THINNING_STREAM = 5
 
@@ -50,8 +49,11 @@ class Emulator(Model, gpytorch.Module):
 
     @property
     def transform(self) -> np.ndarray:
-        """[...], the scale on which each member's output is modelled: "identity", "log" or "logit"."""
-        return np.array(TRANSFORMS)[self.runs.output_scale.code.cpu().numpy()].reshape(self.batch_shape)
+        """[...], the scale on which each member's output is modelled: "identity", "log" or "logit".
+
+        One that "auto" learnt may also be "shifted log" or "reflected log".
+        """
+        return np.array(self.runs.output_scale.names()).reshape(self.batch_shape)
 
     @property
     def options(self) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -12,30 +13,27 @@ from torchshp import legacy
 from torchshp.inference.fit.search import Effort
 from torchshp.inference.predict.inflation import VarianceInflation
 from torchshp.inference.predict.posterior import Posterior
-from torchshp.models.auto import trust
 from torchshp.models.auto import weights as weighting
-from torchshp.models.auto.folds import FoldsOfMembers
+from torchshp.models.auto import width
+from torchshp.models.auto.candidates import burden
+from torchshp.models.auto.design import Design
 from torchshp.models.auto.policy import Policy
-from torchshp.models.average import EFFORT, AverageModel, components_of, effort_for, posterior_of
+from torchshp.models.average import EFFORT, AverageModel, components_of, posterior_of
 from torchshp.models.bridge.assembly import assemble
-from torchshp.models.bridge.binding import Binding, Standing, bind
+from torchshp.models.bridge.binding import Cutoff
 from torchshp.models.gp import GPModel
 from torchshp.models.prepare import outliers as outlying
 from torchshp.models.prepare.preparation import prepare
 from torchshp.models.process import Process
 from torchshp.models.runs import Runs
-from torchshp.models.runs.encoded import ordered_x, working
 from torchshp.models.saving import options
 from torchshp.models.saving.archive import registered
 from torchshp.models.shp import SHPModel
-from torchshp.numerics import progress
-from torchshp.numerics.batch import indices
+from torchshp.space.learnt import LearntTransform
 
-_RUNS_FOR_RIPPLES = 100  # From this many runs, a second start with short lengthscales may tell ripples from noise.
-_RUNS_THAT_HALVE_DRAWS = (50, 120)
-_LARGEST_REFIT = 1500  # runs × inputs
-_TRUST_WITHOUT_FOLDS = 0.3
-_SURPLUS_OF_A_LATENT = 7
+_RUNS_FOR_RIPPLES = 100  # From this many runs, the first candidate also starts short, to tell ripples from noise.
+_RUNS_TIMES_DRAWS = 800
+_FEWEST_DRAWS = 4
 _FORM = ("kernel", "trend", "nugget", "warp", "additive", "latent_kernel")
 
 
@@ -71,69 +69,43 @@ class GuardedAverage(AverageModel):
     def outliers(self) -> Tensor:
         return self.set_aside
 
-    def _effort(self) -> Effort:
-        return EFFORT if self.runs.most < _RUNS_FOR_RIPPLES else replace(EFFORT, starts=2, latent_starts=1)
+    def _efforts(self) -> list[Effort]:
+        return efforts_of(self.runs, len(self.models))
 
-    def _judge_design(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The discrepancy's shares, each input's levels, and the trust."""
-        runs = self.runs
-        if "design" not in runs.cache:
-            shares = _discrepancy_shares(runs)
-            observations = bind(self.models[0]).encoded.observations
-            rows_per_run = observations.size / observations.counted.sum(-1)  # Gradients say as much as more levels.
-            levels = trust.levels(ordered_x(runs), runs.flat(runs.merged.mask)) * rows_per_run[:, None]
-            contrasts = sum(count - 1 for _, count in observations.topology.categories)
-            runs.cache["design"] = shares, levels, trust.trust(levels, shares[:, 0], contrasts)
-        return runs.cache["design"]
+    @property
+    def _policy(self) -> Policy:
+        return self.policy
 
-    def _standing(self, rival: Tensor) -> Standing:
-        is_small_sample = self._judge_design()[2] < 1
-        return Standing(rival.masked_fill(is_small_sample, -torch.inf), is_small_sample)
+    def _log_odds(self) -> list[Tensor]:
+        burdens = self.y.new_tensor([burden(model) for model in self._processes])
+        given = self.y.new_tensor(self._options["odds"]).log()
+        return list((given + weighting.log_prior(burdens, Design.of(self.runs), self.policy)).unbind(-1))
 
-    def _surplus(self, binding: Binding) -> int:
-        """Under noise, a volatility that poses as the mean wins evidence that its predictions do not bear out."""
-        is_doubted = isinstance(binding.model, SHPModel) and binding.runs.has_variances
-        return super()._surplus(binding) + _SURPLUS_OF_A_LATENT * is_doubted
+    def _cutoff(self, best: Tensor, gain: Tensor) -> Cutoff:
+        return partial(weighting.least_useful_peak, best=best, gain=gain)
 
     def _usual_draws(self) -> Tensor:
-        if self.runs.domain.topology.simplices:  # A rare level's place stays in doubt, however many the runs.
-            return super()._usual_draws()
-        runs = self.runs.flat(self.runs.merged.mask).sum(-1) * (self._judge_design()[2] == 1)
-        return super()._usual_draws() / 2 ** sum(runs >= count for count in _RUNS_THAT_HALVE_DRAWS)
+        usual = super()._usual_draws()
+        if self.runs.domain.topology.simplices:  # A rare level's place stays uncertain, however many the runs.
+            return usual
+        return (_RUNS_TIMES_DRAWS / Design.of(self.runs).size).clamp_min(_FEWEST_DRAWS).minimum(usual)
 
-    def _weigh(self, bindings: list[Binding], scores: Tensor) -> Tensor:
-        shares, levels, trusted = self._judge_design()
-        fold_crps = torch.ones_like(scores)
-        doubted = indices((trusted < 1) & self.runs.flat(self.usable))
-        if self.runs.most * self.runs.inputs > _LARGEST_REFIT:
-            trusted = trusted.clamp_min(_TRUST_WITHOUT_FOLDS)
-        elif len(doubted):
-            folds = FoldsOfMembers(self.runs.merged, doubted, bindings[0].options["seed"])
-            each = [
-                folds.crps(binding, effort_for(binding, EFFORT)) for binding in progress.track(bindings, "Checking")
-            ]
-            fold_crps[doubted] = torch.stack(each, -1)
-
-        odds = scores.new_tensor(self._options["odds"])
-        weights = weighting.weights(trust.log_weights(trusted, scores, fold_crps, odds))
-        widening = trust.widening(trusted, weighting.widening(weights), weights, levels)
-        if self.runs.domain.topology.simplices:  # Rivals that place the levels alike are less of a check on each other.
-            widening = widening.clamp_min(1)
-        self.widening = self.runs.shaped(widening)
-        self.discrepancy = self.runs.shaped(shares.clone())
+    def _keep_weights(self, weights: Tensor) -> None:
+        super()._keep_weights(weights)
+        design = Design.of(self.runs)
+        self.widening = self.runs.shaped(width.inflation(weights, design, self.policy))
+        self.discrepancy = self.runs.shaped(width.discrepancy_shares(design, self.policy))
         self.is_guarded.fill_(True)
-        return weights
 
     def _derive(self, change: Callable[[Runs], dict[str, Any]], *, fitted: bool) -> Self:
-        shared = prepare(Runs.of(**change(self.runs)), GPModel).arguments()  # The structures all have the same runs.
+        shared = prepare(Runs.of(**change(self.runs)), GPModel, self.policy).arguments()
         average = super()._derive(lambda _: shared, fitted=fitted)
         average.set_aside[..., : self.mask.shape[-1]] = self.set_aside
         if fitted:
             average.widening.copy_(self.widening)
             average.is_guarded.copy_(self.is_guarded)
-            # New runs can fill the gaps, but only a fit may find new ones.
-            if self.discrepancy.any():
-                shares = average.runs.shaped(_discrepancy_shares(average.runs))
+            if self.discrepancy.any():  # New runs can fill the gaps, but only a fit may find new ones.
+                shares = average.runs.shaped(width.discrepancy_shares(Design.of(average.runs), self.policy))
                 average.discrepancy.copy_(torch.minimum(self.discrepancy, shares))
         return average
 
@@ -143,16 +115,20 @@ class GuardedAverage(AverageModel):
     def _scales(self) -> dict[str, Tensor]:
         """What was chosen from the runs. A `state_dict` holds it, because the parameters mean nothing without it."""
         runs = self.runs
-        assumed_log = (
-            torch.zeros_like(runs.domain.is_log) if runs.domain.assumed_log is None else runs.domain.assumed_log
-        )
-        return {"assumed_log": assumed_log, "transform_code": runs.shaped(runs.output_scale.code[:, None, None])}
+        domain, scale = runs.domain, runs.output_scale
+        learnt = self.y.new_zeros(runs.members, len(LearntTransform._fields)) if scale.learnt is None else scale.learnt
+        return {
+            "assumed_log": torch.zeros_like(domain.is_log) if domain.assumed_log is None else domain.assumed_log,
+            "transform_code": runs.shaped(scale.code[:, None, None]),
+            "learnt_transform": runs.shaped(learnt[:, None]),
+        }
 
     def _recipe(self) -> dict[str, Any]:
         """The options and the candidate models, as plain data."""
         candidates = [
             {"kind": model.kind}
             | {name: options.encode(model.options[name]) for name in _FORM if name in model.options}
+            | {"frozen": [name for name, each in model.named_parameters() if not each.requires_grad]}
             for model in self._processes
         ]
         return {"options": {name: options.encode(each) for name, each in self._options.items()}, "models": candidates}
@@ -167,6 +143,7 @@ class GuardedAverage(AverageModel):
         own = self._scales()
         scales = {name: state.get(name, torch.zeros_like(own[name])).to(own[name]) for name in own}
         recipe = json.loads(bytes(state["recipe"].tolist())) if "recipe" in state else legacy.recipe_of(state)
+        recipe = recipe or self._recipe()
         self._options = {name: options.decode(name, each, {}) for name, each in recipe["options"].items()}
         is_moved = any(scales[name].shape == own[name].shape and not scales[name].equal(own[name]) for name in own)
         if not is_moved and recipe["models"] == self._recipe()["models"]:
@@ -174,11 +151,11 @@ class GuardedAverage(AverageModel):
         runs = self.runs
         if is_moved:
             domain = replace(runs.domain, assumed_log=scales["assumed_log"])
-            response = replace(runs.response, code=scales["transform_code"])
+            learnt = scales["learnt_transform"] if scales["learnt_transform"].any() else None
+            response = replace(runs.response, code=scales["transform_code"], learnt=learnt)
             runs = prepare(runs.replace(domain=domain, response=response, noise=runs.noise.without_sites()), GPModel)
         shared = runs.arguments() | {name: self._processes[0].options[name] for name in ("neighbours", "seed")}
-        kinds = {kind.kind: kind for kind in (GPModel, SHPModel)}
-        self.models = torch.nn.ModuleList(kinds[form.pop("kind")](**shared, **form) for form in recipe["models"])
+        self.models = torch.nn.ModuleList(_candidate(**shared, **form) for form in recipe["models"])
         self.weights = self.weights.new_zeros(*self.batch_shape, len(self.models))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
@@ -187,29 +164,36 @@ class GuardedAverage(AverageModel):
         for name in ("recipe", *self._scales()):
             state_dict.pop(prefix + name, None)
         if prefix + "is_guarded" not in state_dict and prefix + "weights" in state_dict:
-            widening = weighting.widening(state_dict[prefix + "weights"])
+            widening = legacy.widening(state_dict[prefix + "weights"])
             plain = {"widening": widening, "discrepancy": 0 * self.discrepancy, "is_guarded": torch.tensor(False)}
             state_dict.update({prefix + name: value for name, value in plain.items()})
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
 
-def _discrepancy_shares(runs: Runs) -> Tensor:
-    return trust.discrepancy_shares(ordered_x(runs), runs.flat(runs.merged.mask))
+def _candidate(kind: str, frozen: Sequence[str] = (), **arguments: Any) -> Process:
+    model = {each.kind: each for each in (GPModel, SHPModel)}[kind](**arguments)
+    for name in frozen:
+        model.get_parameter(name).requires_grad_(False)
+    return model
+
+
+def efforts_of(runs: Runs, candidates: int) -> list[Effort]:
+    first = EFFORT if runs.most < _RUNS_FOR_RIPPLES else replace(EFFORT, starts=2, latent_starts=1)
+    return [first, *[EFFORT] * (candidates - 1)]
 
 
 @posterior_of.register
 def _(model: GuardedAverage) -> Posterior:
     flat = model.runs.flat
     widening = flat(model.widening).clone()
+    rates = width.rates_beyond(model.runs.inputs, model.policy)
     components = []
     for component in components_of(model):
         observations = component.problem.observations
         inflation = (
-            VarianceInflation.beyond(observations, widening, model.policy.growth, model.policy.rise)
+            VarianceInflation.beyond(observations, widening, *rates)
             if model.is_guarded
             else VarianceInflation(widening)
         )
         components.append(replace(component, inflation=inflation))
-    runs = model.runs
-    terms = trust.discrepancy(ordered_x(runs), working(runs).y, flat(runs.merged.mask), flat(model.discrepancy))
-    return assemble(components, runs, [replace(term, axes=runs.domain.map(flat).axes) for term in terms])
+    return assemble(components, model.runs, width.discrepancy(model.runs, flat(model.discrepancy)))

@@ -20,7 +20,7 @@ from torchshp.inference.predict.posterior import Component
 from torchshp.inference.problem.latent import volatility_ceiling
 from torchshp.models.bridge import modules
 from torchshp.models.bridge.assembly import assemble
-from torchshp.models.bridge.binding import LatentBinding, bind
+from torchshp.models.bridge.binding import bind
 from torchshp.models.bridge.modules import KernelChoice
 from torchshp.models.bridge.stored_draws import StoredDraws
 from torchshp.models.conditional import ConditionalGP, LogVolatility
@@ -48,7 +48,8 @@ class SHPModel(Process):
         warp: As for `GPModel`. It acts on Z.
         additive: As for `GPModel`.
         estimator: "posterior", "importance", "published", or an `Estimator`.
-        latent_kernel: The correlation of α, with the same choices as `kernel`.
+        latent_kernel: The correlation of α, with the same choices as `kernel`. With "linear", α is linear in the
+            inputs, which suits many inputs or few runs.
         latent_isotropic: One lengthscale for α.
         num_knots: How many of the runs carry the latent. The default is √n, held between 16 and 40.
         num_draws: How many draws of the latent stand for its distribution.
@@ -119,24 +120,25 @@ class SHPModel(Process):
             raise ValueError(
                 "An SHPModel with `noise` or runs at a limit takes neither `grad` nor moment_variance. Use a GPModel."
             )
+        inputs = self.runs.inputs
+        usual_knots = inputs if latent_kernel == "linear" else min(max(16, round(math.sqrt(self.runs.most))), 40)
         self._options = self.base.options | {
             "estimator": method,
             "latent_kernel": latent_kernel,
             "latent_isotropic": data.require_flag(latent_isotropic, "latent_isotropic"),
-            "num_knots": data.require_count(self._default_knots() if num_knots is None else num_knots, "num_knots"),
+            "num_knots": data.require_count(usual_knots if num_knots is None else num_knots, "num_knots"),
             "num_draws": data.require_count(num_draws, "num_draws", 2),
             "max_tau": max_tau,
         }
-        knots = LatentBinding(self, self.base).choose_knots()
+        if latent_kernel == "linear" and (
+            method.full_rank or method.moment_variance or num_knots not in (None, inputs)
+        ):
+            raise ValueError("A linear latent has a coefficient for each input. Leave out `num_knots` and `estimator`.")
+        binding: Any = bind(self)
+        knots = binding.choose_knots()
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device.
-            of_latent = modules.make_kernel(
-                latent_kernel,
-                self.runs.inputs,
-                self.batch_shape,
-                isotropic=latent_isotropic,
-                sd=1.0,
-                spread=1.0,
-                embedding=modules.make_embedding(self.runs.domain.topology),
+            of_latent = modules.make_latent_kernel(
+                latent_kernel, self.runs.domain.topology, self.batch_shape, latent_isotropic
             )
             self.latent = modules.LatentModule(of_latent, max_tau, *knots).to(self.x.device, torch.float64)
             self.drawn = StoredDraws().to(self.x.device)
@@ -213,7 +215,5 @@ class SHPModel(Process):
     @torch.inference_mode(False)
     def _replace_runs(self, given: dict[str, Any], link: Link | None) -> None:
         self.base._replace_runs(given, link)  # noqa: SLF001 (the same hook of the model that it wraps)
-        LatentBinding(self, self.base).place_knots()
-
-    def _default_knots(self) -> int:
-        return min(max(16, round(math.sqrt(self.runs.most))), 40)
+        binding: Any = bind(self)
+        binding.place_knots()

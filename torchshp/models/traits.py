@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchshp import legacy
 from torchshp.data import ArrayLike
-from torchshp.models.auto import trust
+from torchshp.models.auto import design
 from torchshp.models.field import FieldModel
 from torchshp.models.prepare import outliers
 from torchshp.models.runs import Runs, changes, encoded
@@ -139,7 +139,7 @@ class Traits:
     def is_beyond_checking(self) -> Tensor:
         """[...]: whether held-out runs say little of new points, because those lie so much further from the others."""
         runs = self._runs
-        return runs.shaped(trust.is_beyond_checking(encoded.ordered_x(runs), runs.flat(runs.merged.mask)))
+        return runs.shaped(design.is_beyond_checking(encoded.ordered_x(runs), runs.flat(runs.merged.mask)))
 
     def more_runs(self, x: ArrayLike, y: ArrayLike, mask: ArrayLike | None) -> tuple[Tensor, Tensor, Tensor]:
         """Other runs of the simulator, checked, with their inputs and outputs matched by name."""

@@ -10,11 +10,13 @@ from torch import Tensor
 from torchshp import data
 from torchshp.numerics import jit
 from torchshp.numerics.batch import Rows
+from torchshp.space.learnt import LearntTransform
 
 TRANSFORMS = ("identity", "log", "logit")
-IDENTITY, LOG, LOGIT = range(3)
+IDENTITY, LOG, LOGIT, LEARNT = range(4)
 _LARGEST_EXPONENT = 300.0  # The square of its exponential is still finite.
 _SINGLE_PRECISION = 2e-7
+_DECADES = 30.0
 _NEEDS = {LOG: "above 0", LOGIT: "strictly between 0 and 1"}
 
 
@@ -22,26 +24,42 @@ _NEEDS = {LOG: "above 0", LOGIT: "strictly between 0 and 1"}
 class OutputScale(Rows):
     """The output y is g(z), held between two limits, where z is what the kriging sees. Values are [B, ...]."""
 
-    code: Tensor  # [B], a position in TRANSFORMS
+    code: Tensor  # [B], a position in TRANSFORMS, or LEARNT
     lower: Tensor  # [B], in the units of y, or −∞
     upper: Tensor  # [B]
+    learnt: Tensor | None = None  # [B, 7], the fields of a `LearntTransform`, if any member has one
 
     def _against(self, like: Tensor) -> tuple[Tensor, ...]:
         return tuple(t.view(-1, *[1] * (like.ndim - 1)) for t in (self.code, self.lower, self.upper))
 
+    def _or_learnt(self, method: Callable[[LearntTransform, Tensor], Tensor], given: Tensor, fixed: Tensor) -> Tensor:
+        if self.learnt is None:
+            return fixed
+        transform = LearntTransform(*self.learnt.view(len(self.learnt), *[1] * (given.ndim - 1), -1).unbind(-1))
+        return torch.where(self._against(given)[0] == LEARNT, method(transform, given), fixed)
+
+    def names(self) -> list[str]:
+        """Of each member's transform."""
+        learnt = self.code[:, None] if self.learnt is None else self.learnt
+        codes = zip(self.code.tolist(), learnt.cpu(), strict=True)
+        return [LearntTransform(*own).name() if code == LEARNT else TRANSFORMS[code] for code, own in codes]
+
     def to_working(self, y: Tensor) -> Tensor:
         """z, which is infinite where y is at or beyond an end of what g can give."""
         code = self._against(y)[0]
-        positive = y.masked_fill(code == IDENTITY, 1).clamp_min(0)
+        positive = y.masked_fill((code != LOG) & (code != LOGIT), 1).clamp_min(0)
         rest = (1 - y).masked_fill(code != LOGIT, 1).clamp_min(0)
-        return torch.where(code == IDENTITY, y, positive.log() - rest.log())
+        fixed = torch.where(code == IDENTITY, y, positive.log() - rest.log())
+        return self._or_learnt(LearntTransform.to_working, y, fixed)
 
     def unlimited(self, z: Tensor) -> Tensor:
         """g(z)."""
         code = self._against(z)[0]
-        held = z.clamp(-2 * _LARGEST_EXPONENT, _LARGEST_EXPONENT)
-        y = torch.where(code == LOG, held.exp(), z)
-        return torch.where(code == LOGIT, z.sigmoid(), y) if jit.is_traced() or (self.code == LOGIT).any() else y
+        y = z
+        if jit.is_traced() or ((self.code == LOG) | (self.code == LOGIT)).any():
+            held = z.clamp(-2 * _LARGEST_EXPONENT, _LARGEST_EXPONENT)
+            y = torch.where(code == LOGIT, z.sigmoid(), torch.where(code == LOG, held.exp(), z))
+        return self._or_learnt(LearntTransform.to_output, z, y)
 
     def to_output(self, z: Tensor) -> Tensor:
         return self.unlimited(z).clamp(*self._against(z)[1:])
@@ -49,7 +67,8 @@ class OutputScale(Rows):
     def slope(self, y: Tensor) -> Tensor:
         """g′, where g is y."""
         code = self._against(y)[0]
-        return torch.where(code == IDENTITY, 1, y * torch.where(code == LOGIT, 1 - y, 1))
+        fixed = torch.where(code == IDENTITY, 1, y * torch.where(code == LOGIT, 1 - y, 1))
+        return self._or_learnt(LearntTransform.slope, y, fixed)
 
     def side(self, y: Tensor) -> Tensor:
         """−1 where y is at the lower limit, 1 where it is at the upper, and otherwise 0."""
@@ -67,6 +86,7 @@ class Response:
     limits: Tensor | None = None  # [..., 1, 2]
     code: Tensor | None = None  # [..., 1, 1]: what "auto" chose
     names: tuple[str, ...] | None = None
+    learnt: Tensor | None = None  # [..., 1, 7]: the transform that it learnt
 
     @classmethod
     def of(cls, transform: Any, limits: Any, device: torch.device, names: tuple[str, ...] | None) -> "Response":
@@ -83,14 +103,16 @@ class Response:
 
     def reopened(self) -> Self:
         """With the choice of "auto" still to be made."""
-        return replace(self, code=None)
+        return replace(self, code=None, learnt=None)
 
     def scale(self, y: Tensor) -> OutputScale:
         """For the outputs [B, n]."""
         asked = TRANSFORMS.index(self.transform) if self.transform in TRANSFORMS else IDENTITY
         code = torch.full_like(y[:, 0], asked, dtype=torch.long) if self.code is None else self.code.reshape(-1)
         limits = y.new_tensor([-torch.inf, torch.inf]) if self.limits is None else self.limits.reshape(-1, 2)
-        return OutputScale(code, *limits.expand(len(y), 2).unbind(-1))
+        learnt = None if self.learnt is None else self.learnt.reshape(len(y), -1)
+        lower, upper = limits.expand(len(y), 2).unbind(-1)
+        return OutputScale(code, lower, upper, learnt)
 
 
 def _as_limits(limits: Any, device: torch.device) -> Tensor:
@@ -108,6 +130,12 @@ def _as_limits(limits: Any, device: torch.device) -> Tensor:
     return torch.stack([lower.expand(shape), upper.expand(shape)], -1)[..., None, :]
 
 
+def spans_decades(y: Tensor) -> Tensor:
+    """[...]: whether outputs [..., n] are all positive, and most lie far apart as ratios. NaN marks a missing one."""
+    low, high = y.nanquantile(y.new_tensor([0.1, 0.9]), -1)
+    return ~(y <= 0).any(-1) & (high > _DECADES * low)
+
+
 def require_possible(scale: OutputScale, y: Tensor, mask: Tensor) -> None:
     """Refuse outputs [..., n] that lie beyond a limit, or that their transform cannot take."""
     flat = y.reshape(len(scale.code), -1)
@@ -118,7 +146,7 @@ def require_possible(scale: OutputScale, y: Tensor, mask: Tensor) -> None:
             "limits, or clip y to them if that is only rounding."
         )
     if (wrong := ~scale.to_working(flat).isfinite().view(y.shape) & mask).any():
-        code = int(scale.code[wrong.view(flat.shape).any(-1)][0])
+        code = LOGIT if scale.code[wrong.view(flat.shape).any(-1)][0] == LOGIT else LOG
         raise ValueError(
             f"y{wrong.nonzero()[0].tolist()} is {y[wrong][0].item():g}, and the {TRANSFORMS[code]} transform needs "
             f"outputs {_NEEDS[code]}. For an output that reaches its limit, give the limits and no transform."

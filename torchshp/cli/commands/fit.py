@@ -152,6 +152,6 @@ def _say_scales(model: "torchshp.Emulator", outputs: list[str], transform: str) 
         is_log = assumed.flatten(0, -2).any(0).tolist()
         names = [name for name, own in zip(model.space, is_log, strict=True) if own]
         say(f"On the log scale, since the runs are spread over decades: {quoted(names)}.")
-    for scale in ("log", "logit") if transform == "auto" else ():
+    for scale in sorted(set(model.transform.ravel()) - {"identity"}) if transform == "auto" else ():
         if names := [name for name, own in zip(outputs, model.transform.ravel(), strict=True) if own == scale]:
             say(f"Modelled on the {scale} scale, which predicts held-out runs better: {quoted(names)}.")

@@ -17,16 +17,15 @@ _FEWEST_FOR_EACH_INPUT = 4
 _MOST_INPUTS = 8  # Of many inputs, few matter.
 
 
-def marks(problem: Problem) -> Tensor:
-    """[B], true where the runs are too few wherever they lie, or the problem says that they say little."""
+def has_few_runs(problem: Problem) -> Tensor:
+    """[B]."""
     inputs = min(problem.observations.x.shape[-1], _MOST_INPUTS)
-    are_few = problem.observations.size < max(_FEWEST_RUNS, _FEWEST_FOR_EACH_INPUT * inputs)
-    return are_few if problem.is_small_sample is None else are_few | problem.is_small_sample
+    return problem.observations.size < max(_FEWEST_RUNS, _FEWEST_FOR_EACH_INPUT * inputs)
 
 
 def apart(problem: Problem, function: Callable[[Problem, Index], R]) -> R:
     """`function` of some members and their rows, with the small samples given an objective that lacks it."""
-    is_small_sample = marks(problem)
+    is_small_sample = has_few_runs(problem) if problem.is_small_sample is None else problem.is_small_sample
     if not problem.objective.has_curvature(problem) or not is_small_sample.any():
         return function(problem, slice(None))
     without = replace(problem, objective=SmallSamplePosterior())

@@ -31,10 +31,8 @@ class Problem(Rows):
     seed: int
     interpolates: bool = False  # What the nugget leaves of y at the runs is added back to predictions.
     has_many_runs: bool = False  # A step of the search is so expensive that a pilot fit leads the way.
-    is_small_sample: Tensor | None = None  # [B], true where the runs say too little for a large-sample approximation
-    cutoff: Tensor | None = (
-        None  # [B]: a fit whose objective stays below this is of no use, and is not worth finishing.
-    )
+    is_small_sample: Tensor | None = None  # [B], where it is not to be judged by the number of runs
+    cutoff: Tensor | None = None  # [B]: a fit whose objective stays below this is not worth finishing.
 
     def stationary(self) -> Problem:
         """The problem without the latent."""

@@ -30,6 +30,7 @@ class Tables(NamedTuple):
     run_ranges: ndarray  # [K, f, 2]
     knot_ranges: ndarray
     knot_weights: ndarray  # [K, S, J]
+    linear: ndarray  # [K, S, d or 0]: the coefficients of a linear latent
     ceiling: ndarray  # [K, S]
     sigma: ndarray  # [K, S]
     nugget: ndarray  # [K]
@@ -69,6 +70,7 @@ class CompiledKriging(NamedTuple):
             "run_ranges": run_ranges,
             "knot_ranges": knot_ranges,
             "knot_weights": kriging.knot_weights,
+            "linear": structure.latent.coefficients(kriging.knot_weights),
             "ceiling": kriging.ceiling[..., 0],
             "sigma": kriging.sigma,
             "nugget": factor.nugget,
@@ -142,6 +144,8 @@ def _marginals(
                 e0 = dots(
                     tables.knot_weights[k], kernels.cross(latent_kernel, k, x, knots, tables.knot_ranges[k]), False
                 )
+            elif tables.linear.size:
+                e0 = dots(tables.linear[k], x - 0.5, False)
             beyond = _square_distances(tables.box[k], x)
             for s in range(draws):
                 location = out[0, k, s, points]

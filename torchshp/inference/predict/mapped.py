@@ -2,8 +2,9 @@
 
 Quantiles, probabilities, densities and samples carry over exactly. The exponential of a Student-t has no mean, so the
 moments are those that the output would have if z were normal, with the mixture's mean and variance. Under a logarithm
-they also count no value as more than e² times the greatest run or the median, whichever is greater. A draw's moments
-and all covariances follow from the straight line in z that has those moments.
+they also count no value as more than e² times the greatest run or the median, whichever is greater, and a learnt
+transform has such a bound on each side. A draw's moments and all covariances follow from the straight line in z that
+has those moments.
 """
 
 import math
@@ -18,7 +19,7 @@ from torchshp.inference.predict.ensemble import Ensemble
 from torchshp.inference.predict.mixture import Mixture
 from torchshp.numerics.batch import Rows
 from torchshp.numerics.elementary import TINY, exact
-from torchshp.space.outputs import IDENTITY, LOG, OutputScale
+from torchshp.space.outputs import IDENTITY, LEARNT, LOG, OutputScale
 
 _RULE = np.stack(np.polynomial.legendre.leggauss(32)).tolist()
 _REACH = 7.0  # standard deviations
@@ -50,13 +51,22 @@ class OutputMap(Rows):
         """[B, 1], true for a member whose output is z itself."""
         return ((self.scale.code == IDENTITY) & self.scale.lower.isinf() & self.scale.upper.isinf())[:, None]
 
+    def counted_range(self, mean: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the greatest z that count in the moments, given the mean of z."""
+        scale = self.scale
+        code = scale.code[:, None]
+        bottom = mean if scale.learnt is None else scale.to_working(scale.learnt[:, :1])
+        floor = (torch.minimum(bottom, mean) - _HEADROOM).masked_fill(code != LEARNT, -torch.inf)
+        ceiling = torch.maximum(self.top[:, None], mean) + _HEADROOM
+        return floor, ceiling.masked_fill((code != LOG) & (code != LEARNT), torch.inf)
+
     def _quadrature(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Outputs and weights, [B, m, nodes]. The first and the last stand for all that lies beyond the limits."""
         scale = self.scale
         std = variance.clamp_min(exact(TINY, variance)).sqrt()
         low, high = (scale.to_working(limit[:, None]) for limit in (scale.lower, scale.upper))
-        ceiling = torch.maximum(self.top[:, None], mean) + _HEADROOM
-        high = torch.where(scale.code[:, None] == LOG, torch.minimum(high, ceiling), high)
+        floor, ceiling = self.counted_range(mean)
+        low, high = torch.maximum(low, floor), torch.minimum(high, ceiling)
         first, last = (((end - mean).clamp(-_REACH * std, _REACH * std) / std)[..., None] for end in (low, high))
         inner, mass = _normal_rule(first, last)
         mass = torch.cat([_lower_tail(first), mass, _lower_tail(-last)], -1)

@@ -76,6 +76,10 @@ class Latent(Rows):
         """Its kernel for compiled loops, if `at_points` has such a form, and its knots, given Z's and the runs."""
         return like, x[:, :0]
 
+    def coefficients(self, weights: Tensor) -> Tensor:
+        """[K, S, d]: those of x − ½ in h, given the knots' weights, if it is linear. Otherwise there are none."""
+        return weights[..., :0]
+
     def with_slopes(self, values: Values, weights: Tensor, x: Tensor) -> Tensor:
         """[K, S, 1 + d, M]: h and its derivatives."""
         return x.new_zeros(len(x), 1, 1 + x.shape[2], x.shape[1])
@@ -210,6 +214,37 @@ class FullRankLatent(KnotLatent):
     def low_rank(self) -> Latent:
         first = slice(self.num_mode_knots)
         return KnotLatent(self.layout, self.correlation, self.knots[:, first], self.used[:, first], self.num_draws)
+
+
+@dataclass
+class LinearLatent(KnotLatent):
+    """h is linear in the inputs, and v holds its coefficients. In many inputs, a few knots would say too little."""
+
+    @property
+    def can_linearise(self) -> bool:
+        return True
+
+    def loading(self, values: Values, observations: Observations) -> Loading:
+        to_weights = linalg.identity(self.knots) * (self.tau(values)[:, None, None] / 2)
+        rows_per_run = observations.active.shape[1] // observations.x.shape[1]
+        at_runs = to_weights @ self.correlation.cross(values, self.knots, observations.x).tile(rows_per_run)
+        return Loading(to_weights, at_runs * observations.active[:, None])
+
+    def linearise(self, values: Values, observations: Observations) -> tuple[Loading, Tensor]:
+        loading = self.loading(values, observations)
+        return loading, loading.at_runs[:, None] * (-values["latent.raw_tau"]).sigmoid()[..., None, None]
+
+    def compile(self, values: Values, like: CompiledKernel, x: Tensor) -> tuple[CompiledKernel | None, Tensor]:
+        return like, x[:, :0]
+
+    def coefficients(self, weights: Tensor) -> Tensor:
+        return weights / (self.knots[:, :1, :1] - 0.5)
+
+    def has_derivative(self, values: Values, point: Tensor) -> bool:
+        return True
+
+    def integrate_out(self, correlation: Correlation) -> Correlation:
+        raise ValueError('With a linear latent the process is not stationary. Use latent_kernel="gaussian" for this.')
 
 
 @dataclass(frozen=True)

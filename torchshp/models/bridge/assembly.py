@@ -8,9 +8,8 @@ from torchshp.inference.fit.noise import LogNoise
 from torchshp.inference.predict.discrepancy import Term, UnrunLevels, VaryingNoise
 from torchshp.inference.predict.mapped import OutputMap
 from torchshp.inference.predict.posterior import Component, Posterior
-from torchshp.models.auto.trust import output_variance
 from torchshp.models.runs import Runs
-from torchshp.models.runs.encoded import working
+from torchshp.models.runs.encoded import output_variance, working
 from torchshp.space import categories
 from torchshp.space.kinds import SampledCategory
 
@@ -27,9 +26,7 @@ def varying_noise(runs: Runs) -> VaryingNoise | None:
     if not runs.noise.varies:
         return None
     log_noise = LogNoise(**runs.noise.map(runs.flat).log_variance)  # type: ignore[attr-defined]
-    return VaryingNoise(
-        log_noise, runs.domain.encoding(), output_variance(working(runs).y, runs.flat(runs.merged.mask))
-    )
+    return VaryingNoise(log_noise, runs.domain.encoding(), output_variance(runs))
 
 
 def _unrun_levels(runs: Runs) -> list[UnrunLevels]:
@@ -40,7 +37,7 @@ def _unrun_levels(runs: Runs) -> list[UnrunLevels]:
         positions = torch.arange(len(kind.levels) + isinstance(kind, SampledCategory), device=mask.device)
         counts = ((runs.flat(runs.x)[..., column, None] == positions) & mask[..., None]).sum(1)
         if (counts <= 1).any():
-            terms.append(UnrunLevels(column, counts, _UNRUN * output_variance(working(runs).y, mask)))
+            terms.append(UnrunLevels(column, counts, _UNRUN * output_variance(runs)))
     return terms
 
 

@@ -5,9 +5,10 @@ model's public attributes, so that an average or a file can work with a model wi
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import gpytorch
 import torch
@@ -23,11 +24,12 @@ from torchshp.inference.fit.search import Effort, Start
 from torchshp.inference.fit.theta_draws import ThetaDraws, draw_theta
 from torchshp.inference.likelihood.problem import Problem
 from torchshp.inference.predict.posterior import Component
-from torchshp.inference.problem.latent import Latent, farthest_points
+from torchshp.inference.problem.latent import Latent, LinearLatent, farthest_points
 from torchshp.inference.problem.layout import Layout
 from torchshp.inference.problem.structure import Structure
 from torchshp.kernels.correlation import correlation_of
-from torchshp.models.auto.weights import least_useful_peak
+from torchshp.kernels.linear import LinearKernel
+from torchshp.kernels.priors import ExchangeablePrior
 from torchshp.models.bridge import choices
 from torchshp.models.runs import Runs, TooFewRunsError, changes
 from torchshp.models.runs.encoded import Encoded, encode
@@ -35,17 +37,15 @@ from torchshp.numerics.batch import gather_groups
 from torchshp.numerics.elementary import TINY
 from torchshp.space.encoding import Encoding
 
-
-class Standing(NamedTuple):
-    """What an average knows of each member, [B], before it fits one more structure."""
-
-    rival: Tensor  # the log evidence to come near, or the search ends early
-    is_small_sample: Tensor  # as in a `Problem`
+Cutoff = Callable[[Problem, Encoding], Tensor]
+"""[B]: the value of the objective below which a fit is not worth finishing."""
 
 
 def bind(model: Any) -> "Binding":
     """The binding of a `GPModel` or an `SHPModel`. It is cheap to make, and is not to be kept."""
-    return LatentBinding(model, model.base) if hasattr(model, "latent") else Binding(model, model)
+    if not hasattr(model, "base"):
+        return Binding(model, model)
+    return (LinearLatentBinding if model.options["latent_kernel"] == "linear" else LatentBinding)(model, model.base)
 
 
 class Binding:
@@ -147,13 +147,22 @@ class Binding:
 
     # Fitting, and from the core to the modules
 
-    def fit(self, effort: Effort, warm_start: bool, standing: Standing | None = None) -> Fit:
+    def fit(self, effort: Effort, warm_start: bool) -> Fit:
         """Find θ, and keep it."""
+        return self._fit(self._prepare_to_fit(), effort, warm_start)
+
+    def fit_as_candidate(self, effort: Effort, warm_start: bool, cutoff: Cutoff | None = None) -> Fit:
+        """The same, for one model of an average, where the others make up for what its curvature misses."""
+        problem = self._prepare_to_fit()
+        problem.is_small_sample = torch.zeros_like(problem.observations.size, dtype=torch.bool)
+        problem.cutoff = None if cutoff is None else cutoff(problem, self.encoded.encoding)
+        return self._fit(problem, effort, warm_start)
+
+    def _prepare_to_fit(self) -> Problem:
+        return self.problem_to_fit()
+
+    def _fit(self, problem: Problem, effort: Effort, warm_start: bool) -> Fit:
         start = Start(self.theta().detach(), self.mode()) if require_flag(warm_start, "warm_start") else None
-        problem = self.problem_to_fit()
-        if standing is not None:
-            cutoff = least_useful_peak(problem, self.encoded.encoding, standing.rival)
-            problem = replace(problem, cutoff=cutoff, is_small_sample=standing.is_small_sample)
         result = fit(problem, start, effort)
         self.keep(result)
         return result
@@ -274,6 +283,8 @@ class Binding:
             new.requires_grad_(own.requires_grad)
             if fitted or not own.requires_grad:
                 new.detach().copy_(own.detach())
+        for own, new in zip(_normal_priors(self.model), _normal_priors(model), strict=True):
+            new.load_state_dict(own.state_dict())
         model.drawn.parameter_draws = self.model.drawn.parameter_draws.clone()
         if fitted:
             bind(model).inherit(self, parent)
@@ -288,6 +299,10 @@ class Binding:
         guess = draws.latent[rows].mean(1)
         guess = torch.nn.functional.pad(guess, (0, self.mode().shape[1] - guess.shape[1]))
         self.draw_latent(ThetaDraws(member, draws.theta[rows], guess, draws.calibration[rows]))
+
+
+def _normal_priors(model: Any) -> list[ExchangeablePrior]:
+    return [module for module in model.modules() if isinstance(module, ExchangeablePrior)]
 
 
 class LatentBinding(Binding):
@@ -324,9 +339,9 @@ class LatentBinding(Binding):
         if latent.mode.shape != latent.knot_active.shape:  # A latent of full rank has a knot at each run.
             latent.mode = torch.zeros_like(latent.knot_active)
 
-    def fit(self, effort: Effort, warm_start: bool, standing: Standing | None = None) -> Fit:
+    def _prepare_to_fit(self) -> Problem:
         self.place_knots()
-        return super().fit(effort, warm_start, standing)
+        return super()._prepare_to_fit()
 
     def keep(self, result: Fit) -> None:
         super().keep(result)
@@ -338,3 +353,20 @@ class LatentBinding(Binding):
             for name, own in self.model.latent.named_buffers(recurse=False):
                 own.copy_(other.model.latent.get_buffer(name))
         super().inherit(other, parent)
+
+
+class LinearLatentBinding(LatentBinding):
+    """That of an `SHPModel` whose latent is linear. Its knots are fixed points on the axes."""
+
+    def _latent(self) -> Latent:
+        module = self.model.latent
+        knots, used = (self.runs.flat(buffer).clone() for buffer in (module.knots, module.knot_active))
+        correlation = correlation_of(module.kernel, "latent.kernel")
+        return LinearLatent(self.layout, correlation, knots, used, self.options["num_draws"])
+
+    def choose_knots(self) -> tuple[Tensor, Tensor]:
+        runs = self.runs
+        with torch.device("cpu"):  # GPyTorch builds its modules on the default device.
+            kernel = LinearKernel(runs.domain.topology, runs.batch_shape)
+        knots = kernel.knots(runs.x).repeat(*runs.batch_shape, 1, 1)
+        return knots, torch.ones_like(knots[..., 0])

@@ -12,6 +12,7 @@ from torchshp.inference.likelihood.objectives import SEARCH_FLOOR
 from torchshp.kernels import families, priors
 from torchshp.kernels.base import ParametricKernel, log_scale, parameter
 from torchshp.kernels.embedding import Embedding, LearntEmbedding
+from torchshp.kernels.linear import LinearKernel
 from torchshp.kernels.separable import SeparableKernel
 from torchshp.kernels.stationary import StationaryKernel
 from torchshp.kernels.warps import LearntProjection, MonotoneWarp
@@ -53,7 +54,7 @@ def make_kernel(
         priors.register_lengthscale(kernel, inputs, sd, spread)
         kernel.raw_lengthscale.data.copy_(kernel.lengthscale_prior.loc)
     if additive:
-        kernel.register_parameter("raw_share", parameter(*batch_shape, 1, inputs))
+        kernel.make_additive(inputs)
         priors.register_normal(kernel, "raw_share", 2, 0.0, 3.0, 1.5)
     if warp in (True, "both"):
         kernel.warp = MonotoneWarp(inputs, batch_shape)
@@ -62,6 +63,17 @@ def make_kernel(
     if hidden:
         kernel.hidden = LearntProjection(inputs if embedding is None else len(embedding.topology.parents), batch_shape)
     return kernel
+
+
+def make_latent_kernel(
+    choice: KernelChoice, topology: Topology, batch_shape: torch.Size, isotropic: bool
+) -> ParametricKernel:
+    if choice == "linear":
+        return LinearKernel(topology, batch_shape)
+    embedding = make_embedding(topology)
+    return make_kernel(
+        choice, topology.inputs, batch_shape, isotropic=isotropic, sd=1.0, spread=1.0, embedding=embedding
+    )
 
 
 def make_embedding(topology: Topology, batch_shape: torch.Size | None = None) -> Embedding | None:

@@ -1,4 +1,4 @@
-"""Choosing the scales of the inputs and of the output, by quick fits of a plain GP on each."""
+"""Choosing the scales of the inputs, by quick fits of a plain GP on each."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,10 +8,8 @@ import torch
 from torch import Tensor
 
 from torchshp.inference.fit.search import Effort
-from torchshp.inference.predict.posterior import plug_in
 from torchshp.models.bridge.binding import bind
 from torchshp.models.runs import Runs, changes
-from torchshp.models.runs.encoded import working
 from torchshp.numerics.batch import indices
 from torchshp.numerics.elementary import Random
 from torchshp.space import replicates
@@ -29,18 +27,9 @@ _DECADES = 20.0  # An input is tried on the log scale if its runs span this rati
 _LOW_MEDIAN = 0.25  # and half of them lie in this share of their range.
 _MOST_TRIED_SINGLY = 8
 _CREDIT = 1.0  # in log density, for each input on the scale on which its runs are evenly spread
-_LEAST_RATIO = 3.0  # of the greatest output to the least. Over less, a logarithm is too nearly straight to matter.
-_NEAR_ONE = 0.9
-# A transform must cut the held-out CRPS to this share of the identity's under each of these forms in turn. The second
-# finds the sums and the warps that the structures of an average could fit without one.
-_JUDGES: tuple[tuple[dict[str, Any], float], ...] = (
-    ({}, 0.6),
-    ({"kernel": "gaussian", "warp": True, "additive": True}, 0.65),
-)
-_LEVELS = 32
 
 
-def _trial(runs: Runs, members: Tensor, assumed_log: Tensor | None, code: Tensor) -> dict[str, Any]:
+def trial(runs: Runs, members: Tensor) -> dict[str, Any]:
     """Constructor arguments for the values alone of some members, and of no more runs than a choice needs."""
     given = changes.of_members(runs, members)
     x, y, mask = given["x"], given["y"], given["mask"]
@@ -48,11 +37,10 @@ def _trial(runs: Runs, members: Tensor, assumed_log: Tensor | None, code: Tensor
         variates = Random(0, _STREAM, x.device).uniform(x.shape[1])[(mask.cumsum(-1) - 1).clamp_min(0)]
         kept = variates.masked_fill(~mask, 2).argsort(-1)[:, :_MOST_RUNS]
         x, y, mask = x.take_along_dim(kept[..., None], 1), y.gather(1, kept), mask.gather(1, kept)
-    domain = given["bounds"] if assumed_log is None else replace(given["bounds"], assumed_log=assumed_log[:, None])
-    return {"x": x, "y": y, "mask": mask, "bounds": domain, "transform": Response("auto", code=code[:, None, None])}
+    return {"x": x, "y": y, "mask": mask, "bounds": given["bounds"]}
 
 
-def _has_enough(runs: Runs) -> Tensor:
+def has_enough(runs: Runs) -> Tensor:
     """[B]: whether there are enough different runs to judge by."""
     mask = runs.flat(runs.mask)
     first, is_site = replicates.first_runs(replicates.sites_of(runs.flat(runs.x), mask))
@@ -68,12 +56,14 @@ def log_inputs(runs: Runs, plain: Plain) -> Tensor:
     is_tried &= (median > least) & (median - least < _LOW_MEDIAN * (greatest - least))
     is_tried &= ~runs.domain.marks(list(runs.domain.kinds))
     chosen = torch.zeros_like(is_tried)
-    if not is_tried.any() or not len(members := indices(is_tried.any(-1) & _has_enough(runs))):
+    if not is_tried.any() or not len(members := indices(is_tried.any(-1) & has_enough(runs))):
         return chosen
     options = [_options(is_tried[member]) for member in members]
     sizes = [len(each) for each in options]
     rows = members.repeat_interleave(members.new_tensor(sizes))
-    model = plain(**_trial(runs, rows, torch.cat(options), runs.output_scale.code[rows]))
+    given = trial(runs, rows)
+    given["bounds"] = replace(given["bounds"], assumed_log=torch.cat(options)[:, None])
+    model = plain(**given, transform=Response("auto", code=runs.output_scale.code[rows, None, None]))
     peaks = bind(model).fit(_EFFORT, warm_start=False).peak.nan_to_num(-torch.inf)
     for member, option, peak in zip(members, options, peaks.split(sizes), strict=True):
         merit = peak + _CREDIT * option.sum(-1)
@@ -85,40 +75,3 @@ def _options(is_tried: Tensor) -> Tensor:
     """[·, d]: all those inputs on the log scale, then all but one in turn, and then none."""
     singly = is_tried.diag()[is_tried & (1 < int(is_tried.sum()) <= _MOST_TRIED_SINGLY)]
     return torch.cat([is_tried[None], is_tried & ~singly, torch.zeros_like(is_tried)[None]])
-
-
-def transforms(runs: Runs, plain: Plain) -> Tensor:
-    """[B], by the CRPS in the user's units of each run as the others predict it."""
-    y, mask = runs.flat(runs.y), runs.flat(runs.mask)
-    code = torch.zeros_like(y[:, 0], dtype=torch.long)
-    if runs.noise.is_present:  # That is noise in the units of y, about the mean of y.
-        return code
-    least, greatest = span(y[..., None], mask)[..., 0].unbind(1)
-    is_tried = torch.stack(
-        [(least > 0) & (greatest >= _LEAST_RATIO * least), (least > 0) & (greatest > _NEAR_ONE) & (greatest < 1)], -1
-    )
-    is_tried &= ~(runs.output_scale.side(y) * mask).any(-1, keepdim=True)
-    if not is_tried.any():
-        return code
-    is_tried &= _has_enough(runs)[:, None]
-    crps = y.new_zeros(len(y), 3)
-    for form, share in _JUDGES:
-        members, codes = torch.cat([is_tried.any(-1, keepdim=True), is_tried], -1).nonzero().unbind(-1)
-        if len(members):
-            crps[members, codes] = _held_out_crps(plain(**_trial(runs, members, None, codes), **form))
-            is_tried &= crps[:, 1:] < share * crps[:, :1]
-    return torch.where(is_tried.any(-1), 1 + crps[:, 1:].masked_fill(~is_tried, torch.inf).argmin(-1), code)
-
-
-def _held_out_crps(model: Any) -> Tensor:
-    """[B], as twice the mean pinball loss of the quantiles, which the transform carries over exactly."""
-    binding = bind(model)
-    runs = binding.runs
-    result = binding.fit(_EFFORT, warm_start=False)
-    posterior = plug_in(result, binding.encoded.encoding)
-    given = runs.domain.filled(runs.x), working(runs).y.nan_to_num(0, 0, 0)
-    mean, variance = posterior.by_members(lambda each, x, z: each.held_out(x, z).moments(), *given).split(1, -1)
-    levels = (torch.arange(_LEVELS, dtype=mean.dtype, device=mean.device) + 0.5) / _LEVELS
-    error = runs.y[..., None] - runs.output_scale.to_output(mean + variance.sqrt() * torch.special.ndtri(levels))
-    loss = 2 * (error * (levels - (error < 0).to(error.dtype))).mean(-1)
-    return loss.masked_fill(~runs.mask, 0).sum(-1)

@@ -11,7 +11,6 @@ from torchshp.models.bridge.assembly import varying_noise
 from torchshp.models.bridge.binding import Binding
 from torchshp.models.runs import Runs
 from torchshp.space import categories, replicates
-from torchshp.space.outputs import TRANSFORMS
 
 _MEMBERS_SHOWN = 4
 _WARPS = {False: [], True: ["warped"], "hidden": ["hidden"], "both": ["warped", "hidden"]}
@@ -86,9 +85,9 @@ def _scales(runs: Runs, member: int) -> list[str]:
             f"{start}{domain.labels[column]} is on the log scale, and its length is in natural logarithms."
         )
     scale = runs.output_scale.take(slice(member, member + 1))
-    if code := int(scale.code):
-        start = "Chosen by held-out score: the" if runs.response.transform == "auto" else "The"
-        sentences.append(f"{start} output is modelled on the {TRANSFORMS[code]} scale, and so is the nugget sd.")
+    if scale.code:
+        start = "Chosen by held-out score and likelihood: the" if runs.response.transform == "auto" else "The"
+        sentences.append(f"{start} output is modelled on the {scale.names()[0]} scale, and so is the nugget sd.")
     if not runs.noise.is_present and _replicates_disagree(x[mask], y[mask]):
         sentences.append(message("replicates_disagree"))
     if runs.merged is not runs:

@@ -50,6 +50,12 @@ def working(runs: Runs) -> Working:
     return Working(mean, grad, variance, measurement)
 
 
+def output_variance(runs: Runs) -> Tensor:
+    """[B], on the working scale."""
+    y = working(runs).y.masked_fill(~runs.flat(runs.merged.mask), torch.nan)
+    return (y - y.nanmean(-1, keepdim=True)).square().nanmean(-1).nan_to_num(0.0)
+
+
 def ordered_x(runs: Runs) -> Tensor:
     """[B, s, d]: the sites on their own scales, and zero for a category, which has no gaps and no outside."""
     return runs.flat(runs.domain.transform(runs.merged.x).masked_fill(runs.domain.is_category, 0))

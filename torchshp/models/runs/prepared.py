@@ -200,7 +200,7 @@ class Runs(torch.nn.Module):
         """Whether the same numbers mean the same levels in both, and the outputs have one working scale."""
         pairs = zip(vars(self.output_scale).values(), vars(other.output_scale).values(), strict=True)
         has_same_levels = categories.among(self.domain.kinds) == categories.among(other.domain.kinds)
-        return has_same_levels and all(torch.equal(*pair) for pair in pairs)
+        return has_same_levels and all(a is b if a is None or b is None else torch.equal(a, b) for a, b in pairs)
 
     # As a module
 

@@ -13,7 +13,13 @@ from torchshp.space.outputs import Response
 def describe(runs: Runs, saved: Archive) -> dict[str, Any]:
     domain, response, noise = runs.domain, runs.response, runs.noise
     given = {**dict(runs.named_buffers()), "bounds": domain.box, "noise": noise.variances}
-    scales = {"limits": response.limits, "code": response.code, "assumed_log": domain.assumed_log, **noise.tensors()}
+    scales = {
+        "limits": response.limits,
+        "code": response.code,
+        "learnt": response.learnt,
+        "assumed_log": domain.assumed_log,
+        **noise.tensors(),
+    }
     for prefix, tensors in {"runs.": given, "scales.": scales}.items():
         saved.put(((name, value) for name, value in tensors.items() if value is not None), prefix)
     return {
@@ -38,6 +44,8 @@ def restore(description: dict[str, Any], saved: Archive) -> dict[str, Any]:
     noise = Noise.of(given.get("noise", description["noise"]), given["mask"], None)
     return given | {
         "bounds": Domain(given["bounds"], kinds, inputs, *on_log_scale, description["has_own_bounds"]),
-        "transform": Response(description["transform"], scales.get("limits"), scales.get("code"), outputs),
+        "transform": Response(
+            description["transform"], scales.get("limits"), scales.get("code"), outputs, scales.get("learnt")
+        ),
         "noise": (noise if description["merges"] else noise.run_by_run()).restored(scales),
     }
