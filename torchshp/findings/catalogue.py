@@ -7,6 +7,13 @@ A template names the finding's values. `{runs}` is its runs, `{--input}` is that
 from typing import NamedTuple
 
 
+class Care(NamedTuple):
+    """Why an emulator is to be used with care, for a label and for a headline."""
+
+    label: str
+    sentence: str
+
+
 class Entry(NamedTuple):
     statement: str  # After a colon, the remedy continues the sentence.
     remedy: str = ""
@@ -14,6 +21,18 @@ class Entry(NamedTuple):
     verdict: str = "sound"
     is_about_table: bool = False
     implied_by: str | None = None  # A code beside which it need not be said
+    care: Care | None = None  # of one whose verdict is "doubtful"
+
+
+_ROUGH = Care("rough", "It gives only a rough picture.")
+_SMALL_VALUES = Care("small values", "It is poor where the output is small.")
+_UNPROVEN = Care("unproven", "New points may be harder than these checks show.")
+_ODD_RUNS = Care("odd runs", "It cannot explain some of the runs.")
+_JOINT = Care("joint errors", "Its errors are larger together than it expects.")
+
+
+def _doubt(care: Care, statement: str, remedy: str, command: str | None = None) -> Entry:
+    return Entry(statement, remedy, command, "doubtful", care=care)
 
 
 def _fault(remedy: str, command: str | None = None) -> Entry:
@@ -29,7 +48,6 @@ ARGUMENTS = {
 }
 """The argument of `read_runs` for each option of the command."""
 
-_LOG = "try torchshp fit with --transform log if the output is positive."
 _REFIT = "Cross-validate with refits in a number of folds.", "Give --folds 10."
 _OUTLIERS = "Check the {runs}, which {are} far from what the runs nearby suggest."
 _OVERRIDE = "{--input} overrides this."
@@ -47,10 +65,18 @@ CATALOGUE = {
     "noise_share": Entry("Noise is {noise:.0%} of the variance, and it predicts {explained:.0%} of the rest."),
     "fit_failed": Entry("Its fit failed, or it has no runs to predict.", "Give it more runs.", verdict="untested"),
     "too_few_runs": Entry("Its RMSE is {rmse:.3g}.", "Validate on {fewest} or more, not {count}.", verdict="untested"),
-    "low_q2": Entry(
-        "", "Add runs, or transform the output.", f"Add runs, or {_LOG}", "inaccurate", implied_by="extreme_runs"
+    "relative_accuracy": Entry(
+        "The output spans decades, so it is judged by its relative error: that is typically {error:.1%}, and Q² of the "
+        "logarithms is {q2:.4f}."
     ),
-    "moderate_q2": Entry("It gives only a rough picture:", "Add runs.", verdict="doubtful"),
+    "low_q2": Entry("", "Add runs.", verdict="inaccurate", implied_by="extreme_runs"),
+    "moderate_q2": _doubt(_ROUGH, "", "Add runs."),
+    "small_values": _doubt(_SMALL_VALUES, "", "If small values matter, add runs where they occur."),
+    "negative_predictions": Entry(
+        "It predicts no more than 0 for {count:#run}, though the output is positive:",
+        'Fit again with transform="log".',
+        "Give --transform log to torchshp fit.",
+    ),
     "narrow_intervals": Entry(
         "That is too few to be chance:",
         "Add runs, or try another model.",
@@ -60,25 +86,25 @@ CATALOGUE = {
     "wide_intervals": Entry(
         "Even its 50% intervals hold {share:.0%}:", "Take them as an upper bound.", verdict="cautious"
     ),
-    "extreme_runs": Entry(
+    "extreme_runs": _doubt(
+        _UNPROVEN,
         "Most of the output's variance comes from two or three runs, so these figures could be far out:",
-        "Add runs near the extreme ones, or transform the output.",
-        f"Add runs near the extreme ones, or {_LOG}",
-        "doubtful",
+        "Add runs near the extreme ones.",
     ),
-    "large_error": Entry(
-        "The {runs} is {size:.3g} standard deviations out:", "Check it, and add runs near it.", verdict="doubtful"
+    "large_error": _doubt(
+        _ODD_RUNS, "The {runs} is {size:.3g} standard deviations out:", "Check it, and add runs near it."
     ),
+    "surprising_run": Entry("The {runs} is {size:.3g} standard deviations out, though its error is modest."),
     "mahalanobis": Entry("The Mahalanobis distance is {distance:.4g}, where {low:.3g} to {high:.3g} is expected."),
-    "large_early_pivots": Entry(
+    "large_early_pivots": _doubt(
+        _JOINT,
         "The excess lies in the early pivots, so the variance is too small, at least in places.",
         "Add these runs and fit again.",
-        verdict="doubtful",
     ),
-    "large_late_pivots": Entry(
+    "large_late_pivots": _doubt(
+        _JOINT,
         "The excess lies in the late pivots, so the output is rougher than the kernel assumes: distrust joint samples.",
         "Add these runs and fit again.",
-        verdict="doubtful",
     ),
     "small_joint_errors": Entry("Taken together, the errors are smaller than it expects.", verdict="cautious"),
     # Validation: fields
@@ -91,29 +117,39 @@ CATALOGUE = {
     "field_too_few_runs": Entry("", "Validate on {fewest} or more runs that differ, not {count}.", verdict="untested"),
     "field_low_q2": Entry("", "Add runs.", verdict="inaccurate"),
     "field_narrow_intervals": Entry("That is too few to be chance:", "Add runs.", verdict="overconfident"),
-    "field_outliers": Entry(_OUTLIERS, verdict="doubtful"),
+    "field_outliers": _doubt(_ODD_RUNS, _OUTLIERS, ""),
     # Validation: the folds and the runs
     "random_folds": Entry("The runs were dealt at random into {count} folds."),
     "grouped_folds": Entry("In {count} folds, runs that {reason} were held out together."),
     "given_groups": Entry("The folds keep the groups that were given together."),
     "given_folds": Entry("The folds are those that were given."),
     "single_folds": Entry("Each run was left out alone."),
-    "no_refit": Entry("With so few runs, that is optimistic:", *_REFIT, "doubtful"),
-    "close_neighbours": Entry(
+    "no_refit": _doubt(_UNPROVEN, "With so few runs, that is optimistic:", *_REFIT),
+    "close_neighbours": _doubt(
+        _UNPROVEN,
         "Most runs share levels with others or lie close to them, so new points will be harder than this:",
         *_REFIT,
-        "doubtful",
     ),
-    "unexplored": Entry(
+    "unexplored": _doubt(
+        _UNPROVEN,
         "Much of the inputs' range is far from every run, and held-out runs say nothing of it:",
         "Add runs there.",
-        verdict="doubtful",
     ),
-    "outliers": Entry(
+    "surer_than_folds": _doubt(
+        _UNPROVEN,
+        "The folds' intervals are {ratio:.2g} times as wide as its own, so they do not vouch for it:",
+        "Check it on new runs.",
+    ),
+    "unlike_folds": _doubt(
+        _UNPROVEN,
+        "The folds chose other models, and share only {share:.0%} of its weights, so they do not vouch for it:",
+        "Check it on new runs.",
+    ),
+    "outliers": _doubt(
+        _ODD_RUNS,
         _OUTLIERS,
         "To set such runs aside, fit again with outliers=True.",
         "To set such runs aside, give --outliers to torchshp fit.",
-        "doubtful",
     ),
     "outliers_set_aside": Entry("As outliers, it leaves out the {runs}."),
     "derived_input": Entry(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from torchshp.findings.catalogue import Care
 from torchshp.findings.finding import Finding
 
 
@@ -37,7 +38,19 @@ def headline_of(findings: Sequence[Finding]) -> str:
     verdict = verdict_of(findings)
     if any(finding.is_about_table and finding.verdict == verdict for finding in findings):
         return "Do not rely on this emulator before you check its table."
-    return VERDICTS[verdict].headline
+    return " ".join([VERDICTS[verdict].headline, *(care.sentence for care in _cares(findings))])
+
+
+def label_of(findings: Sequence[Finding]) -> str:
+    label = VERDICTS[verdict_of(findings)].label
+    kinds = ", ".join(care.label for care in _cares(findings))
+    return f"{label}: {kinds}" if kinds else label
+
+
+def _cares(findings: Sequence[Finding]) -> list[Care]:
+    """The kinds of care that the verdict calls for."""
+    verdict = verdict_of(findings)
+    return list(dict.fromkeys(each.entry.care for each in findings if each.entry.care and each.verdict == verdict))
 
 
 def reasons_of(findings: Sequence[Finding], places: Sequence[str] | None = None) -> str:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchshp.alerts import UserError
 from torchshp.data import ArrayLike
 from torchshp.findings.finding import Finding
-from torchshp.findings.verdicts import VERDICTS, headline_of, reasons_of, verdict_of
+from torchshp.findings.verdicts import VERDICTS, headline_of, label_of, reasons_of, verdict_of
 from torchshp.models.results.curves import CurvePrediction
 from torchshp.models.results.prediction import PointwisePrediction
 from torchshp.report.record import Record
@@ -105,6 +105,10 @@ class Verdict:
     @property
     def word(self) -> str:
         return verdict_of(self.findings)
+
+    @property
+    def label(self) -> str:
+        return label_of(self.findings)
 
     @property
     def headline(self) -> str:

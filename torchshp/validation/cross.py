@@ -16,7 +16,7 @@ from torchshp.models.results.curves import CurvePrediction
 from torchshp.models.surrogate import Refittable
 from torchshp.models.traits import Traits
 from torchshp.numerics import memory
-from torchshp.validation import checks
+from torchshp.validation import agreement, checks
 from torchshp.validation.curves import FieldValidation, scored
 from torchshp.validation.folds import HeldOutPrediction, plan
 from torchshp.validation.result import CrossValidation
@@ -36,7 +36,8 @@ def cross_validate(
     """Predict each run from a model of the same form that was fitted, and scaled, without it.
 
     Args:
-        model: Any `Refittable`. It need not be fitted if `refit`, and is not changed.
+        model: Any `Refittable`. It need not be fitted if `refit`, and is not changed. If its `is_fitted` is true, the
+            verdict also asks whether the folds are like it.
         folds: How many, at most; "loo", to leave out one run or group at a time; or each run's fold, [..., n]. Given a
             number and no groups, it holds out together the runs that share a level of an input or lie close together.
         groups: [..., n] labels of any kind. A group is held out together. Runs with equal inputs are, by default.
@@ -60,9 +61,15 @@ def cross_validate(
     fold, removed, methods = plan(model, folds, groups, seed)
     size = len(removed) if batch_size is None else data.require_count(batch_size, "batch_size")
     is_singly = isinstance(folds, str) and groups is None
-    remarks = _Remarks(model, [checks.of_neighbours] * is_singly + [checks.of_runs], methods)
-    predict = _held_out_curves if Traits(model).points else _held_out
-    return _result(model, predict(model, fold, removed, size, executor, device), fold, remarks, refitted=True)
+    known = [[method] for method in methods]
+    if Traits(model).points:
+        prediction = _held_out_curves(model, fold, removed, size, executor, device)
+    else:
+        fitted = _fitted_folds(model, removed, size, executor, device)
+        prediction = HeldOutPrediction(fitted, torch.stack([fold == each for each in range(len(removed))]))
+        known = [own + more for own, more in zip(known, agreement.of_folds(model, fitted), strict=True)]
+    remarks = _Remarks(model, [checks.of_neighbours] * is_singly + [checks.of_runs], known)
+    return _result(model, prediction, fold, remarks, refitted=True)
 
 
 def _result(
@@ -76,9 +83,9 @@ def _result(
     return CrossValidation(prediction, model.y, model.mask, fold, noise=checks.noise_of(traits), **shared)
 
 
-def _held_out(
-    model: Any, fold: Tensor, removed: Tensor, size: int, executor: workers.Executor | None, device: workers.Device
-) -> HeldOutPrediction:
+def _fitted_folds(
+    model: Any, removed: Tensor, size: int, executor: workers.Executor | None, device: workers.Device
+) -> list[Any]:
     home = model.x.device
     models = _without(model, removed, size)
     if executor is None and device is None:
@@ -87,7 +94,7 @@ def _held_out(
         tasks = [(each if executor is None else each.cpu(), device) for each in models]
         workers.run(_fit_on, tasks, executor, models.__setitem__, "Cross-validating")
         models = [each.to(home) for each in models]
-    return HeldOutPrediction(models, torch.stack([fold == each for each in range(len(removed))]))
+    return models
 
 
 def _held_out_curves(
@@ -142,11 +149,11 @@ def _without(model: Refittable, removed: Tensor, size: int) -> list[Any]:
 class _Remarks:
     """Each member's findings beyond its scores. They take a few fits, so they wait until a verdict is asked for."""
 
-    def __init__(self, model: Refittable, chosen: Sequence[checks.Check], methods: Sequence[Finding] = ()) -> None:
+    def __init__(self, model: Refittable, chosen: Sequence[checks.Check], known: Sequence[list[Finding]] = ()) -> None:
         self._traits = Traits(model).detached()
         self._outputs: checks.Outputs | None = checks.Outputs.of(model)
         self._checks = chosen
-        self._methods = methods
+        self._known = known
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(legacy.upgrade_remarks(state))
@@ -154,7 +161,7 @@ class _Remarks:
     @cached_property
     def _findings(self) -> list[list[Finding]]:
         by_check = [checks.of_table(self._traits, self._outputs)] if self._outputs else []
-        by_check += [[[method] for method in self._methods]] if self._methods else []
+        by_check += [list(self._known)] if self._known else []
         by_check += [check(self._traits) for check in self._checks]
         return [list(chain.from_iterable(own)) for own in zip(*by_check, strict=True)]
 

@@ -15,7 +15,8 @@ from torchshp.data import ArrayLike
 from torchshp.findings.finding import Finding
 from torchshp.models.results.curves import DF, CurvePrediction
 from torchshp.numerics.elementary import TINY
-from torchshp.validation.result import FEWEST_RUNS, SIGNIFICANCE, CrossValidation, of_accuracy
+from torchshp.validation.accuracy import of_q2
+from torchshp.validation.result import FEWEST_RUNS, SIGNIFICANCE, CrossValidation
 from torchshp.validation.scores import Scores
 
 
@@ -92,7 +93,7 @@ class FieldValidation(CrossValidation):
             findings.append(Finding("field_narrow_intervals"))
         elif central.mean() > 0.7 and central.mean() - margin * central.std() > 0.5:
             findings.append(Finding("wide_intervals", {"share": float(central.mean())}))
-        return findings + remarks + of_accuracy(q2, "field_low_q2")
+        return findings + remarks + of_q2(q2, "field_low_q2")
 
 
 def scored(y: Tensor, mask: Tensor) -> Tensor:

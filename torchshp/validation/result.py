@@ -16,15 +16,14 @@ from torchshp.findings.finding import Finding
 from torchshp.findings.verdicts import VERDICTS, headline_of, reasons_of, verdict_of
 from torchshp.models.results.prediction import PointwisePrediction
 from torchshp.numerics.elementary import TINY
-from torchshp.validation import scores
+from torchshp.validation import accuracy, agreement, scores
 from torchshp.validation.scores import Scores
 
 SIGNIFICANCE = 0.01
 FEWEST_RUNS = 8
 _ROUNDING = 1e-13  # of the largest output
 _NEGLIGIBLE = 0.05  # of the outputs' standard deviation
-_TWO_RUNS_SHARE = 0.6
-_THREE_RUNS_SHARE = 0.7
+_SERIOUS = 0.5  # of the same. Real simulators have heavy tails, so one smaller miss is no ground for doubt.
 _MEMBERS_SHOWN = 5
 
 
@@ -109,8 +108,8 @@ class Validation:
         y, mask = scores.align(self.prediction, self.y, self.mask)
         surprise = 1 - (2 * scores.probability(self.prediction, y) - 1).abs()
         is_exact = (y - self.prediction.mean).abs() <= _ROUNDING * y.abs().amax(-1, keepdim=True)
-        accuracy = (function(self.prediction, y, mask=mask) for function in (scores.rmse, scores.q2))
-        return *accuracy, surprise.masked_fill(~mask | is_exact, 1), self.standardised_errors
+        fit = (function(self.prediction, y, mask=mask) for function in (scores.rmse, scores.q2))
+        return *fit, surprise.masked_fill(~mask | is_exact, 1), self.standardised_errors
 
     def _of_member(self, member: tuple[int, ...]) -> tuple[Finding, ...]:
         """Those about the table come first, since the rest means little if it was misunderstood."""
@@ -134,22 +133,19 @@ class Validation:
             Finding("accuracy" if self.refitted else "accuracy_without_refit", scored),
             Finding("coverage", {"inside": inside, "share": inside / count}),
         ]
+        is_vouched_for = not any(each.code in agreement.CODES for each in remarks)
         if inside < 0.9 * count and stats.binom.cdf(inside, count, 0.95) < SIGNIFICANCE:
             findings.append(Finding("narrow_intervals"))
-        elif central > 0.7 * count and stats.binom.sf(central - 1, count, 0.5) < SIGNIFICANCE:
+        elif is_vouched_for and central > 0.7 * count and stats.binom.sf(central - 1, count, 0.5) < SIGNIFICANCE:
             findings.append(Finding("wide_intervals", {"share": central / count}))
         findings += remarks
-        y = self.y[member].cpu().numpy()
-        if _rests_on_few(y[counts]):
-            findings.append(Finding("extreme_runs"))
-        explained = float(q2)
-        if self.noise is not None and 0 < (noise := float(self.noise[member])) < (variance := float(y[counts].var())):
-            explained = min(explained / (1 - noise / variance), 1)
-            findings.append(Finding("noise_share", {"noise": noise / variance, "explained": max(explained, 0)}))
-        findings += of_accuracy(explained, "low_q2")
-        matters = abs(y[worst] - float(self.prediction.mean[member][worst])) > _NEGLIGIBLE * y[counts].std()
-        if tail[worst] * count < SIGNIFICANCE / 10 and matters:
-            findings.append(Finding("large_error", {"size": float(abs(errors[worst]))}, [worst]))
+        y, mean = (values[member].detach().cpu().numpy() for values in (self.y, self.prediction.mean))
+        noise = 0.0 if self.noise is None else float(self.noise[member])
+        findings += accuracy.judge(y[counts], mean[counts], float(q2), noise)
+        miss, spread = abs(y[worst] - mean[worst]), y[counts].std()
+        if tail[worst] * count < SIGNIFICANCE / 10 and miss > _NEGLIGIBLE * spread:
+            code = "large_error" if miss > _SERIOUS * spread else "surprising_run"
+            findings.append(Finding(code, {"size": float(abs(errors[worst]))}, [worst]))
         return findings
 
 
@@ -162,14 +158,3 @@ class CrossValidation(Validation):
     """
 
     fold: Tensor
-
-
-def of_accuracy(q2: float, code_if_low: str) -> list[Finding]:
-    return [] if q2 >= 0.8 else [Finding("moderate_q2" if q2 >= 0.5 else code_if_low, {"q2": q2})]
-
-
-def _rests_on_few(y: np.ndarray) -> bool:
-    """Whether two runs, or three, hold far more of the variance than they would in a normal sample."""
-    squares = np.sort(np.square(y - y.mean()))
-    shares = {2: max(_TWO_RUNS_SHARE, 1 - len(y) / 100), 3: max(_THREE_RUNS_SHARE, 1 - len(y) / 150)}
-    return any(squares[-count:].sum() > share * squares.sum() for count, share in shares.items())

@@ -1,4 +1,4 @@
-"""`torchshp predict`: the mean, sd and interval at new inputs."""
+"""`torchshp predict`: the mean, sd, interval and median at new inputs."""
 
 from argparse import Namespace
 
@@ -22,13 +22,14 @@ def run(options: Namespace) -> None:
     if options.noisy and not record.traits.has_noise:
         say("--noisy has no effect, since the model has no noise.")
     prediction = record.model.predict(x, noisy=options.noisy)
-    tensors = prediction.mean, prediction.std, *prediction.interval(options.level)
-    results = dict(zip(("mean", "sd", "lower", "upper"), map(record.flat, tensors), strict=True))
+    tensors = prediction.mean, prediction.std, *prediction.interval(options.level), prediction.quantile(0.5)
+    results = dict(zip(("mean", "sd", "lower", "upper", "median"), map(record.flat, tensors), strict=True))
     outputs = record.outputs
     if record.traits.points:  # Each of its points is written as an output.
         prefixes = [f"{name}_" * (len(outputs) > 1) for name in outputs]
         outputs = [f"{prefix}{point}" for prefix in prefixes for point in record.traits.points]
         results = {kind: values.swapaxes(1, 2).reshape(-1, len(x)) for kind, values in results.items()}
+    medians = results.pop("median")  # They come last, so that every other column is where older scripts look for it.
 
     least, greatest = record.training_range()
     slack = ROUNDING * abs(x)
@@ -51,5 +52,6 @@ def run(options: Namespace) -> None:
         dict(record.model.space.to_frame(x).items()),
         {f"{name}_{kind}": results[kind][k] for k, name in enumerate(outputs) for kind in results},
         {"outside_range": rows.astype(int)},
+        {f"{name}_median": median for name, median in zip(outputs, medians, strict=True)},
     )
     write_table(pd.concat([pd.DataFrame(part) for part in parts if part], axis=1), options.out)
