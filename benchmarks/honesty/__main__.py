@@ -3,6 +3,7 @@
 import argparse
 import zlib
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,9 @@ import torchshp
 from benchmarks.honesty.designs import DESIGNS
 from benchmarks.honesty.simulators import SIMULATORS
 from benchmarks.measures import print_header, print_row
+from benchmarks.tuning import cases
 from torchshp import validation
+from torchshp.findings.verdicts import verdict_of
 
 _TEST_POINTS = 400
 _TRUSTING = ("sound", "cautious")
@@ -42,10 +45,31 @@ def measure(kind: str, inputs: int, count: int) -> pd.DataFrame:
     return table.assign(kind=kind, verdict=validation.cross_validate(model).verdict)
 
 
-def judge(fits: pd.DataFrame) -> dict[str, int]:
+def measure_table(case: cases.Case) -> dict[str, object]:
+    """The row of one fit to real runs. Its second verdict is the one that it gets once its inputs are declared."""
+    model = torchshp.emulate(case.x, case.y)
+    scores = validation.score(model.predict(case.x_test, noisy=True), case.y_test)
+    findings = validation.cross_validate(model).findings
+    declared = [each for each in findings if not each.code.startswith("derived_input")]
+    row = {"kind": case.group, "coverage": float(scores.coverage), "q2": float(scores.q2)}
+    return row | {"verdict": verdict_of(findings), "declared": verdict_of(declared)}
+
+
+def _print_tables(folder: Path) -> None:
+    chosen = [case for case in cases.tables(folder, 1) if case.group != "sweeps"]
+    fits = pd.DataFrame(map(measure_table, chosen))
+    print_header("Real tables", "Fits", "Coverage", "Trusted but bad", "Good and trusted")
+    groups = [*fits.groupby("kind"), ("All", fits), ("All, with declared inputs", fits.assign(verdict=fits.declared))]
+    for name, own in groups:
+        counts = judge(own, least_coverage=0.8)
+        verdicts = f"{counts['wrongly']} of {counts['trusted']}", f"{counts['rightly']} of {counts['good']}"
+        print_row([name, len(own), float(own.coverage.mean()), *verdicts])
+
+
+def judge(fits: pd.DataFrame, least_coverage: float = 0.7) -> dict[str, int]:
     """Counts of the trusted fits, of those among them that are bad, of the good fits, and of the trusted good ones."""
     is_trusted = fits.verdict.isin(_TRUSTING)
-    is_bad = (fits.coverage < 0.7) | (fits.q2 < 0.5)
+    is_bad = (fits.coverage < least_coverage) | (fits.q2 < 0.5)
     is_good = (fits.coverage > 0.9) & (fits.q2 > 0.95)
     marks = {"trusted": is_trusted, "wrongly": is_trusted & is_bad, "good": is_good, "rightly": is_good & is_trusted}
     return {name: int(each.sum()) for name, each in marks.items()}
@@ -62,7 +86,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     parser.add_argument("--replicates", type=int, default=2, help="of each simulator")
+    parser.add_argument("--tables", type=Path, help="a folder of real runs, as for the tuning, to use instead")
     options = parser.parse_args()
+    if options.tables:
+        _print_tables(options.tables)
+        return
     print_header(
         "Design", "Fits", "Coverage", "Under 70%", "CRPS", "GP's coverage", "Trusted but bad", "Good and trusted"
     )
