@@ -84,6 +84,13 @@ def _varying():
     return GPModel(x, currin(x) + x[:, 0] * (torch.arange(56.0).square() % 11 - 5) / 3, noise="varying")
 
 
+def _learnt():
+    """Its outputs have names, and their transforms bend in opposite ways."""
+    x = X[:16]
+    y = ((x[:, 0] - 0.5).abs() + (4 * x[:, 0]).sin() + 3 * x[:, 1]).exp()
+    return torchshp.emulate(x, {"rise": y - 2, "fall": -y})
+
+
 def points_for(model):
     return [[*point, level][: model.x.shape[-1]] for point, level in zip(NEW, (0, 2, 3), strict=True)]
 
@@ -99,6 +106,10 @@ LATER_KINDS = {
         "censored": lambda: GPModel(FEW, Y.clamp_min(6), limits=(6, None)),
         "varying": _varying,
         "field": lambda: torchshp.emulate_field(FEW, (3 * FEW[:, :1] + FEW[:, 1:] * torch.arange(5)).sin()),
+    },
+    "format-4": {
+        "learnt": _learnt,
+        "linear": lambda: SHPModel(FEW, Y, kernel="radial_matern52", latent_kernel="linear", num_draws=8),
     },
 }
 

@@ -39,7 +39,7 @@ def accepts_the_same_calls(old, new):
     return new[: len(positional)] == positional and all(entry in new for entry in old) and optional
 
 
-@pytest.mark.parametrize("version", ["format-1", "format-3"])
+@pytest.mark.parametrize("version", ["format-1", "format-3", "format-4"])
 def test_every_released_name_takes_the_same_calls(version):
     old, new = recorded("names.json", version), interface.python_names()
     assert sorted(set(old) - set(new)) == []
@@ -48,7 +48,7 @@ def test_every_released_name_takes_the_same_calls(version):
     assert [name for name in old if old[name] and not accepts_the_same_calls(old[name], new[name] or [])] == []
 
 
-@pytest.mark.parametrize("version", ["format-1", "format-3"])
+@pytest.mark.parametrize("version", ["format-1", "format-3", "format-4"])
 def test_every_released_flag_takes_the_same_choices(version):
     new = interface.command_flags()
     for command, flags in recorded("flags.json", version).items():
