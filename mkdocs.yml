@@ -38,6 +38,7 @@ nav:
       - many-machines.md
   - Background:
       - method.md
+      - emulate.md
       - benchmarks.md
       - paper.md
       - file-format.md
