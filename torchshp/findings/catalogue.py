@@ -66,8 +66,8 @@ CATALOGUE = {
     "fit_failed": Entry("Its fit failed, or it has no runs to predict.", "Give it more runs.", verdict="untested"),
     "too_few_runs": Entry("Its RMSE is {rmse:.3g}.", "Validate on {fewest} or more, not {count}.", verdict="untested"),
     "relative_accuracy": Entry(
-        "The output spans decades, so it is judged by its relative error: that is typically {error:.1%}, and Q² of the "
-        "logarithms is {q2:.4f}."
+        "The output spans decades, so it is judged by its relative error: that is typically {percent:.3g}%, and Q² of "
+        "the logarithms is {q2:.4f}."
     ),
     "low_q2": Entry("", "Add runs.", verdict="inaccurate", implied_by="extreme_runs"),
     "moderate_q2": _doubt(_ROUGH, "", "Add runs."),

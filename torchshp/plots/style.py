@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from torch import Tensor
 
 from torchshp.data import is_position
@@ -123,6 +123,9 @@ def mark_axis(ax: Axes, kind: Kind | None, which: str = "x") -> None:
         axis.set_major_locator(MaxNLocator(6, integer=True))
     elif isinstance(kind, Real) and kind.log and axis.get_data_interval()[0] > 0:
         ax.set(**{f"{which}scale": "log"})
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if np.ptp(np.log10(axis.get_data_interval())) < 2 else (1,)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
 
 
 def draw_band(ax: Axes, kind: Kind | None, grid: np.ndarray, curves: Sequence[np.ndarray], name: str = "") -> None:

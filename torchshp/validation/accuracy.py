@@ -31,7 +31,7 @@ def _relative(y: np.ndarray, mean: np.ndarray, plain_q2: float) -> list[Finding]
     """A fit that is good in the output's own units is still of use where the output is large."""
     errors = np.log(np.where(mean > 0, mean, y.min()) / y)
     q2 = float(1 - np.square(errors).mean() / np.log(y).var())
-    findings = [Finding("relative_accuracy", {"error": float(np.median(abs(mean / y - 1))), "q2": q2})]
+    findings = [Finding("relative_accuracy", {"percent": float(100 * np.median(abs(mean / y - 1))), "q2": q2})]
     if count := int((mean <= 0).sum()):
         findings.append(Finding("negative_predictions", {"count": count}))
     if q2 >= _GOOD_Q2:
