@@ -24,7 +24,7 @@ def codes(findings):
 
 
 def test_folds_that_are_far_less_sure_do_not_vouch_for_a_fit():
-    smooth = np.sin(5 * X[:, 0]) + X[:, 1] ** 2
+    smooth = np.sin(8 * X[:, 0]) * np.cos(3 * X[:, 1])
     model = fitted(GPModel(X, smooth))
     assert cross_validate(model, 10).trusted
     halves = cross_validate(model, 2)
@@ -60,3 +60,11 @@ def test_the_kind_of_care_is_named():
     assert headline_of(rough) == "Use this emulator with care. It gives only a rough picture."
     assert label_of(gaps) == "Use with care: unproven" and label_of(rough + gaps) == "Use with care: rough, unproven"
     assert label_of([*rough, Finding("narrow_intervals")]) == "Overconfident"
+
+
+def test_neither_a_constant_output_nor_a_stray_attribute_casts_doubt():
+    model = fitted(GPModel(X, np.stack([Y, np.full(30, 3.0)]), mask=np.arange(30) < np.array([[30], [21]])))
+    model.weights = None
+    assert not {"surer_than_folds", "unlike_folds"} & {
+        each.code for own in cross_validate(model).findings for each in own
+    }

@@ -11,6 +11,8 @@ from torch import Tensor
 from torchshp import legacy
 from torchshp.data import ArrayLike
 from torchshp.models.auto import design
+from torchshp.models.auto.policy import Policy
+from torchshp.models.average import AverageModel
 from torchshp.models.field import FieldModel
 from torchshp.models.prepare import outliers
 from torchshp.models.runs import Runs, changes, encoded
@@ -127,10 +129,16 @@ class Traits:
         return getattr(self._model, "outliers", torch.zeros_like(self._runs.mask))
 
     @property
+    def weights(self) -> Tensor:
+        """[..., candidates]. Any model but an average is its own one candidate."""
+        is_average = isinstance(self._model, AverageModel)
+        return self._model.weights if is_average else self._runs.y.new_ones(*self._runs.batch_shape, 1)
+
+    @property
     def error_size(self) -> tuple[float, float] | None:
         """The mean and standard deviation of the log of the factor by which the size of its error is uncertain."""
         policy = getattr(self._model, "policy", None)
-        return policy and (policy.log_error_mean, policy.log_error_sd)
+        return (policy.log_error_mean, policy.log_error_sd) if isinstance(policy, Policy) else None
 
     def suspected_outliers(self) -> Tensor:
         """[..., n]. This takes a few fits."""

@@ -15,7 +15,8 @@ _PROBES = 32
 _GOLDEN_SECTION = 0.382  # No grid has a level at that share of the way between two others.
 _MOST_WIDTH_RATIO = 3.0
 _LEAST_SHARED_WEIGHT = 0.3
-_NEGLIGIBLE = 1e-3  # of the outputs' standard deviation
+_NEGLIGIBLE = 0.01  # of the outputs' standard deviation
+_ROUNDING = 1e-14  # of their mean
 
 
 @torch.no_grad()
@@ -37,16 +38,16 @@ def width_ratio(model: Any, folds: Sequence[Any]) -> Tensor:
     x = _probes(Traits(model))
     mean = model.y.masked_fill(~model.mask, torch.nan).nanmean(-1, keepdim=True)
     floor = _NEGLIGIBLE * (model.y - mean).masked_fill(~model.mask, torch.nan).square().nanmean(-1, keepdim=True).sqrt()
+    floor = floor.masked_fill(floor <= _ROUNDING * mean.abs(), 1 / TINY)  # A constant output has no spread to compare.
     theirs = torch.cat([each.predict(x, noisy=True).std for each in folds])
-    ratios = (theirs + floor) / (model.predict(x, noisy=True).std + floor).clamp_min(TINY)
+    ratios = (theirs + floor) / (model.predict(x, noisy=True).std + floor)
     return ratios.nanmedian(-1).values.nanmedian(0).values
 
 
 def shared_weight(model: Any, folds: Sequence[Any]) -> Tensor:
-    """[...]: the overlap of the model's weights with the mean of the folds'. It is 1 for a model without any."""
-    if not hasattr(model, "weights"):
-        return model.y.new_ones(model.batch_shape)
-    return torch.cat([each.weights for each in folds]).mean(0).minimum(model.weights).sum(-1)
+    """[...]: the overlap of the model's weights with the mean of the folds'."""
+    own, *theirs = (Traits(each).weights for each in (model, *folds))
+    return torch.cat(theirs).mean(0).minimum(own).sum(-1)
 
 
 def _probes(traits: Traits) -> Tensor:

@@ -1,6 +1,6 @@
 """Every tuned constant of `emulate`. A model keeps its own policy, so retuning changes no saved one.
 
-`python -m benchmarks.tuning` derives them again, and docs/method.md says what each does.
+`python -m benchmarks.tuning` derives them again, and docs/emulate.md says what each does.
 """
 
 from dataclasses import dataclass

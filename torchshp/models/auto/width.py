@@ -35,7 +35,7 @@ def discrepancy_shares(design: Design, policy: Policy) -> Tensor:
     unexplored = unexplored + (1 - design.joint_variation).clamp_min(0).pow(8)  # Interactions may be of any size.
     between = policy.between_levels_share * (2 / design.levels).pow(6).clamp_max(1).nan_to_num(0.0)
     between = between / design.levels.isfinite().sum(-1, keepdim=True).clamp_min(1).square()
-    return (torch.cat([unexplored[:, None], between], -1) - _NEGLIGIBLE).clamp_min(0)
+    return (torch.cat([unexplored[:, None], between], -1) - _NEGLIGIBLE).clamp_min(0) * (design.size > 0)[:, None]
 
 
 def discrepancy(runs: Runs, shares: Tensor) -> list[Discrepancy]:
