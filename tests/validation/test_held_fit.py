@@ -1,5 +1,7 @@
 """The verdict is on the fit that the user holds, on the scale that suits its output."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -24,12 +26,16 @@ def codes(findings):
 
 
 def test_folds_that_are_far_less_sure_do_not_vouch_for_a_fit():
-    smooth = np.sin(8 * X[:, 0]) * np.cos(3 * X[:, 1])
-    model = fitted(GPModel(X, smooth))
-    assert cross_validate(model, 10).trusted
-    halves = cross_validate(model, 2)
-    assert "surer_than_folds" in codes(halves.findings) and "wide_intervals" not in codes(halves.findings)
-    assert not halves.trusted
+    class Overfitted(GPModel):
+        """Once it has all the runs, it claims a tenth of its spread."""
+
+        def predict(self, x, *, noisy=False):
+            prediction = super().predict(x, noisy=noisy)
+            return SimpleNamespace(std=prediction.std / 10) if self.mask.all() else prediction
+
+    honest, overfitted = (cross_validate(fitted(kind(X, Y, kernel="matern12"))) for kind in (GPModel, Overfitted))
+    assert honest.verdict == "cautious" and overfitted.verdict == "doubtful"
+    assert "surer_than_folds" in codes(overfitted.findings) and "wide_intervals" not in codes(overfitted.findings)
 
 
 def test_folds_that_chose_other_weights_do_not_vouch_for_a_fit():

@@ -109,3 +109,10 @@ def test_the_noise_of_a_stochastic_simulator_is_not_held_against_its_emulator():
     result = cross_validate(GPModel(x, y, noise="varying", trend="linear"), 5)
     assert result.scores().q2 < 0.5 and result.verdict == "sound"
     assert float(result.noise) == pytest.approx(float(y.view(12, 15).var(0).mean()))
+
+
+def test_near_repeats_do_not_make_an_input_look_like_an_output():
+    x = qmc.LatinHypercube(3, rng=0).random(9).repeat(4, 0) + np.random.default_rng(0).normal(0, 0.01, (36, 3))
+    assert not any(each.is_about_table for each in cross_validate(GPModel(x, smooth(x))).findings)
+    curve = np.linspace(0, 1, 60)[:, None] ** [1, 2, 3]
+    assert len(geometry.without_near_repeats(curve)) == 60

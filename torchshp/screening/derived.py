@@ -9,6 +9,7 @@ from scipy import stats
 
 from torchshp.findings.finding import Finding
 from torchshp.screening.dependence import Explanation, explain
+from torchshp.space import geometry
 
 _MOST_INPUTS = 100
 _SIGNIFICANCE = 0.005
@@ -48,6 +49,8 @@ def find_derived(x: pd.DataFrame, trailing: Collection[str] = (), keep: str | No
     x = x.drop_duplicates()
     if x.shape[1] < 2:
         return []
+    # Near repeats would explain one another in every column.
+    x = x.iloc[geometry.without_near_repeats(geometry.unit_cube(x.to_numpy(float)))]
     accounts = _accounts(x, [name for name in x if name != keep])
     suspects = [name for name in accounts if accounts[name].share >= _LEAST_SHARE_IF_UNEVEN_AMONG_OUTPUTS]
     likeness = {name: _likeness_to_output(x, name, accounts[name].share, name in trailing) for name in suspects}

@@ -34,6 +34,17 @@ def clusters(unit: np.ndarray) -> np.ndarray:
     return pd.factorize(cluster)[0]
 
 
+def without_near_repeats(unit: np.ndarray) -> np.ndarray:
+    """The positions of one run of each cluster, if the clusters stand well apart, and otherwise of all the runs."""
+    cluster = clusters(unit)
+    first = np.unique(cluster, return_index=True)[1]
+    if not 2 < len(first) < len(unit):
+        return np.arange(len(unit))
+    within = np.quantile(np.linalg.norm(unit - unit[first[cluster]], axis=1), 0.9)
+    between = np.median(cKDTree(unit[first]).query(unit[first], 2)[0][:, 1])
+    return first if within < _NEAR * between else np.arange(len(unit))
+
+
 def levels(values: np.ndarray) -> np.ndarray:
     """[n]: each run's level of one input, numbered upwards. Values that are near one another are one level."""
     order = values.argsort(kind="stable")
