@@ -24,6 +24,7 @@ _HOMES = {
     "FitReport": "models.results.report",
     "FitWarning": "models.results.report",
     "GPModel": "models.gp",
+    "ImportanceMarginalLogLikelihood": "models.training",
     "Integer": "space.kinds",
     "ParameterUncertainty": "models.results.uncertainty",
     "Periodic": "space.kinds",
@@ -70,6 +71,7 @@ if TYPE_CHECKING:
     from torchshp.models.shp import SHPModel as SHPModel
     from torchshp.models.surrogate import Refittable as Refittable
     from torchshp.models.surrogate import Surrogate as Surrogate
+    from torchshp.models.training import ImportanceMarginalLogLikelihood as ImportanceMarginalLogLikelihood
     from torchshp.numerics.memory import memory_budget as memory_budget
     from torchshp.report.writing import write_report as write_report
     from torchshp.space.kinds import Category as Category

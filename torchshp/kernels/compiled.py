@@ -56,12 +56,12 @@ class CompiledKernel(NamedTuple):
 @compiled
 def _tabulate(start: int, stop: int, kernel: CompiledKernel, x: ndarray, out: ndarray, ranges: ndarray) -> None:
     for k in range(start, stop):
-        _features(kernel, k, x[k], out[k])
+        features(kernel, k, x[k], out[k])
         loops.find_ranges(out[k], ranges[k])
 
 
 @compiled
-def _features(kernel: CompiledKernel, k: int, x: ndarray, u: ndarray) -> None:
+def features(kernel: CompiledKernel, k: int, x: ndarray, u: ndarray) -> None:
     """`separable.features` of the points [m, d], times the rate. u starts as zeros. The last point fills its end."""
     m, inputs = x.shape
     columns = u.shape[1]
@@ -88,7 +88,7 @@ def _features(kernel: CompiledKernel, k: int, x: ndarray, u: ndarray) -> None:
 def cross(kernel: CompiledKernel, k: int, x: ndarray, u: ndarray, ranges: ndarray) -> ndarray:
     """[m, n]: the correlations of the points [m, d] with those whose features, and their ranges, are given."""
     own = np.zeros((len(u), len(x)))
-    _features(kernel, k, x, own)
+    features(kernel, k, x, own)
     result = np.empty((len(x), u.shape[1]))
     sums = np.empty(u.shape[1])
     for i in range(len(x)):

@@ -1,15 +1,19 @@
 """How a kernel is evaluated. `correlation_of` chooses the way once, and nothing that uses it asks which it is."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from torchshp.kernels import derivatives, families, products, separable
 from torchshp.kernels.base import ParametricKernel, warped
 from torchshp.kernels.compiled import CompiledKernel
 from torchshp.kernels.linearised import LinearisedEmbedding, LinearisedMatrix
-from torchshp.kernels.values import Values, within
+from torchshp.kernels.point_slopes import Correlate
+from torchshp.kernels.values import FixedValues, Values, within
+from torchshp.numerics import jit
 
 
 class Correlation:
@@ -29,6 +33,15 @@ class Correlation:
     def cross(self, values: Values, x1: Tensor, x2: Tensor) -> Tensor:
         """[K, n, m], between two sets of points, with derivatives by whatever requires them."""
         return self.smooth(values, x1, x2)
+
+    def within_sets(self, values: Values, x1: Tensor, x2: Tensor) -> Tensor:
+        """[K, E, n, m]: `cross`, for each of E pairs of sets."""
+        if x1.shape[1] == 1:
+            return self.cross(values, x1[:, 0], x2[:, 0])[:, None]
+        return self._plain_within_sets(values, x1, x2)
+
+    def _plain_within_sets(self, values: Values, x1: Tensor, x2: Tensor) -> Tensor:
+        return self.smooth({name: value[:, None] for name, value in values.items()}, x1, x2)
 
     def cross_with_slopes(self, values: Values, runs: Tensor, x: Tensor) -> Tensor:
         """[K, (1 + d)n, m]: `cross`, and then its derivatives by each input of the runs in turn."""
@@ -91,7 +104,25 @@ class ClosedFormCorrelation(ProductCorrelation):
         own = within(values, self.prefix)
         return products.gram(self.kernel.family, self._features(own, x), separable.shares(self.kernel, own))
 
+    def _by_points(self, values: Values, x1: Tensor, x2: Tensor) -> Tensor | None:
+        """`cross` or `within_sets` from a compiled loop, if autograd follows the points alone and the loop can take them."""
+        is_tracked = torch.is_grad_enabled() and (x1.requires_grad or x2.requires_grad)
+        if not (is_tracked and x1.numel() and x2.numel() and jit.can_take(x1.detach(), x2.detach(), *values.values())):
+            return None
+        kernel = self.compile(values, x1.shape[-1])
+        if kernel is None or not len(kernel.rates) == len(x1) == len(x2) or x1.shape[1:-2] != x2.shape[1:-2]:
+            return None
+        return Correlate.apply(kernel, partial(self._plain_within_sets if x1.ndim == 4 else self.smooth, values), x1, x2)
+
+    def within_sets(self, values: Values, x1: Tensor, x2: Tensor) -> Tensor:
+        found = self._by_points(values, x1, x2)
+        return super().within_sets(values, x1, x2) if found is None else found
+
     def cross(self, values: Values, x1: Tensor, x2: Tensor) -> Tensor:
+        found = self._by_points(values, x1, x2)
+        return self._cross(values, x1, x2) if found is None else found
+
+    def _cross(self, values: Values, x1: Tensor, x2: Tensor) -> Tensor:
         own = within(values, self.prefix)
         left = self._features(own, x1)
         right = self._features(own, x2)
@@ -108,7 +139,10 @@ class ClosedFormCorrelation(ProductCorrelation):
         return kind(self.kernel, self.kernel.family, within(values, self.prefix), x)
 
     def compile(self, values: Values, inputs: int) -> CompiledKernel | None:
-        return CompiledKernel.of(self.kernel, self.kernel.family, within(values, self.prefix), inputs)
+        known = values.compiled if isinstance(values, FixedValues) else {}
+        if self.prefix not in known:
+            known[self.prefix] = CompiledKernel.of(self.kernel, self.kernel.family, within(values, self.prefix), inputs)
+        return known[self.prefix]
 
     def differentiable(self) -> Correlation:
         return ProductCorrelation(self.kernel, self.prefix)
@@ -121,7 +155,7 @@ class ExpandedGaussianCorrelation(ClosedFormCorrelation):
     def matrix(self, values: Values, x: Tensor) -> Tensor:
         return self.cross(values, x, x)
 
-    def cross(self, values: Values, x1: Tensor, x2: Tensor) -> Tensor:
+    def _cross(self, values: Values, x1: Tensor, x2: Tensor) -> Tensor:
         if x1.requires_grad or x2.requires_grad:
             return self.smooth(values, x1, x2)
         own = within(values, self.prefix)

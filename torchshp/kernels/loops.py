@@ -125,7 +125,7 @@ def gram(start: int, stop: int, form: ndarray, share: ndarray, u: ndarray, out: 
 
 
 @compiled
-def _slopes(form: ndarray, w: float, u: ndarray, a: int, row: ndarray, by_feature: ndarray, by_share: ndarray) -> None:
+def slopes(form: ndarray, w: float, u: ndarray, a: int, row: ndarray, by_feature: ndarray, by_share: ndarray) -> None:
     """The derivatives of R[a, :a] by one feature of point a, and by its share w if that is not negative."""
     own = u[a]
     if len(form) <= 1:
@@ -192,7 +192,7 @@ def derivatives(
         w = share[k, j] if share.shape[1] else -1.0
         pulls = by_features[k, j]
         for a in range(1, n):
-            _slopes(form, w, u[k, j], a, matrix[k, a], by_feature, by_share)
+            slopes(form, w, u[k, j], a, matrix[k, a], by_feature, by_share)
             row = weights[k, a]
             total = 0.0
             for b in range(a):
@@ -231,6 +231,19 @@ def warp_input(rule: ndarray, reach: float, a: float, b: float, x: ndarray, out:
             if len(out) > 1:
                 out[1, i] += term * first
                 out[2, i] += term * second
+
+
+@compiled
+def warp_slope(rule: ndarray, reach: float, a: float, b: float, x: float) -> float:
+    """The derivative of `warp_input` by x."""
+    t = 2 * x - 1
+    if abs(t) > reach:
+        return exp(a * np.sign(t) * reach + b * (1.5 * reach * reach - 0.5))
+    total = 0.0
+    for node in range(rule.shape[1] - 1):
+        first = t * rule[0, node]
+        total += rule[1, node] * exp(a * first + b * (1.5 * first * first - 0.5)) * (1 + first * (a + 3 * b * first))
+    return 2 * total
 
 
 @compiled

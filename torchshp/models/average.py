@@ -14,6 +14,7 @@ from torchshp.inference.fit import small_sample
 from torchshp.inference.fit.curvature import Spread, spread_of
 from torchshp.inference.fit.fitting import Fit
 from torchshp.inference.fit.search import Effort
+from torchshp.inference.fit.theta_draws import USUAL_COUNT
 from torchshp.inference.likelihood.laplace import QUICK_NEWTON_STEPS
 from torchshp.inference.predict.inflation import VarianceInflation
 from torchshp.inference.predict.posterior import Component, Posterior
@@ -40,8 +41,10 @@ class _Default(int):
     """A number that the caller did not give."""
 
 
+ComponentOf = Callable[[Binding], Component]
+
 _CLOSE = 0.005
-_USUAL_DRAWS = _Default(16)
+_USUAL_DRAWS = _Default(USUAL_COUNT)
 
 
 @registered
@@ -90,6 +93,16 @@ class AverageModel(Emulator):
     @property
     def is_fitted(self) -> bool:
         return any(model.is_fitted for model in self._processes)
+
+    @property
+    def lengthscale(self) -> Tensor:
+        """[..., d], in the units of x: that of the Gaussian kernel whose correlation falls as quickly as the models'.
+
+        It allows for their weights, warps and projections, so it says how far each input can move before the output
+        changes. It is infinite for an input that has no effect, and cannot be assigned.
+        """
+        roughness = torch.stack([share[:, None] * binding.roughness() for binding, share in shares_of(self)])
+        return self.runs.shaped(roughness.nansum(0).rsqrt()).masked_fill(~self.usable[..., None], torch.nan)
 
     @property
     def _policy(self) -> Policy:
@@ -178,6 +191,9 @@ class AverageModel(Emulator):
     def _make_posterior(self) -> Posterior:
         return posterior_of(self)
 
+    def _make_tracked_posterior(self) -> Posterior:
+        return posterior_of(self, Binding.tracked_component)
+
     def _every_runs(self) -> list[Runs]:
         return [model.runs for model in self._processes]
 
@@ -243,15 +259,15 @@ def shares_of(model: Emulator) -> list[tuple[Binding, Tensor]]:
     return list(zip(map(bind, model.models), model.runs.flat(model.weights).unbind(-1), strict=True))
 
 
-def components_of(model: Emulator) -> list[Component]:
+def components_of(model: Emulator, component_of: ComponentOf) -> list[Component]:
     """The weighted draws of each structure that any member gives weight to."""
-    return [binding.component().weighted(share) for binding, share in shares_of(model) if share.any()]
+    return [component_of(binding).weighted(share) for binding, share in shares_of(model) if share.any()]
 
 
 @singledispatch
-def posterior_of(model: Emulator) -> Posterior:
+def posterior_of(model: Emulator, component_of: ComponentOf = Binding.component) -> Posterior:
     """The draws of an average or a single model."""
-    components = components_of(model)
+    components = components_of(model, component_of)
     if model.options.get("widen"):
         widening = legacy.widening(torch.stack([share for _, share in shares_of(model)], -1))
         components = [replace(component, inflation=VarianceInflation(widening)) for component in components]

@@ -17,6 +17,7 @@ from torchshp.inference.predict.posterior import Posterior
 from torchshp.models.base import Model
 from torchshp.models.results.draws import Draws, Volatility, summarise_volatility
 from torchshp.models.results.frozen import FrozenEmulator
+from torchshp.models.results.output import ModelOutput
 from torchshp.models.results.prediction import PointwisePrediction, Prediction
 from torchshp.models.results.report import FitReport
 from torchshp.models.results.summary import Row, table
@@ -79,18 +80,24 @@ class Emulator(Model, gpytorch.Module):
         """Estimate the parameters, from scratch or from their present values."""
         raise NotImplementedError
 
-    def predict(self, x_new: ArrayLike, *, noisy: bool = False) -> Prediction:
+    def predict(self, x_new: ArrayLike, *, noisy: bool = False, differentiable: bool = False) -> Prediction:
         """The predictive distribution at points [..., m, d], whose leading dimensions broadcast with the batch.
 
         For a model with `noise` it is that of the function, or with `noisy` that of a new observation. Where the
         noise was given run by run, a new observation has the runs' mean variance. Where it is "varying", it has that
         of its own point.
+
+        It is always differentiable in the points. With `differentiable` it has the same values, and gradients reach
+        the parameters too, which costs a new factorisation in each call.
         """
         folding, (points,) = self.runs.fold(x_new)
         self.runs.domain.warn_of_negatives(points, "x_new")
-        return Prediction(
-            self._tracked_posterior(noisy), folding, points if torch.is_grad_enabled() else points.detach()
-        )
+        posterior = self._tracked_posterior(self._tracked_runs(), noisy, differentiable)
+        return Prediction(posterior, folding, points if torch.is_grad_enabled() else points.detach())
+
+    def forward(self, x: ArrayLike) -> ModelOutput:
+        """`predict` as a GPyTorch `MultivariateNormal`, in your own units, with gradients to the parameters."""
+        return ModelOutput.of(self, x, self._parameter_key)
 
     def predict_gradient(self, x_new: ArrayLike) -> PointwisePrediction:
         """The distribution of each entry of the gradient at points [..., m, d]. Its mean is [..., m, d]."""
@@ -125,13 +132,15 @@ class Emulator(Model, gpytorch.Module):
             posterior = posterior.select(pick(posterior.weight, grid[None]))
         return Draws(posterior, self.runs)
 
-    def leave_one_out(self) -> PointwisePrediction:
+    def leave_one_out(self, *, differentiable: bool = False) -> PointwisePrediction:
         """Each run, [..., n], predicted from the others with θ kept. A masked run is predicted from all of them.
 
-        Replicates that share a site leave together.
+        Replicates that share a site leave together. With `differentiable`, gradients reach the parameters, and any
+        runs that require them.
         """
-        posterior = self._posterior(noisy=True)
-        sites = self.runs.merged
+        runs = self._tracked_runs() if data.require_flag(differentiable, "differentiable") else self.runs
+        posterior = self._tracked_posterior(runs, True, differentiable)
+        sites = runs.merged
         x = sites.flat(sites.domain.filled(sites.x))
         y = working(sites).y.nan_to_num(0, 0, 0)
         site = self.runs.for_each_run(torch.arange(y.shape[1], device=y.device).expand(y.shape))
@@ -205,9 +214,21 @@ class Emulator(Model, gpytorch.Module):
         """The draws at the present parameters."""
         raise NotImplementedError
 
-    def _tracked_posterior(self, noisy: bool) -> Posterior:
-        """`_posterior`, with the graph of the runs if autograd is following them."""
-        return self._posterior(noisy)
+    def _make_tracked_posterior(self) -> Posterior:
+        """The same, with the graph of the parameters and of `_tracked_runs`."""
+        raise NotImplementedError
+
+    def _tracked_runs(self) -> Runs:
+        """The runs, with their graph if autograd is following them."""
+        return self.runs
+
+    def _tracked_posterior(self, runs: Runs, noisy: bool, differentiable: bool) -> Posterior:
+        """`_posterior`, with a graph if that is asked for or `runs` have one."""
+        is_asked = data.require_flag(differentiable, "differentiable") and torch.is_grad_enabled()
+        if runs is self.runs and not is_asked:
+            return self._posterior(noisy)
+        posterior = self._make_tracked_posterior()
+        return posterior.with_noise if data.require_flag(noisy, "noisy") else posterior
 
     def _every_runs(self) -> list[Runs]:
         """The runs of each model that `condition` adds to."""

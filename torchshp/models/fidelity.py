@@ -151,6 +151,12 @@ class TwoFidelityModel(Emulator):
     def _make_posterior(self) -> Posterior:
         return self._join(*self._relink(fitted=True))
 
+    def _make_tracked_posterior(self) -> Posterior:
+        raise ValueError(
+            "Gradients cannot reach the parameters of a two-fidelity model, because the discrepancy's runs depend on "
+            "the cheap model. Leave out `differentiable`, or call the model under torch.no_grad()."
+        )
+
     def _derive(self, change: Callable[[Runs], dict[str, Any]], *, fitted: bool) -> Self:
         runs = change(self.runs)
         if runs["grad"] is not None:

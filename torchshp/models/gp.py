@@ -8,6 +8,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from torchshp import data
+from torchshp.alerts import warn
 from torchshp.data import ArrayLike
 from torchshp.kernels.base import log_scale
 from torchshp.models.bridge import choices, modules
@@ -148,7 +149,18 @@ class GPModel(Process, gpytorch.models.ExactGP):
             self._show_gpytorch()
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
-    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        """As for any `ExactGP`. A warning says so where that could be taken for a prediction in the user's units."""
+        given, own = arguments[:1], self.train_inputs[0]
+        is_training_step = self.training and all(torch.is_tensor(x) and x.equal(own) for x in given)
+        if not is_training_step:
+            warn(
+                "Calling a GPModel works on the scaled runs: it takes points of the unit cube, and its result is on "
+                "the scale of `train_targets`. For a prediction in your own units, use model.predict(x)."
+            )
+        return super().__call__(*arguments, **options)
+
+    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:  # type: ignore[override]
         """The prior at points of the unit cube, for GPyTorch."""
         return prior_of_runs(self.mean_module(x), self.covar_module(x), x, self.train_inputs[0], counted(self))
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchshp import legacy
 from torchshp.inference.fit.search import Effort
+from torchshp.inference.fit.theta_draws import usual_count
 from torchshp.inference.predict.inflation import VarianceInflation
 from torchshp.inference.predict.posterior import Posterior
 from torchshp.models.auto import weights as weighting
@@ -18,9 +19,9 @@ from torchshp.models.auto import width
 from torchshp.models.auto.candidates import burden
 from torchshp.models.auto.design import Design
 from torchshp.models.auto.policy import Policy
-from torchshp.models.average import EFFORT, AverageModel, components_of, posterior_of
+from torchshp.models.average import EFFORT, AverageModel, ComponentOf, components_of, posterior_of
 from torchshp.models.bridge.assembly import assemble
-from torchshp.models.bridge.binding import Cutoff
+from torchshp.models.bridge.binding import Binding, Cutoff
 from torchshp.models.gp import GPModel
 from torchshp.models.prepare import outliers as outlying
 from torchshp.models.prepare.preparation import prepare
@@ -32,8 +33,6 @@ from torchshp.models.shp import SHPModel
 from torchshp.space.learnt import LearntTransform
 
 _RUNS_FOR_RIPPLES = 100  # From this many runs, the first candidate also starts short, to tell ripples from noise.
-_RUNS_TIMES_DRAWS = 800
-_FEWEST_DRAWS = 4
 _FORM = ("kernel", "trend", "nugget", "warp", "additive", "latent_kernel")
 
 
@@ -85,10 +84,9 @@ class GuardedAverage(AverageModel):
         return partial(weighting.least_useful_peak, best=best, gain=gain)
 
     def _usual_draws(self) -> Tensor:
-        usual = super()._usual_draws()
         if self.runs.domain.topology.simplices:  # A rare level's place stays uncertain, however many the runs.
-            return usual
-        return (_RUNS_TIMES_DRAWS / Design.of(self.runs).size).clamp_min(_FEWEST_DRAWS).minimum(usual)
+            return super()._usual_draws()
+        return usual_count(Design.of(self.runs).size)
 
     def _keep_weights(self, weights: Tensor) -> None:
         super()._keep_weights(weights)
@@ -183,12 +181,12 @@ def efforts_of(runs: Runs, candidates: int) -> list[Effort]:
 
 
 @posterior_of.register
-def _(model: GuardedAverage) -> Posterior:
+def _(model: GuardedAverage, component_of: ComponentOf = Binding.component) -> Posterior:
     flat = model.runs.flat
     widening = flat(model.widening).clone()
     rates = width.rates_beyond(model.runs.inputs, model.policy)
     components = []
-    for component in components_of(model):
+    for component in components_of(model, component_of):
         observations = component.problem.observations
         inflation = (
             VarianceInflation.beyond(observations, widening, *rates)

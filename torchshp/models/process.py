@@ -170,7 +170,8 @@ class Process(Emulator):
         Args:
             warm_start: Search once from the present parameters, as after `condition`, and not from scratch.
             parameter_draws: Carry θ's uncertainty into predictions by this many draws of it. 0 plugs in the estimate.
-                The default is the number last asked for, which at first is 0.
+                The default is the number last asked for. At first that is 0 for a GP. For an SHP with the default
+                estimator it is 16, or fewer above 50 runs, down to 4 from 200, and 0 where a pilot fit is needed.
             starts: How many starts, from 1 to 5.
             tolerance: A search ends when it expects to gain less than this in log density. The default is 0.001,
                 or 0.01 for an SHP, whose objective is itself an approximation.
@@ -181,13 +182,15 @@ class Process(Emulator):
             raise ValueError(f"starts must be at most {MAX_STARTS} and tolerance positive; got {starts}, {tolerance}.")
         if parameter_draws and self._options["estimator"].method not in ("posterior", "reml", "ml"):
             raise ValueError('Draws of θ need the curvature of a likelihood. Use estimator="posterior", or no draws.')
+        binding = bind(self)
         if parameter_draws is not None:
             self.drawn.parameter_draws.fill_(data.require_count(parameter_draws, "parameter_draws", 0))
-        binding = bind(self)
+        elif self.drawn.parameter_draws < 0:
+            self.drawn.parameter_draws.fill_(binding.usual_draws())
         result = binding.fit(Effort(starts, tolerance, data.require_count(max_steps, "max_steps", 0)), warm_start)
         self._cached = None
         warn_of_failures(self.runs, result.status, self.usable)
-        report = FitReport.of(self.runs, *Outcome.of(result, binding.draw()))
+        report = FitReport.of(self.runs, *Outcome.of(result, binding.draw(rough=result.rough)))
         if self._options["estimator"].full_rank:
             warn_of_collapse(report, self._options["num_draws"])
         return report
@@ -195,11 +198,12 @@ class Process(Emulator):
     def _make_posterior(self) -> Posterior:
         return assemble([bind(self).component()], self.runs)
 
-    def _tracked_posterior(self, noisy: bool) -> Posterior:
-        if (binding := bind(self).tracked()).runs is self.runs:
-            return self._posterior(noisy)
-        posterior = assemble([binding.tracked_component()], binding.runs)
-        return posterior.with_noise if data.require_flag(noisy, "noisy") else posterior
+    def _tracked_runs(self) -> Runs:
+        return bind(self).tracked().runs
+
+    def _make_tracked_posterior(self) -> Posterior:
+        binding = bind(self).tracked()
+        return assemble([binding.tracked_component()], binding.runs)
 
     def _derive(self, change: Callable[[Runs], dict[str, Any]], *, fitted: bool) -> Self:
         return bind(self).derive(change(self.runs), fitted=fitted)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import gpytorch
@@ -31,11 +32,12 @@ from torchshp.models.results.prediction import Prediction
 from torchshp.models.runs import Runs
 from torchshp.models.runs.link import Link
 from torchshp.models.saving.archive import registered
+from torchshp.models.training import ObservationLikelihood
 from torchshp.trends import Basis
 
 
 @registered
-class SHPModel(Process):
+class SHPModel(Process, gpytorch.models.GP):
     """y(x) = g(x)ᵀβ + σ exp(τα(x)/2) Z(x): a Gaussian process Z whose amplitude follows a latent process α.
 
     Args:
@@ -147,6 +149,24 @@ class SHPModel(Process):
     @property
     def runs(self) -> Runs:  # type: ignore[override]
         return self.base.runs
+
+    @cached_property
+    def likelihood(self) -> ObservationLikelihood:
+        """As in GPyTorch: `likelihood(model(x))` is the distribution of new observations."""
+        return ObservationLikelihood(self, self.base.likelihood)
+
+    @property
+    def mean_module(self) -> gpytorch.means.Mean:
+        """The trend of the scaled runs."""
+        return self.base.mean_module
+
+    @property
+    def covar_module(self) -> gpytorch.kernels.ScaleKernel:
+        """Z's kernel, on the unit cube."""
+        return self.base.covar_module
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "likelihood"}
 
     @property
     def tau(self) -> Tensor:

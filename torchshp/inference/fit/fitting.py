@@ -23,6 +23,7 @@ class Fit:
     metric: Tensor | None  # [B, 1, d]: how much each input matters, if the solver was told
     status: Tensor  # [B], a `Status`
     steps: Tensor  # [B]
+    rough: Start | None = None  # where Laplace's approximation peaks, if θ has been polished since
 
 
 @torch.no_grad()

@@ -64,12 +64,12 @@ def search(problem: Problem, start: Start | None, effort: Effort) -> Search:
 
 def climb(problem: Problem, start: Start, effort: Effort) -> Search:
     """One search for each member."""
-    return _best_of(problem, start.theta[:, None], start.mode, start.inverse_hessian, effort)
+    return best_of(problem, start.theta[:, None], start.mode, start.inverse_hessian, effort)
 
 
 def _stationary(problem: Problem, effort: Effort) -> Search:
     points = starts.stationary_starts(problem.structure.layout, starts.first_guess(problem), effort.starts)
-    return _best_of(problem, points, problem.structure.zero_latent(), None, effort)
+    return best_of(problem, points, problem.structure.zero_latent(), None, effort)
 
 
 def _by_way_of_stationary(problem: Problem, effort: Effort) -> Search:
@@ -90,10 +90,10 @@ def _by_way_of_stationary(problem: Problem, effort: Effort) -> Search:
         points = starts.latent_starts(
             problem.structure.layout, centre, offsets[: effort.latent_starts or effort.starts]
         )
-        return _best_of(problem, points, problem.structure.zero_latent(), inverse_hessian, effort)
+        return best_of(problem, points, problem.structure.zero_latent(), inverse_hessian, effort)
 
 
-def _best_of(problem: Problem, points: Tensor, mode: Tensor, inverse_hessian: Tensor | None, effort: Effort) -> Search:
+def best_of(problem: Problem, points: Tensor, mode: Tensor, inverse_hessian: Tensor | None, effort: Effort) -> Search:
     """The best of the searches from `points`, [B, count, P], over pieces of the batch that fit the memory budget."""
     if inverse_hessian is None:
         inverse_hessian = starts.initial_inverse_hessian(problem)

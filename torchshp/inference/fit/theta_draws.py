@@ -1,11 +1,13 @@
 """Nagy's (2008) Bayesian inference: θ drawn from the normal approximation at the posterior's mode."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchshp.inference.fit.estimates import objective_at
+from torchshp.inference.fit.search import Start
 from torchshp.inference.likelihood.problem import Problem
 from torchshp.numerics.batch import indices, rank_in_group
 from torchshp.numerics.elementary import Random
@@ -13,6 +15,9 @@ from torchshp.numerics.elementary import Random
 _STREAM = 3
 _BATCH = 64  # Normal numbers come in batches of this many, so that the first draws do not depend on how many follow.
 _PULLS = 6
+USUAL_COUNT = 16
+_RUNS_TIMES_DRAWS = 800
+_FEWEST_DRAWS = 4
 
 
 class ThetaDraws(NamedTuple):
@@ -33,15 +38,27 @@ class ThetaDraws(NamedTuple):
         return cls(torch.arange(len(theta), device=theta.device), theta, mode)
 
 
-def draw_theta(problem: Problem, theta: Tensor, mode: Tensor, root: Tensor, counts: Tensor) -> ThetaDraws:
-    """`counts`, [B], draws about `theta` in antithetic pairs, with the covariance root². A count of 0 gives `theta`."""
-    peak = objective_at(problem, theta, mode)
+def usual_count(runs: Tensor) -> Tensor:
+    """How many draws so many runs are worth. Many runs leave θ little room, and make each draw costly."""
+    return (_RUNS_TIMES_DRAWS / runs).clamp(_FEWEST_DRAWS, USUAL_COUNT)
+
+
+def draw_theta(problem: Problem, centres: Sequence[Start], root: Tensor, counts: Tensor) -> ThetaDraws:
+    """`counts`, [B], draws in antithetic pairs about each of the centres in turn, with the covariance root².
+
+    A count of 0 gives the first centre.
+    """
+    theta = torch.stack([centre.theta for centre in centres])
+    mode = torch.stack([centre.mode for centre in centres])
+    peak = torch.stack([objective_at(problem, centre.theta, centre.mode) for centre in centres])
     member = torch.repeat_interleave(counts.clamp_min(1))
-    lanes = rank_in_group(member).masked_fill(counts[member] == 0, -1)
+    rank = rank_in_group(member)
+    lanes = rank.masked_fill(counts[member] == 0, -1)
     parts = []
     for rows in problem.pieces(len(member)):
         own = member[rows]
-        parts.append(_draw(problem.take(own), theta[own], mode[own], peak[own], root[own], lanes[rows]))
+        at = rank[rows] // 2 % len(centres), own
+        parts.append(_draw(problem.take(own), theta[at], mode[at], peak[at], root[own], lanes[rows]))
     return ThetaDraws(member, *map(torch.cat, zip(*parts, strict=True)))
 
 

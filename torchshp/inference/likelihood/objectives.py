@@ -158,3 +158,12 @@ class SampledLikelihood(AutogradObjective):
 
     def approximation(self) -> Objective:
         return LogPosterior()
+
+
+class SampledPosterior(SampledLikelihood):
+    """That times the priors: what a training loop maximises."""
+
+    def evaluate(self, problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int) -> Evaluation:
+        value, gradient, mode, _ = super().evaluate(problem, theta, guess, newton_steps)
+        prior, prior_gradient = problem.structure.layout.log_prior(theta)
+        return Evaluation(value + prior, gradient + prior_gradient, mode)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchshp.inference.fit.noise import LogNoise
-from torchshp.inference.predict.ensemble import Ensemble
+from torchshp.inference.predict.ensemble import Anchors, Ensemble
 from torchshp.inference.predict.mixture import Mixture
 from torchshp.inference.problem.latent import farthest_points
 from torchshp.kernels import derivatives, families, products
@@ -219,6 +219,15 @@ class EnsembleWithDiscrepancy(Ensemble):
     def covariances(self, x1: Tensor, x2: Tensor | None) -> Tensor:
         is_draw = (self.weight > 0)[..., None, None, None]
         return super().covariances(x1, x2) + is_draw * self._total(lambda term: term.covariance(x1, x2))[:, None]
+
+    def joint(self, x: Tensor, anchors: Anchors | None) -> list[Tensor]:
+        location, *covariances = super().joint(x, anchors)
+        added = [self._total(lambda term: term.covariance(x, None))]
+        if anchors is not None:
+            between = self._total(lambda term: term.covariance(x.flatten(1, 2)[:, None], anchors.x))
+            added.append(between.view(*x.shape[:3], -1))
+        is_draw = (self.weight > 0)[..., None, None, None]
+        return [location, *(own + is_draw * more[:, None] for own, more in zip(covariances, added, strict=True))]
 
     def covariance(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
         return super().covariance(x1, x2) + self._total(lambda term: term.covariance(x1, x2))

@@ -3,14 +3,23 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchshp.inference.predict import leave_one_out
+from torchshp.inference.predict.kriging import Decomposition
 from torchshp.inference.predict.mixture import Mixture
 from torchshp.inference.predict.predictor import Predictor
-from torchshp.numerics import memory
+from torchshp.numerics.batch import indices
+
+
+class Anchors(NamedTuple):
+    """Points [b, 1, a, d] that many covariances will be asked with, and each predictor's work on them."""
+
+    x: Tensor
+    parts: list[Decomposition]
 
 
 @dataclass
@@ -44,7 +53,7 @@ class Ensemble:
         """The results [K, S, ...] of a predictor's method, as [b, D, ...]. Unused slots hold zeros."""
         results: list[Tensor] = []
         for predictor in self.predictors:
-            values = method(predictor, *(argument[predictor.member] for argument in arguments))
+            values = method(predictor, *(argument.index_select(0, predictor.member) for argument in arguments))
             if predictor.slot.numel() == self.weight.numel():
                 return [value.reshape(*self.weight.shape, *value.shape[2:]) for value in values]
             results = results or [value.new_zeros(*self.weight.shape, *value.shape[2:]) for value in values]
@@ -92,17 +101,27 @@ class Ensemble:
 
     def _pieces(self, x1: Tensor, x2: Tensor, copies: int = 0) -> Iterator[Predictor]:
         """A few values of θ at a time, for work on matrices between two sets of points."""
-        sets, rows, inputs = x1.shape[1:]
-        columns = x2.shape[2]
-        differentiable = x1.requires_grad or x2.requires_grad
         for predictor in self.predictors:
-            in_place = predictor.kriging.problem.structure.correlation.works_in_place
-            per_pair = 5 if in_place and sets == 1 and not differentiable else 5 + 5 * inputs
-            floats = sets * rows * (columns * per_pair + copies)
-            floats += sets * (rows + columns) * predictor.kriging.floats_per_point(differentiable)
-            memory.require(floats, x1.device, f"A joint distribution at {rows:,} points", "Use fewer points at a time.")
-            for piece in memory.pieces(len(predictor.member), memory.capacity(floats)):
-                yield predictor.take(piece)
+            yield from (piece for _, piece in predictor.pieces(x1, x2.shape[2], copies, x2.requires_grad))
+
+    def anchor(self, x: Tensor) -> Anchors:
+        return Anchors(x, [predictor.decompose(x[predictor.member]) for predictor in self.predictors])
+
+    def joint(self, x: Tensor, anchors: Anchors | None) -> list[Tensor]:
+        """`locations`, `covariances` and those with any anchors, [b, D, E, m, a], from one pass over the points."""
+        columns = x.shape[2] + (0 if anchors is None else anchors.x.shape[2])
+        found, places = [], []
+        for i, whole in enumerate(self.predictors):
+            for rows, predictor in whole.pieces(x, columns, 3 * columns * whole.slot.shape[1]):
+                parts = None if anchors is None else anchors.parts[i]
+                parts = parts if parts is None or predictor is whole else parts.take(rows)
+                found.append(predictor.joint(x.index_select(0, predictor.member), parts).flatten(0, 1))
+                places.append((predictor.member[:, None] * self.weight.shape[1] + predictor.slot).flatten())
+        stacked = torch.cat(found)
+        table = stacked.new_zeros(self.weight.numel(), *stacked.shape[1:]).index_copy(0, torch.cat(places), stacked)
+        location, scales = table.view(*self.weight.shape, *x.shape[1:3], -1).split([1, columns], -1)
+        covariances = (scales * self.variance_ratio[..., None, None, None]).tensor_split([x.shape[2]], -1)
+        return [location.squeeze(-1), *covariances[: 1 + (anchors is not None)]]
 
     def covariances(self, x1: Tensor, x2: Tensor | None) -> Tensor:
         """Each draw's covariance, [b, D, E, m, m′]."""
@@ -134,13 +153,18 @@ class Ensemble:
             total = total.index_add(0, member, own)
         return (total + total.mT) / 2 if x2 is None else total
 
+    def _of_draws(self, choice: Tensor) -> "Ensemble":
+        """With only the values of θ that some of the draws `choice`, [b, C], have."""
+        rows = (indices(predictor.places(choice)[1].any(-1)) for predictor in self.predictors)
+        kept = [predictor.take(own) for predictor, own in zip(self.predictors, rows, strict=True) if len(own)]
+        return Ensemble(kept, self.weight, self.df)
+
     def sample(self, x: Tensor, choice: Tensor, radius: Tensor, normal: Tensor, extra: Tensor) -> Tensor:
         """Joint samples [b, C, E, m] from the draws `choice`, [b, C], with Student-t radii of that shape."""
         total = torch.zeros_like(normal[..., 0, :])
-        for predictor in self._pieces(x, x, choice.shape[1] * (6 + 2 * extra.shape[-1])):
+        for predictor in self._of_draws(choice)._pieces(x, x, choice.shape[1] * (6 + 2 * extra.shape[-1])):  # noqa: SLF001
             member = predictor.member
-            which = choice[member] - predictor.slot[:, :1]
-            is_own = (which >= 0) & (which < predictor.slot.shape[1])
+            which, is_own = predictor.places(choice)
             values = predictor.sample(x[member], which * is_own, radius[member], normal[member], extra[member])
             total = total.index_add(0, member, values.masked_fill(~is_own[..., None, None], 0))
         return total

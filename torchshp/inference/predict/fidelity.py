@@ -11,7 +11,7 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
-from torchshp.inference.predict.ensemble import Ensemble
+from torchshp.inference.predict.ensemble import Anchors, Ensemble
 from torchshp.inference.predict.mixture import Mixture
 from torchshp.inference.predict.posterior import Posterior
 from torchshp.numerics import linalg
@@ -95,6 +95,15 @@ class LinkedEnsemble(Ensemble):
     def covariances(self, x1: Tensor, x2: Tensor | None) -> Tensor:
         first, second, carried = self._carried(x1, x2)
         return self._own.covariances(first, second) + carried[:, None]
+
+    def anchor(self, x: Tensor) -> Anchors:
+        return Anchors(x, [])
+
+    def joint(self, x: Tensor, anchors: Anchors | None) -> list[Tensor]:
+        found = [self.locations(x), self.covariances(x, None)]
+        if anchors is not None:
+            found.append(self.covariances(x.flatten(1, 2)[:, None], anchors.x).view(*found[0].shape, -1))
+        return found
 
     def covariance(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
         first, second, carried = self._carried(x1, x2)

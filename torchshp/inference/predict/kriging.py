@@ -8,6 +8,7 @@ The nugget is part of a deterministic code's output, so it counts at new points.
 everywhere given v, and adds no variance of its own.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -22,7 +23,7 @@ from torchshp.inference.predict.compiled_kriging import CompiledKriging
 from torchshp.inference.predict.inflation import VarianceInflation
 from torchshp.inference.problem.latent import volatility_ceiling
 from torchshp.inference.solvers.base import Interpolator
-from torchshp.kernels.values import Values
+from torchshp.kernels.values import FixedValues, Values
 from torchshp.numerics import jit, linalg
 from torchshp.numerics.batch import Rows
 from torchshp.numerics.elementary import TINY, exact, exp
@@ -39,6 +40,24 @@ class Decomposition(NamedTuple):
     error: Tensor  # [K, E, m]: 1 + nugget − kᵀQk
     white: Tensor | None  # [K, S, E, m], a squared scale
     link: tuple[Tensor, ...]  # each [K, ·, E, m]: what ties the points to the runs
+
+    def map(self, function: Callable[[Tensor], Tensor], unit: Tensor) -> "Decomposition":
+        """With `function` applied to all but the points, which become `unit`."""
+        white = None if self.white is None else function(self.white)
+        return Decomposition(unit, *map(function, self[1:5]), white, tuple(map(function, self.link)))
+
+    def take(self, rows: slice) -> "Decomposition":
+        return self.map(lambda tensor: tensor[rows], self.unit[rows])
+
+    def in_sets(self, unit: Tensor) -> "Decomposition":
+        """From points that lie end to end to the same as `unit`, [K, E, m, d]."""
+        return self.map(lambda tensor: tensor.unflatten(-1, unit.shape[1:3]), unit)
+
+    @property
+    def square_scale(self) -> Tensor:
+        """[K, S, E, m]."""
+        total = torch.addcmul(self.trend.square().sum(2), self.amplitude.square(), self.error[:, None])
+        return total if self.white is None else total + self.white
 
 
 @dataclass
@@ -105,7 +124,13 @@ class Kriging(Rows):
 
     @property
     def values(self) -> Values:
-        return self.problem.structure.layout.unpack(self.theta)
+        is_fixed = not (self.theta.requires_grad or jit.is_traced())
+        return self._fixed_values if is_fixed else self.problem.structure.layout.unpack(self.theta)
+
+    @cached_property
+    def _fixed_values(self) -> Values:
+        with torch.inference_mode(False):
+            return FixedValues(self.problem.structure.layout.unpack(self.theta))
 
     def floats_per_point(self, differentiable: bool) -> int:
         """Roughly the memory that one θ needs for one new point."""
@@ -117,8 +142,9 @@ class Kriging(Rows):
 
     def _log_volatility(self, values: Values, unit: Tensor, beyond: Tensor | float) -> tuple[Tensor, Tensor | None]:
         """h, [K, S, M], at points [K, M, d], and any variance [K, 1, M] that it has left."""
-        h, unknown = self.problem.structure.latent.at_points(values, self.knot_weights, self.to_weights, unit)
-        return torch.minimum(h, self.ceiling + self.inflation.rise(beyond)), unknown
+        latent = self.problem.structure.latent
+        h, unknown = latent.at_points(values, self.knot_weights, self.to_weights, unit)
+        return torch.minimum(h, self.ceiling + self.inflation.rise(beyond)) if latent.size else h, unknown
 
     def volatility(self, unit: Tensor) -> Tensor:
         """σ̂ exp h, [K, S, E, m]."""
@@ -132,6 +158,10 @@ class Kriging(Rows):
         return exp(h if unknown is None else h + unknown / 2), unknown
 
     def decompose(self, points: Points) -> Decomposition:
+        return self._decompose(points).in_sets(points.unit)
+
+    def _decompose(self, points: Points) -> Decomposition:
+        """With the points end to end, so that [M] stands in place of [E, m]."""
         unit = points.unit.flatten(1, 2)
         values = self.values
         rows = self.basis.shape[1:3]
@@ -142,11 +172,10 @@ class Kriging(Rows):
         beyond = self.inflation.square_distance(unit)
         e0, unknown = self._mean_volatility(values, unit, beyond)
         trend = (self.coefficients.flatten(1, 2) @ points.terms.flatten(1, 2).mT).unflatten(1, rows)
-        left = torch.addcmul(trend, kriged, e0[:, :, None], value=-1)
+        of_trend, location = torch.addcmul(trend, kriged, e0[:, :, None], value=-1).split([rows[1] - 1, 1], 2)
 
-        location = self._with_misfit(left[:, :, -1], unit)
+        location = self._with_misfit(location.squeeze(2), unit)
         amplitude = self.sigma[..., None] * e0
-        of_trend = left[:, :, :-1]
         if isinstance(growth := self.inflation.growth(beyond), Tensor):
             amplitude = amplitude * growth
             of_trend = of_trend * growth[:, :, None]
@@ -157,18 +186,7 @@ class Kriging(Rows):
         if self.noise is not None:
             white = self.noise[..., None].expand_as(location) + (0 if white is None else white)
 
-        def in_sets(tensor: Tensor) -> Tensor:
-            return tensor.unflatten(-1, points.unit.shape[1:3])
-
-        return Decomposition(
-            unit=points.unit,
-            location=in_sets(location),
-            amplitude=in_sets(amplitude),
-            trend=in_sets(of_trend),
-            error=in_sets(error),
-            white=None if white is None else in_sets(white),
-            link=tuple(map(in_sets, interpolated.link)),
-        )
+        return Decomposition(unit, location, amplitude, of_trend, error, white, interpolated.link)
 
     def _with_misfit(self, location: Tensor, unit: Tensor) -> Tensor:
         """Locations [K, S, M], plus any misfit by inverse distance weighting."""
@@ -203,33 +221,45 @@ class Kriging(Rows):
         if jit.can_take(*points, self.basis) and self._compiled:
             location, square_scale = self._compiled.marginals(*points, layers=2).unbind()
             return location, square_scale if self.noise is None else square_scale + self.noise[..., None, None]
-        parts = self.decompose(points)
-        square_scale = torch.addcmul(parts.trend.square().sum(2), parts.amplitude.square(), parts.error[:, None])
-        return parts.location, square_scale if parts.white is None else square_scale + parts.white
+        parts = self._decompose(points)
+        sets = points.unit.shape[1:3]
+        return parts.location.unflatten(-1, sets), parts.square_scale.unflatten(-1, sets)
 
     def _error_covariance(self, first: Decomposition, second: Decomposition) -> Tensor:
         """[K, E, m, m′], of the kriging errors of Z. A set of points with itself has the nugget on its diagonal."""
-        structure = self.problem.structure
-        if first.unit.shape[1] == 1:
-            prior = structure.correlation.cross(self.values, first.unit[:, 0], second.unit[:, 0])[:, None]
-        else:
-            prior = structure.correlation.smooth(structure.layout.unpack(self.theta[:, None]), first.unit, second.unit)
+        prior = self.problem.structure.correlation.within_sets(self.values, first.unit, second.unit)
         error = self.interpolator.error_covariance(prior, first.link, second.link)
-        return error.diagonal_scatter(first.error, dim1=-2, dim2=-1) if first is second else error
+        if first is second:
+            error.diagonal(dim1=-2, dim2=-1).copy_(first.error)
+        return error
 
     def covariance(self, x1: Points, x2: Points | None, weight: Tensor | None = None) -> Tensor:
         """Scale matrices [K, S, E, m, m′], or their sum over S with `weight`, [K, S]."""
         first = self.decompose(x1)
-        second = first if x2 is None else self.decompose(x2)
+        return self._covariance(first, first if x2 is None else self.decompose(x2), weight)
+
+    def joint(self, points: Points, anchors: Decomposition | None) -> list[Tensor]:
+        """Locations [K, S, M, 1], scales with each point's own set, [K, S, M, m], and with any anchors, [K, S, M, a]."""
+        parts = self._decompose(points)
+        m = points.unit.shape[2]
+        apart = parts if m == 1 else parts.in_sets(points.unit)
+        own = parts.square_scale if m == 1 else self._covariance(apart, apart)
+        blocks = [parts.location.unsqueeze(-1), own.reshape(*parts.location.shape, m)]
+        if anchors is not None:
+            together = parts.in_sets(parts.unit[:, None])
+            blocks.append(self._covariance(together, anchors).squeeze(2))
+        return blocks
+
+    def _covariance(self, first: Decomposition, second: Decomposition, weight: Tensor | None = None) -> Tensor:
         error = self._error_covariance(first, second)
         if weight is None:
-            outer = torch.einsum("ksei,ksej->kseij", first.amplitude, second.amplitude) * error[:, None]
-            total = outer + torch.einsum("kspei,kspej->kseij", first.trend, second.trend)
+            outer = first.amplitude[..., None] * second.amplitude[..., None, :]
+            total = torch.addcmul(first.trend.movedim(2, -1) @ second.trend.transpose(2, 3), outer, error[:, None])
         else:
             outer = torch.einsum("ksei,ksej->keij", first.amplitude * weight[..., None, None], second.amplitude)
             shared = torch.einsum("kspei,kspej->keij", first.trend * weight[..., None, None, None], second.trend)
             total = torch.addcmul(shared, outer, error)
-        if x2 is not None or first.white is None:
+        if first is not second or first.white is None:
             return total
         white = first.white if weight is None else (first.white * weight[..., None, None]).sum(1)
         return linalg.add_diagonal(total, white)
@@ -249,8 +279,6 @@ class Kriging(Rows):
         deviation = torch.addcmul(deviation, parts.amplitude[chosen], error)
         # A variance that is nearly all rounding and jitter depends on the route to it, and all routes must agree.
         with torch.no_grad():
-            own = torch.addcmul(parts.trend.square().sum(2), parts.amplitude.square(), lower.square().sum(-1)[:, None])
-            ratio = self.marginals(Points(*(t.detach() for t in points)))[1] / (
-                own if parts.white is None else own + parts.white
-            )
+            own = parts._replace(error=torch.linalg.vector_norm(lower, dim=-1).square()).square_scale
+            ratio = self.marginals(Points(*(t.detach() for t in points)))[1] / own
         return parts.location[chosen], deviation * ratio[chosen].nan_to_num(1.0, 1.0).sqrt()

@@ -73,14 +73,19 @@ class Component:
             )
             yield replace(self, draws=draws, slot=slot[own])
 
+    @property
+    def is_tracked(self) -> bool:
+        """Whether autograd is following the runs or θ."""
+        return self.problem.observations.is_tracked or self.draws.theta.requires_grad
+
     def kriging(self, rows: slice, noisy: bool) -> Kriging:
-        draws = self.draws.take(rows)
-        inflation = (
-            VarianceInflation(torch.ones_like(draws.nugget))
-            if self.inflation is None
-            else self.inflation.take(draws.member)
-        )
-        with torch.set_grad_enabled(self.problem.observations.is_tracked):
+        with torch.set_grad_enabled(self.is_tracked):
+            draws = self.draws.take(rows)
+            inflation = (
+                VarianceInflation(torch.ones_like(draws.nugget))
+                if self.inflation is None
+                else self.inflation.take(draws.member)
+            )
             return Kriging.of(self.problem.take(draws.member), draws, inflation, noisy)
 
     def degrees_of_freedom(self) -> Tensor:
@@ -150,8 +155,7 @@ class Posterior:
 
     @property
     def is_tracked(self) -> bool:
-        """Whether autograd is following the runs."""
-        return self.components[0].problem.observations.is_tracked
+        return any(component.is_tracked for component in self.components)
 
     @property
     def _terms(self) -> list[Term]:
@@ -193,13 +197,20 @@ class Posterior:
 
     def first_occurrences(self, x: Tensor) -> Tensor | None:
         """[B, E, m]: for each of the points [B, E, m, d], the first that has its value. None if all differ."""
-        same = self._is_repeatable[:, None, None, None]
-        for column in x.detach().unbind(-1):
-            same = same & (column[..., None] == column[..., None, :])
-        if not same.tril(-1).any():
+        if x.shape[2] < 2 or x.detach()[..., 0].sort(-1).values.diff().all():
+            return None
+        if not (same := self.is_same_value(x, x)).tril(-1).any():
             return None
         own = torch.arange(x.shape[2], device=x.device)
         return torch.where(self._is_repeatable[:, None, None], same.byte().argmax(-1), own)
+
+    def is_same_value(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """[B, E, m, m′]: whether points [B, E, m, d] and [B, E or 1, m′, d] are one, and so have one value."""
+        same = self._is_repeatable[:, None, None, None]
+        for first, second in zip(x1.detach().unbind(-1), x2.detach().unbind(-1), strict=True):
+            if not (same := same & (first[..., None] == second[..., None, :])).any():
+                break
+        return same
 
     def select(self, choice: Tensor) -> "Posterior":
         """The equally weighted set of the draws in the slots `choice`, [B, C]."""
@@ -244,7 +255,7 @@ class Posterior:
         with torch.inference_mode(False):
             return self.factorise(slice(0, self.members))
 
-    def _ensembles(self) -> Iterator[tuple[slice, Ensemble]]:
+    def ensembles(self) -> Iterator[tuple[slice, Ensemble]]:
         """Groups of members with their factors, which are kept between calls if they all fit the budget at once."""
         groups = memory.pieces(self.members, memory.capacity(int(self.floats.max())))
         for members in groups:
@@ -253,14 +264,14 @@ class Posterior:
     def by_members(self, function: Callable[..., Tensor], *arguments: Tensor | None) -> Tensor:
         """Join `function(ensemble, *arguments)` over groups of members. Arguments have a row for each member."""
         results = []
-        for members, ensemble in self._ensembles():
+        for members, ensemble in self.ensembles():
             results.append(function(ensemble, *(each if each is None else each[members] for each in arguments)))
         return torch.cat(results)
 
     def by_points(self, function: Callable[..., Tensor], x: Tensor, *arguments: Tensor, cost: int = 0) -> Tensor:
         """Join `function(ensemble, x, *arguments)`, [b, m, ...], over pieces of members and points [B, m, d]."""
         result = None
-        for members, ensemble in self._ensembles():
+        for members, ensemble in self.ensembles():
             # `cost` is how many times the memory of a differentiable prediction the function needs.
             floats = ensemble.floats_per_point(x.requires_grad or cost > 0) * max(cost, 1)
             # Long rows of points make the products efficient, and few members keep them in the cache.

@@ -1,12 +1,14 @@
 """Kriging in the user's units. This is the one place where new points are encoded and predictions decoded."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchshp.inference.predict import leave_one_out, slopes
-from torchshp.inference.predict.kriging import Kriging
+from torchshp.inference.predict.kriging import Decomposition, Kriging
+from torchshp.numerics import memory
 from torchshp.numerics.batch import Rows
 from torchshp.space.encoding import Encoding
 
@@ -19,6 +21,26 @@ class Predictor(Rows):
     encoding: Encoding
     member: Tensor  # [K], sorted
     slot: Tensor  # [K, S]: each draw's place among its member's D
+
+    def places(self, choice: Tensor) -> tuple[Tensor, Tensor]:
+        """Where each of its members' draws `choice`, [b, C], is among a row's, [K, C], and whether it is there."""
+        which = choice[self.member] - self.slot[:, :1]
+        return which, (which >= 0) & (which < self.slot.shape[1])
+
+    def pieces(
+        self, x: Tensor, columns: int, copies: int, differentiable: bool = False
+    ) -> Iterator[tuple[slice, "Predictor"]]:
+        """Rows that fit the memory budget, for matrices of so many columns and a row for each point."""
+        sets, rows, inputs = x.shape[1:]
+        differentiable = differentiable or x.requires_grad
+        in_place = self.kriging.problem.structure.correlation.works_in_place
+        per_pair = 5 if in_place and sets == 1 and not differentiable else 5 + 5 * inputs
+        floats = sets * rows * (columns * per_pair + copies)
+        floats += sets * (rows + columns) * self.kriging.floats_per_point(differentiable)
+        memory.require(floats, x.device, f"A joint distribution at {rows:,} points", "Use fewer points at a time.")
+        pieces = memory.pieces(len(self.member), memory.capacity(floats))
+        for piece in pieces:
+            yield piece, self if len(pieces) == 1 else self.take(piece)
 
     def locations(self, x: Tensor) -> tuple[Tensor]:
         return (self.encoding.decode_outputs(self.kriging.locations(self.encoding.encode_points(x))),)
@@ -44,6 +66,14 @@ class Predictor(Rows):
         first = self.encoding.encode_points(x1)
         second = None if x2 is None else self.encoding.encode_points(x2)
         return self.encoding.decode_variances(self.kriging.covariance(first, second, weight))
+
+    def decompose(self, x: Tensor) -> Decomposition:
+        return self.kriging.decompose(self.encoding.encode_points(x))
+
+    def joint(self, x: Tensor, anchors: Decomposition | None) -> Tensor:
+        """The results of `Kriging.joint`, side by side."""
+        location, *scales = self.kriging.joint(self.encoding.encode_points(x), anchors)
+        return torch.cat([self.encoding.decode_outputs(location), *map(self.encoding.decode_variances, scales)], -1)
 
     def sample(self, x: Tensor, which: Tensor, radius: Tensor, normal: Tensor, extra: Tensor) -> Tensor:
         """Samples [K, C, E, m] from the draws `which`, [K, C], with Student-t radii of that shape."""

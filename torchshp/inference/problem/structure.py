@@ -11,9 +11,11 @@ from torchshp.inference.problem.observations import Observations
 from torchshp.kernels import derivatives
 from torchshp.kernels.correlation import Correlation
 from torchshp.kernels.values import Values
-from torchshp.numerics import linalg
 from torchshp.numerics.batch import Rows
-from torchshp.numerics.elementary import EPSILON
+from torchshp.numerics.elementary import EPSILON, TINY
+
+_PROBES = 64  # runs
+_STEP = 0.05  # on the unit cube
 
 
 @dataclass
@@ -50,11 +52,26 @@ class Structure(Rows):
 
     def metric(self, theta: Tensor, observations: Observations) -> Tensor:
         """[B, 1, d]: how quickly the correlation falls along each input: 1/lengthscale, for any kernel and warp."""
-        points = observations.x[:, :64, None]
-        moved = points + 0.05 * (0.5 - points).sign() * linalg.identity(points)
-        fall = 1 - self.correlation.smooth(self.layout.unpack(theta[:, None]), points, moved)[:, :, 0]
+        points = observations.x[:, :_PROBES]
+        fall = 1 - self._a_step_apart(theta, points, _STEP * (0.5 - points).sign())
         rate = fall.nan_to_num(1.0).clamp_min(EPSILON).mean(1, keepdim=True).sqrt()
         return rate / rate.amax(-1, keepdim=True)
+
+    def effective_lengthscale(self, theta: Tensor, observations: Observations) -> Tensor:
+        """[B, 1, d]: that of the Gaussian correlation that falls as far over a short step, or to the next level."""
+        order = observations.counted.argsort(dim=-1, descending=True, stable=True)[:, :_PROBES, None]
+        points = observations.x.take_along_dim(order, 1)
+        counts = observations.counted[..., None].take_along_dim(order, 1)
+        step = torch.full_like(points[0, 0], _STEP)
+        for column, levels in observations.topology.categories:
+            step[column] = 1 / max(levels - 1, 1)
+        correlation = self._a_step_apart(theta, points, torch.where(points < 0.5, step, -step)).clamp(TINY, 1)
+        return step * ((2 * correlation.log().abs() * counts).sum(1, keepdim=True) / counts.sum(1, keepdim=True)).rsqrt()
+
+    def _a_step_apart(self, theta: Tensor, points: Tensor, steps: Tensor) -> Tensor:
+        """[B, m, d]: the correlation of each point with the same point moved along each input in turn."""
+        moved = points[:, :, None] + steps.diag_embed()
+        return self.correlation.smooth(self.layout.unpack(theta[:, None]), points[:, :, None], moved)[:, :, 0]
 
     def require_derivative(self, observations: Observations) -> None:
         """Refuse a kernel whose process has no derivative, or whose derivative autograd cannot find."""

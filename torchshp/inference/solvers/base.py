@@ -109,7 +109,7 @@ class Interpolator(Rows):
 
     def error_covariance(self, prior: Tensor, first: tuple[Tensor, ...], second: tuple[Tensor, ...]) -> Tensor:
         """[K, E, m, m′], of the kriging errors, from the `prior` correlations and two links, each [K, ·, E, m]."""
-        return prior - first[0].permute(0, 2, 3, 1) @ second[0].transpose(1, 2)
+        return (first[0].permute(0, 2, 3, 1) @ second[0].transpose(1, 2).neg()).add_(prior)
 
     def require_exact(self) -> None:
         """Refuse, unless `whiten_cross` is available."""

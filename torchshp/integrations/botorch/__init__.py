@@ -6,5 +6,6 @@ if find_spec("botorch") is None:
     raise ImportError('This adapter needs BoTorch. Run `pip install ".[botorch]"` in the torchshp checkout.')
 
 from torchshp.integrations.botorch.model import BoTorchModel, as_botorch
+from torchshp.integrations.botorch.single_task import SingleTaskSHP
 
-__all__ = ["BoTorchModel", "as_botorch"]
+__all__ = ["BoTorchModel", "SingleTaskSHP", "as_botorch"]

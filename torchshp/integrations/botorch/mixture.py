@@ -8,6 +8,8 @@ freedom, mean μ and covariance C. Given f more values with residual r, and β =
 and its weight is multiplied by the density that it gave those values. All of this is on the outputs' working scale.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,10 +17,13 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.models.results.draws import WorkingDraws
+from torchshp.models.results.joint import Joint
 from torchshp.models.surrogate import Surrogate
 from torchshp.models.traits import Traits
 from torchshp.numerics import linalg
 from torchshp.numerics.elementary import TINY
+
+_JITTER = 1e-14
 
 
 class Mixture:
@@ -55,11 +60,31 @@ class Mixture:
         """[..., M, D, q, q′]."""
         return self.draws.covariance(x1[..., None, :, :], None if x2 is None else x2[..., None, :, :])
 
+    def joint(self, anchors: Tensor | None = None) -> Callable[[Tensor], Joint]:
+        """What gives the draws' joint moments at any points, and with the anchors."""
+        of_draws = self.draws.joint(None if anchors is None else anchors[..., None, :, :])
+        return lambda x: of_draws(x[..., None, :, :])
+
+    @property
+    def is_tracked(self) -> bool:
+        """Whether autograd follows it, so that nothing worked out from it may be kept."""
+        return self.weights.requires_grad
+
+    @property
+    def memo(self) -> dict[str, Any]:
+        """For what one call of an acquisition function leaves to the next. It is not copied or saved."""
+        return {} if self.is_tracked else vars(self).setdefault("_memo", {})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_memo"}
+
     def root(self, covariance: Tensor) -> Tensor:
         """Cholesky factors of [..., M, D, q, q]. Rounding is relative to the prior, so the jitter is too."""
         largest = covariance.detach().diagonal(dim1=-2, dim2=-1).amax(-1)
         scale = torch.maximum(largest, self._spread).clamp_min(TINY**0.5)[..., None, None]
-        factor = linalg.cholesky(covariance / scale, 1e-14)[0]
+        if covariance.shape[-1] == 1:
+            return torch.maximum(covariance, _JITTER * scale).sqrt()
+        factor = linalg.cholesky(covariance / scale, _JITTER)[0]
         if factor.isnan().any():
             raise ValueError("The posterior covariance is not finite at these points. Check the model's fit report.")
         return factor * scale.sqrt()
@@ -98,6 +123,9 @@ class Conditioned(Mixture):
         y, noise = self._given
         prior = self._prior.rebuilt_on(first)
         return Conditioned(prior, self._x.to(device), y.to(device), None if noise is None else noise.to(device))
+
+    def joint(self, anchors: Tensor | None = None) -> Callable[[Tensor], Joint]:
+        return partial(Joint.in_turn, self, anchors)
 
     def _whiten(self, columns: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self._factor, columns, upper=False)

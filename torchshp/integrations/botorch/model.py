@@ -15,14 +15,20 @@ from botorch.acquisition.objective import (
 from botorch.models.model import FantasizeMixin, Model
 from botorch.posteriors import Posterior
 from botorch.sampling import MCSampler
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from torch import Tensor
 
 from torchshp import data
+from torchshp.alerts import warn
+from torchshp.integrations.botorch.baseline import untracked_rows
 from torchshp.integrations.botorch.expectation import Expectation
 from torchshp.integrations.botorch.mixture import Conditioned, Mixture
+from torchshp.integrations.botorch.paths import FunctionPaths
 from torchshp.integrations.botorch.posterior import MixturePosterior
 from torchshp.models.surrogate import Surrogate
 from torchshp.models.traits import Traits, require_scalar
+
+_EMULATOR = "emulator."
 
 
 def as_botorch(model: Surrogate, *, num_draws: int | None = None, seed: int = 0) -> "BoTorchModel":
@@ -30,7 +36,7 @@ def as_botorch(model: Surrogate, *, num_draws: int | None = None, seed: int = 0)
 
     Args:
         model: A fitted model. Its last batch dimension, if it has one, becomes BoTorch's outputs.
-        num_draws: Keep this many of its draws, which is quicker at many joint points. The default keeps them all.
+        num_draws: Keep this many of its draws, with equal weights. The default keeps them all.
         seed: Of that choice. Samples follow BoTorch's samplers and their seeds.
     """
     return BoTorchModel(model, num_draws=num_draws, seed=seed)
@@ -42,16 +48,30 @@ class BoTorchModel(Model, FantasizeMixin):
     def __init__(self, model: Surrogate, *, num_draws: int | None = None, seed: int = 0) -> None:
         require_scalar(model)
         super().__init__()
-        self._options: dict[str, Any] = {"num_draws": num_draws, "seed": seed}
+        self._options: dict[str, Any] = {
+            "num_draws": None if num_draws is None else data.require_count(num_draws, "num_draws"),
+            "seed": seed,
+        }
         # Held outside the module tree: BoTorch casts its models to the dtype of the points, and ours stay float64.
         self._held = (copy.deepcopy(model),)
-        self._mixture = Mixture(self._emulator, num_draws, seed)
-        self._outputs = list(range(self._mixture.weights.shape[-2]))
+        self._outputs = list(range(model.batch_shape[-1] if model.batch_shape else 1))
         self._key = zlib.crc32(model.y.cpu().numpy().tobytes())
 
     @property
     def _emulator(self) -> Surrogate:
         return self._held[0]
+
+    @cached_property
+    def _mixture(self) -> Mixture:
+        with torch.inference_mode(False):
+            return Mixture(self._emulator, **self._options)
+
+    def _hold(self, emulator: Surrogate) -> None:
+        """Put another model in its place, with any fantasies on top."""
+        self._held = (emulator,)
+        vars(self).pop("_traits", None)
+        if isinstance(mixture := vars(self).pop("_mixture", None), Conditioned):
+            self._mixture = mixture.rebuilt_on(self._mixture)
 
     @cached_property
     def _traits(self) -> Traits:
@@ -63,13 +83,51 @@ class BoTorchModel(Model, FantasizeMixin):
         names = self._emulator.output_names or ()
         return tuple(names[j] for j in self._outputs) if len(names) == self._mixture.weights.shape[-2] else None
 
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """The runs that count in every member, [..., n, d], among which `sample_around_best` looks for the best."""
+        x, _, mask = self._traits.given
+        counts = mask.reshape(-1, mask.shape[-1]).any(0) & x.isfinite().all(-1).reshape(-1, mask.shape[-1]).all(0)
+        return (x[..., counts, :],)
+
+    def _set_transformed_inputs(self) -> None:
+        """BoTorch calls this in `eval`, to change the runs of its own models."""
+
+    def _state(self) -> dict[str, Tensor]:
+        """What a `state_dict` holds besides the emulator's own."""
+        return {f"runs.{name}": value for name, value in self._traits.given._asdict().items()}
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + name: value for name, value in self._state().items()})
+        if isinstance(self._emulator, torch.nn.Module):
+            self._emulator.state_dict(destination=destination, prefix=prefix + _EMULATOR, keep_vars=keep_vars)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """The parameters and the draws. They belong to the runs that they were saved with, and others are refused."""
+        names = [name for name in state_dict if name.startswith((prefix + _EMULATOR, prefix + "runs."))]
+        state = {name.removeprefix(prefix): state_dict.pop(name) for name in names}
+        if not state:
+            warn("This state dict holds nothing of a torchshp model, so nothing was loaded. Fit the model again.")
+            return super()._load_from_state_dict(state_dict, prefix, *arguments)
+        for name, own in self._state().items():
+            saved = state.pop(name, None)
+            if saved is None or not saved.to(own).nan_to_num().equal(own.nan_to_num()):
+                raise ValueError(
+                    "The state is that of a model of other runs. Wrap a model of the same runs before you load it, or "
+                    "use `model.save` and `torchshp.load`, which keep the runs too."
+                )
+        emulator = copy.deepcopy(self._emulator)  # Another adapter may share it, and a refusal must change nothing.
+        load = Traits(emulator).method("load_state_dict", "Loading a state")
+        load({name.removeprefix(_EMULATOR): value for name, value in state.items()})
+        self._hold(emulator)
+        return super()._load_from_state_dict(state_dict, prefix, *arguments)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """It follows a move to another device, and no change of dtype."""
         here = self._emulator.x.device
         if (there := fn(torch.zeros((), device=here)).device) != here:
-            self._held = (Traits(copy.deepcopy(self._emulator)).method("to", "A move to another device")(there),)
-            vars(self).pop("_traits", None)
-            self._mixture = self._mixture.rebuilt_on(Mixture(self._emulator, **self._options))
+            self._hold(Traits(copy.deepcopy(self._emulator)).method("to", "A move to another device")(there))
         return super()._apply(fn, recurse)
 
     @property
@@ -92,7 +150,7 @@ class BoTorchModel(Model, FantasizeMixin):
         `observation_noise=True` adds the model's measurement noise, if it has any: the nugget is part of a simulator's
         output, and is always there. A tensor adds those variances.
         """
-        x = self._points(X)
+        x = self._points(self.transform_inputs(X))
         outputs = self._chosen(output_indices)
         readout = self._selection(outputs)
         offset = 0.0
@@ -108,16 +166,10 @@ class BoTorchModel(Model, FantasizeMixin):
                 raise ValueError(f"The transform has {len(weights)} weights for {len(outputs)} outputs. Give one each.")
             readout = readout @ weights.to(x)[:, None]
             posterior_transform = None
-
-        def sample(count: int) -> Tensor:
-            seed = int(torch.randint(2**31, (), device="cpu"))
-            return self._emulator.predict(x[..., None, :, :]).sample(count, seed=seed).mT
-
-        plain = noise is None and self._options["num_draws"] is None and not isinstance(self._mixture, Conditioned)
         like = X if isinstance(X, Tensor) and X.is_floating_point() else x
-        posterior = MixturePosterior(
-            self._mixture, x, readout, offset, noise, like, self._key, sample if plain else None
-        )
+        # An input transform may give several points for each.
+        untracked = untracked_rows(like) * x.shape[-2] // max(like.shape[-2], 1) if like.ndim > 1 else 0
+        posterior = MixturePosterior(self._mixture, x, readout, offset, noise, like, self._key, untracked)
         if isinstance(posterior_transform, ExpectationPosteriorTransform):  # It too takes only a Gaussian.
             return Expectation(posterior, posterior_transform.get_buffer("weights"))
         return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
@@ -128,7 +180,7 @@ class BoTorchModel(Model, FantasizeMixin):
 
     def _copy_with(self, **attributes: Any) -> Self:
         model = copy.copy(self)
-        vars(model).update(attributes)
+        vars(model).update(attributes, _modules=dict(self._modules), _buffers=dict(self._buffers))
         return model
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any) -> Self:
@@ -149,7 +201,9 @@ class BoTorchModel(Model, FantasizeMixin):
         plain = plain and noise is None and not (isinstance(self._mixture, Conditioned) or self._traits.noise.is_known)
         if plain and hasattr(self._emulator, "condition"):
             runs = (x[..., None, :, :], y.mT) if self._emulator.batch_shape else (x, y[:, 0])
-            return type(self)(self._emulator.condition(*runs), **self._options).subset_output(self._outputs)
+            model = self._copy_with()
+            model._hold(self._emulator.condition(*runs))  # noqa: SLF001 (of its own class)
+            return model
         noise = self._measurement_noise(x) if noise is None else self._variances(noise, x, self._outputs)
         return self._copy_with(_mixture=Conditioned(self._mixture, x, y, noise))
 
@@ -159,6 +213,12 @@ class BoTorchModel(Model, FantasizeMixin):
             return self
         posterior = self.posterior(X, observation_noise=True if observation_noise is None else observation_noise)
         return self.condition_on_observations(X, sampler(posterior), observation_noise)
+
+    def draw_paths(self, sample_shape: torch.Size) -> FunctionPaths:
+        """Whole functions from the posterior, as `draw_matheron_paths` gives them. They follow `torch.manual_seed`."""
+        if isinstance(self._mixture, Conditioned):
+            raise NotImplementedError("A fantasy model has no paths. Draw them from the model that it came from.")
+        return FunctionPaths(self._emulator, self._outputs, sample_shape, lambda X: self._points(self.transform_inputs(X)))
 
     def _points(self, X: Tensor) -> Tensor:
         """BoTorch's optimisers move freely, so a category is taken at the nearest of its positions."""
@@ -196,3 +256,8 @@ class BoTorchModel(Model, FantasizeMixin):
             raise ValueError("A noise variance is negative or NaN. Give variances of zero or more.")
         noise = noise.to(x).expand(*noise.shape[:-2], x.shape[-2], len(outputs))
         return noise @ self._selection(outputs).T
+
+
+@DrawMatheronPaths.register(BoTorchModel)
+def _paths(model: BoTorchModel, *, sample_shape: torch.Size, **_: Any) -> FunctionPaths:
+    return model.draw_paths(sample_shape)

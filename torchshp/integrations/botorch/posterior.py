@@ -1,6 +1,5 @@
 """The mixture of Student-t distributions as a BoTorch posterior, and its sampler."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,11 +12,12 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from torchshp import data
-from torchshp.integrations.botorch.mixture import Mixture
+from torchshp.integrations.botorch.baseline import Baseline, with_variances
+from torchshp.integrations.botorch.mixture import Conditioned, Mixture
+from torchshp.integrations.botorch.variates import Variates
 from torchshp.models.results.prediction import PointwisePrediction
 from torchshp.numerics import memory
 from torchshp.numerics.elementary import TINY, Random
-from torchshp.numerics.student import StudentT
 
 _STREAM = 63
 
@@ -38,7 +38,7 @@ class MixturePosterior(Posterior):
     noise: Tensor | None  # Variances that broadcast to [..., q, M].
     like: Tensor  # Results have its dtype and device.
     key: int  # Sets this model's random numbers apart from those of others in a list.
-    sample_directly: Callable[[int], Tensor] | None  # A cheaper route to [count, ..., q, M] random samples.
+    untracked: int  # How many of the leading points no gradient can be asked for
 
     @property
     def device(self) -> torch.device:
@@ -142,69 +142,61 @@ class MixturePosterior(Posterior):
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
         """Samples that follow torch's global generator, as those of BoTorch's own posteriors do."""
         shape = torch.Size([1] if sample_shape is None else sample_shape)
-        if self.sample_directly is not None:
-            return self._read(self.sample_directly(shape.numel())).reshape(self._extended_shape(shape))
-        base = torch.randn(shape + self.base_sample_shape, dtype=self.x.dtype, device=self.x.device)
-        return self.rsample_from_base_samples(shape, base)
+        if isinstance(self.mixture, Conditioned):
+            base = torch.randn(shape + self.base_sample_shape, dtype=self.x.dtype, device=self.x.device)
+            return self.rsample_from_base_samples(shape, base)
+        # This route factorises only at the values of θ that some sample has.
+        draws = self.mixture.draws
+        seed = int(torch.randint(2**31, (), device="cpu"))
+        values = draws.predict(self.x[..., None, :, :]).sample(shape.numel(), seed=seed)
+        if self._noise is not None:
+            values = values + self._noise.mT.sqrt() * torch.randn_like(values)
+        return self._read(draws.to_output(values).mT).reshape(self._extended_shape(shape))
 
     def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
         expected = torch.Size(sample_shape) + self.base_sample_shape
         if base_samples.shape != expected:
             raise RuntimeError(f"base_samples has shape {list(base_samples.shape)}, and must be {list(expected)}.")
-        # A sampler repeats its numbers along the batch. Working on one copy saves most of the cost of the radii.
+        # A sampler repeats its numbers along the batch, and one copy will do.
         base = base_samples[tuple(slice(None if stride else 1) for stride in base_samples.stride()[:-2])].to(self.x)
         tail = base.shape[len(sample_shape) :]
-        base = base.expand(*sample_shape, *tail).reshape(-1, *tail)
-        normal, choice, radius = base.mT.movedim(0, -2).chunk(3, -3)  # Each [..., M, S, q].
-        choice = torch.special.ndtr(choice[..., 0])
-        radius = torch.special.ndtr(radius[..., 0])
+        variates = Variates.of(self.mixture, base.expand(*sample_shape, *tail).reshape(-1, *tail))
+        baseline = Baseline.within(self.mixture, self.x, self.untracked) if self.noise is None else None
+        outputs = self._read(self.mixture.draws.to_output(self._values(variates, baseline).movedim(-2, 0)).mT)
+        if baseline is not None:
+            fixed = self._read(baseline.samples(variates).mT)
+            outputs = torch.cat([fixed.expand(*outputs.shape[:-2], -1, -1), outputs], -2)
+        return outputs.reshape(self._extended_shape(sample_shape))
 
-        edges = self.mixture.weights.detach().cumsum(-1)[..., None, :]
-        chosen = (edges < choice[..., None] * edges[..., -1:]).sum(-1)
-        df, radius = torch.broadcast_tensors(_take(self.mixture.df, chosen, 0), radius)
-        radius = StudentT(df).radius(radius) * (1 - 2 / df).sqrt()
-        values = _take(self._moments[0], chosen, 1) + radius[..., None] * self._deviations(chosen, normal)
-        outputs = self.mixture.draws.to_output(values.movedim(-2, 0)).mT
-        return self._read(outputs).reshape(self._extended_shape(sample_shape))
-
-    def _deviations(self, chosen: Tensor, normal: Tensor) -> Tensor:
-        """[..., M, S, q] normal deviations with the covariances of the `chosen` draws."""
-        draws, q = self._moments[0].shape[-2:]
-        samples = chosen.shape[-1]
+    def _values(self, variates: Variates, baseline: Baseline | None) -> Tensor:
+        """[..., M, S, m], on the working scale, at the points after any baseline."""
+        q = self.x.shape[-2]
         if q == 1:
-            return _take(self._moments[1], chosen, 1).clamp_min(TINY).sqrt() * normal
+            mean, variance = self._moments
+            return variates.values(mean, variance.clamp_min(TINY).sqrt()[..., None])
+        x = self.x[..., 0 if baseline is None else len(baseline) :, :]
+        dimensions = len(self.batch_shape)
 
-        def part(tensor: Tensor, trailing: int, rows: slice) -> Tensor:
-            whole = tensor.ndim < len(self.batch_shape) + trailing or len(tensor) == 1
-            return tensor if whole or not self.batch_shape else tensor[rows]
+        def part(tensor: Tensor, rows: slice) -> Tensor:
+            return tensor if tensor.ndim < dimensions + 2 or len(tensor) == 1 or sets == 1 else tensor[rows]
 
         # Sets of points are taken a few at a time, where the model itself does not vary along them.
-        sets = self.batch_shape[0] if len(self.batch_shape) > len(self.mixture.batch_shape) else 1
-        floats = self._moments[0].numel() // sets * q * (4 + samples // draws)
+        sets = self.batch_shape[0] if dimensions > len(self.mixture.batch_shape) else 1
+        points = self.batch_shape.numel() // sets * len(self.readout) * x.shape[-2]
+        floats = points * (variates.draws * q * (6 + x.shape[-2]) + 8 * variates.chosen.shape[-1])
         results = []
-        for rows in memory.pieces(sets, memory.capacity(floats)) if sets > 1 else [slice(None)]:
-            covariance = self.mixture.covariance(part(self.x, 2, rows))
-            which = part(chosen, 2, rows)
-            if self._noise is not None:
-                covariance = covariance + part(self._noise, 2, rows).mT[..., None, :].diag_embed()
-            if samples < draws:
-                root = self.mixture.root(_take(covariance, which, 2))
-            else:
-                root = _take(self.mixture.root(covariance), which, 2)
-            # Where a prediction is all but exact, the factor's jitter would be a large part of its variance.
-            variance = _take(covariance.diagonal(dim1=-2, dim2=-1), which, 1).clamp_min(TINY)
-            root = root * (variance / root.square().sum(-1)).sqrt().detach()[..., None]
-            results.append((root * part(normal, 3, rows)[..., None, :]).sum(-1))
-        return torch.cat(results)
+        for rows in memory.pieces(sets, memory.capacity(floats)):
+            noise = None if self._noise is None else part(self._noise, rows)
+            moments = self._factorised(part(x, rows), noise) if baseline is None else baseline.extended(part(x, rows))
+            results.append((variates if sets == 1 else variates.of_sets(rows, dimensions)).values(*moments))
+        return results[0] if len(results) == 1 else torch.cat(results)
 
-
-def _take(values: Tensor, chosen: Tensor, trailing: int) -> Tensor:
-    """From [..., D, *tail] and [..., S] to [..., S, *tail], where `trailing` dimensions make the tail."""
-    dim = -1 - trailing
-    batch = torch.broadcast_shapes(values.shape[:dim], chosen.shape[:-1])
-    tail = values.shape[values.ndim - trailing :]
-    index = chosen.reshape(*chosen.shape, *[1] * trailing).expand(*batch, -1, *tail)
-    return values.expand(*batch, -1, *tail).gather(dim, index)
+    def _factorised(self, x: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Each draw's mean, and the factor of its covariance."""
+        mean, covariance, _ = self.mixture.joint()(x)
+        if noise is not None:
+            covariance = covariance + noise.mT[..., None, :].expand(*noise.shape[:-2], -1, 1, x.shape[-2]).diag_embed()
+        return mean, with_variances(self.mixture.root(covariance), covariance)
 
 
 class ShuffledSobolSampler(NormalMCSampler):

@@ -20,8 +20,9 @@ from torchshp.inference.fit import curvature
 from torchshp.inference.fit.draws import WeightedDraws, draw, tracked
 from torchshp.inference.fit.estimates import estimates
 from torchshp.inference.fit.fitting import Fit, fit
+from torchshp.inference.fit.polish import polish
 from torchshp.inference.fit.search import Effort, Start
-from torchshp.inference.fit.theta_draws import ThetaDraws, draw_theta
+from torchshp.inference.fit.theta_draws import ThetaDraws, draw_theta, usual_count
 from torchshp.inference.likelihood.problem import Problem
 from torchshp.inference.predict.posterior import Component
 from torchshp.inference.problem.latent import Latent, LinearLatent, farthest_points
@@ -149,23 +150,31 @@ class Binding:
 
     def fit(self, effort: Effort, warm_start: bool) -> Fit:
         """Find θ, and keep it."""
-        return self._fit(self._prepare_to_fit(), effort, warm_start)
+        return self._kept(self._search(self._prepare_to_fit(), effort, warm_start))
 
     def fit_as_candidate(self, effort: Effort, warm_start: bool, cutoff: Cutoff | None = None) -> Fit:
         """The same, for one model of an average, where the others make up for what its curvature misses."""
         problem = self._prepare_to_fit()
         problem.is_small_sample = torch.zeros_like(problem.observations.size, dtype=torch.bool)
         problem.cutoff = None if cutoff is None else cutoff(problem, self.encoded.encoding)
-        return self._fit(problem, effort, warm_start)
+        return self._kept(self._search(problem, effort, warm_start))
 
     def _prepare_to_fit(self) -> Problem:
         return self.problem_to_fit()
 
-    def _fit(self, problem: Problem, effort: Effort, warm_start: bool) -> Fit:
-        start = Start(self.theta().detach(), self.mode()) if require_flag(warm_start, "warm_start") else None
-        result = fit(problem, start, effort)
+    def _search(self, problem: Problem, effort: Effort, warm_start: bool) -> Fit:
+        return fit(problem, self._here() if require_flag(warm_start, "warm_start") else None, effort)
+
+    def _here(self) -> Start:
+        return Start(self.theta().detach(), self.mode())
+
+    def _kept(self, result: Fit) -> Fit:
         self.keep(result)
         return result
+
+    def usual_draws(self) -> int:
+        """How many draws of θ a fit makes if no number was ever asked for."""
+        return 0
 
     @torch.no_grad()
     def keep(self, result: Fit) -> None:
@@ -185,22 +194,38 @@ class Binding:
 
     # Draws
 
-    def draw(self, counts: Tensor | None = None, spread: curvature.Spread | None = None) -> WeightedDraws:
-        """Draw θ, by default as often as was last asked for, and then the latent. The draws are kept."""
+    def draw(
+        self, counts: Tensor | None = None, spread: curvature.Spread | None = None, rough: Start | None = None
+    ) -> WeightedDraws:
+        """Draw θ, by default as often as was last asked for, and then the latent. The draws are kept.
+
+        `rough` is another estimate of θ. Half of the draws are then about it, so that the two's disagreement counts.
+        """
         problem = self.problem()
-        theta = self.theta().detach()
+        here = self._here()
         asked = self.model.drawn.parameter_draws
-        if asked == 0 or not self.layout.free.any():
-            return self.draw_latent(ThetaDraws.plug_in(theta, self.mode()))
-        counts = asked.expand(len(theta)) if counts is None else counts
-        spread = spread or curvature.spread_at(problem, theta, self.mode())
-        return self.draw_latent(draw_theta(problem, theta, self.mode(), spread.root, counts))
+        if asked <= 0 or not self.layout.free.any():
+            return self.draw_latent(ThetaDraws.plug_in(here.theta, here.mode))
+        counts = asked.expand(len(here.theta)) if counts is None else counts
+        spread = spread or curvature.spread_at(problem, here.theta, here.mode)
+        return self.draw_latent(draw_theta(problem, [here, rough] if rough else [here], spread.root, counts))
+
+    def _draw_again(self) -> None:
+        """Draws of θ keep their offsets from the parameters, so that predictions are smooth in those and the runs."""
+        drawn = self.model.drawn
+        here = self._here()
+        if drawn.parameter_draws <= 0 or drawn.key.shape != (len(here.theta), self.layout.size + 1):
+            self.draw()
+            return
+        offset = self.layout.from_raw(drawn.theta) - self.layout.from_raw(drawn.key[:, :-1])[drawn.member]
+        theta = here.theta[drawn.member] + offset.nan_to_num(0.0) * self.layout.free
+        self.draw_latent(ThetaDraws(drawn.member, theta, here.mode[drawn.member]))
 
     def draw_latent(self, thetas: ThetaDraws) -> WeightedDraws:
         """Draw the latent at each θ, and keep the draws. `num_draws` is shared out over the draws of θ."""
         problem = self.problem()
         count = problem.structure.latent.draws
-        if shares := int(self.model.drawn.parameter_draws):
+        if (shares := int(self.model.drawn.parameter_draws)) > 0:
             count = max(4, 2 * math.ceil(count / shares / 2))
         draws = draw(problem, thetas, count)
         self.model.drawn.store(self._key(), replace(draws, theta=self.layout.to_raw(draws.theta)))
@@ -209,7 +234,7 @@ class Binding:
     def draws(self) -> WeightedDraws:
         """Those that are kept, unless a parameter has changed since."""
         if not self.model.drawn.holds(self._key()):
-            self.draw()
+            self._draw_again()
         draws = self.model.drawn.recall()
         return replace(draws, theta=self.layout.from_raw(draws.theta))
 
@@ -225,7 +250,7 @@ class Binding:
         return Component.of(self.problem(), self.encoded.encoding, self.draws())
 
     def tracked_component(self) -> Component:
-        """`component`, with derivatives by the runs and the parameters. It is for what `tracked` returns."""
+        """`component`, with derivatives by the runs and the parameters."""
         with torch.no_grad():
             draws = bind(self.model).draws()
         problem = self.problem()
@@ -257,6 +282,13 @@ class Binding:
     def lengthscale(self, owner: str) -> Tensor:
         """[B, d], in the user's units. `owner` is "kernel" or "latent"."""
         return self.encoded.encoding.decode_lengths(self.value(self._lengthscale_name(owner)))[:, 0]
+
+    @torch.no_grad()
+    def roughness(self) -> Tensor:
+        """[B, d], in the user's units: 1/lengthscale² of the Gaussian correlation that falls as Z's does."""
+        problem = self.problem_to_fit()
+        lengths = problem.structure.effective_lengthscale(self.theta(), problem.observations)
+        return self.encoded.encoding.decode_lengths(lengths)[:, 0].pow(-2)
 
     def assign_lengthscale(self, owner: str, lengths: Tensor) -> None:
         """`lengths` broadcasts to [..., d]."""
@@ -338,6 +370,23 @@ class LatentBinding(Binding):
         latent.knots, latent.knot_active = self.choose_knots()
         if latent.mode.shape != latent.knot_active.shape:  # A latent of full rank has a knot at each run.
             latent.mode = torch.zeros_like(latent.knot_active)
+
+    def fit(self, effort: Effort, warm_start: bool) -> Fit:
+        problem = self._prepare_to_fit()
+        if not self._is_polished(problem):
+            return self._kept(self._search(problem, effort, warm_start))
+        # The polish makes the last start itself.
+        rough = self._search(problem, replace(effort, latent_starts=max(effort.starts - 1, 1)), warm_start)
+        return self._kept(polish(rough, replace(effort, starts=1) if warm_start else effort))
+
+    def _is_polished(self, problem: Problem) -> bool:
+        return self.options["estimator"].is_plain and not problem.has_many_runs
+
+    def usual_draws(self) -> int:
+        problem = self.problem_to_fit()
+        if not self._is_polished(problem):
+            return 0
+        return 4 * math.ceil(float(usual_count(problem.observations.size.min())) / 4)  # A pair about each centre
 
     def _prepare_to_fit(self) -> Problem:
         self.place_knots()

@@ -13,13 +13,13 @@ class StoredDraws(torch.nn.Module):
     """The last draws, with a key to the θ and runs that they were made for. The buffers take any shape on loading."""
 
     key: Tensor
-    parameter_draws: Tensor  # How many draws of θ were last asked for
+    parameter_draws: Tensor  # How many draws of θ were last asked for, or −1 before any fit
 
     def __init__(self) -> None:
         super().__init__()
         for name in ("key", *(field.name for field in fields(WeightedDraws))):
             self.register_buffer(name, torch.zeros(0))
-        self.register_buffer("parameter_draws", torch.tensor(0))
+        self.register_buffer("parameter_draws", torch.tensor(-1))
 
     def store(self, key: Tensor, draws: WeightedDraws) -> None:
         # The key comes last, so that another thread that finds it finds all the rest.
@@ -27,7 +27,9 @@ class StoredDraws(torch.nn.Module):
             setattr(self, name, tensor)
 
     def forget(self) -> None:
-        self.key = self.key.new_zeros(0)
+        """The key's last column, which stands for the runs, is never negative. The parameters in it stay."""
+        if self.key.numel():
+            self.key = torch.nn.functional.pad(self.key[:, :-1], (0, 1), value=-1.0)
 
     def holds(self, key: Tensor) -> bool:
         return self.key.shape == key.shape and torch.allclose(self.key, key, rtol=1e-13, atol=0, equal_nan=True)

@@ -14,6 +14,7 @@ from torchshp.inference.predict.ensemble import Ensemble
 from torchshp.inference.predict.mapped import OutputMap
 from torchshp.inference.predict.mixture import LEAST_DF
 from torchshp.inference.predict.posterior import Posterior
+from torchshp.models.results.joint import AnchoredDraws, Joint
 from torchshp.models.results.prediction import PointwisePrediction, Prediction, ProcessPrediction, mixture_of, tie
 from torchshp.models.runs import Runs, changes
 from torchshp.numerics import linalg, memory
@@ -144,6 +145,10 @@ class WorkingDraws(Draws):
         folded = folding.fold(values, trailing)
         return folding.unfold(function(self._output, folded.flatten(1, 2)).view(folded.shape))
 
+    def joint(self, anchors: Tensor | None = None) -> Callable[[Tensor], Joint]:
+        """What gives each draw's joint moments at any points. Work on the anchors, [..., a, d], is done once."""
+        return AnchoredDraws(self._posterior, self._runs, anchors)
+
     def to_output(self, z: Tensor) -> Tensor:
         """[..., m]."""
         return self._for_each_member(lambda output, flat: output.scale.to_output(flat), z, 1)
@@ -198,6 +203,9 @@ class ProcessDraws(WorkingDraws):
         if x2 is not None:
             return between
         return linalg.add_diagonal(between, self.moments(first)[1] - between.diagonal(dim1=-2, dim2=-1))
+
+    def joint(self, anchors: Tensor | None = None) -> Callable[[Tensor], Joint]:
+        return partial(Joint.in_turn, self, anchors)
 
     def predict(self, x: ArrayLike) -> ProcessPrediction:
         points = self._points(x)[0].clone()

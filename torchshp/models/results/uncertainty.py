@@ -12,6 +12,7 @@ from torchshp.data import ArrayLike
 from torchshp.inference.fit import normality
 from torchshp.inference.fit.curvature import Spread
 from torchshp.inference.fit.estimates import estimates, objective_at
+from torchshp.inference.fit.search import Start
 from torchshp.inference.fit.theta_draws import draw_theta
 from torchshp.inference.likelihood.problem import Problem
 from torchshp.models.bridge.binding import bind
@@ -113,7 +114,7 @@ class ParameterUncertainty:
         """σ² from the mean of log σ̂² over draws of θ, [...], in the units of y squared."""
         problem, theta, mode = self._at
         counts = torch.full_like(problem.observations.df, _BAYES_DRAWS, dtype=torch.long)
-        drawn = draw_theta(problem, theta, mode, Spread.of(self._curvature).root, counts)
+        drawn = draw_theta(problem, [Start(theta, mode)], Spread.of(self._curvature).root, counts)
         logs = estimates(problem, drawn.theta, drawn.mode, drawn.member)[1].log().view(len(theta), -1)
         return self._runs.shaped(self._encoding.decode_variances(logs.mean(-1).exp()))
 
