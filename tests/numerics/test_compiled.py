@@ -148,3 +148,35 @@ def test_loops_compile_where_nothing_can_be_cached():
         "from torchshp.numerics import loops; assert loops.exp.stats.cache_path is None; print(loops.exp(0.0))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "1.0\n"
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        {"kernel": "gaussian", "warp": True, "additive": True},
+        {"kernel": "radial_matern52", "warp": "both"},
+        {"kernel": "matern52", "warp": "hidden", "additive": True},
+        {"kernel": "matern32", "isotropic": True},
+    ],
+    ids=str,
+)
+def test_compiled_slopes_by_the_points_are_those_of_autograd(form):
+    generator = torch.Generator().manual_seed(0)
+    x = torch.rand(12, 3, generator=generator, dtype=torch.float64)
+    model = torchshp.SHPModel(x, x.sum(-1).sin(), nugget=1e-3, **form)
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter.add_(0.3 * torch.randn(parameter.shape, generator=generator, dtype=torch.float64))
+    points = (2.4 * torch.rand(2, 4, 3, generator=generator, dtype=torch.float64) - 0.7).requires_grad_()
+
+    def derivatives():
+        def total():
+            prediction = model.predict(points)
+            return prediction.mean.sum() + prediction.covariance().sin().sum()
+
+        (first,) = torch.autograd.grad(total(), points, create_graph=True)
+        return torch.autograd.grad(total(), points)[0], first, torch.autograd.grad(first.square().sum(), points)[0]
+
+    compiled = derivatives()
+    with jit.torch_path():
+        torch.testing.assert_close(compiled, derivatives())

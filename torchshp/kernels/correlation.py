@@ -105,14 +105,16 @@ class ClosedFormCorrelation(ProductCorrelation):
         return products.gram(self.kernel.family, self._features(own, x), separable.shares(self.kernel, own))
 
     def _by_points(self, values: Values, x1: Tensor, x2: Tensor) -> Tensor | None:
-        """`cross` or `within_sets` from a compiled loop, if autograd follows the points alone and the loop can take them."""
+        """`cross` or `within_sets` from a compiled loop, if it can take them and only the points are tracked."""
         is_tracked = torch.is_grad_enabled() and (x1.requires_grad or x2.requires_grad)
         if not (is_tracked and x1.numel() and x2.numel() and jit.can_take(x1.detach(), x2.detach(), *values.values())):
             return None
         kernel = self.compile(values, x1.shape[-1])
         if kernel is None or not len(kernel.rates) == len(x1) == len(x2) or x1.shape[1:-2] != x2.shape[1:-2]:
             return None
-        return Correlate.apply(kernel, partial(self._plain_within_sets if x1.ndim == 4 else self.smooth, values), x1, x2)
+        return Correlate.apply(
+            kernel, partial(self._plain_within_sets if x1.ndim == 4 else self.smooth, values), x1, x2
+        )
 
     def within_sets(self, values: Values, x1: Tensor, x2: Tensor) -> Tensor:
         found = self._by_points(values, x1, x2)

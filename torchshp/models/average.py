@@ -98,8 +98,8 @@ class AverageModel(Emulator):
     def lengthscale(self) -> Tensor:
         """[..., d], in the units of x: that of the Gaussian kernel whose correlation falls as quickly as the models'.
 
-        It allows for their weights, warps and projections, so it says how far each input can move before the output
-        changes. It is infinite for an input that has no effect, and cannot be assigned.
+        It allows for their weights, warps and projections, so its ratios say which inputs matter, as a trust region
+        needs. It is infinite for an input that has no effect, and cannot be assigned.
         """
         roughness = torch.stack([share[:, None] * binding.roughness() for binding, share in shares_of(self)])
         return self.runs.shaped(roughness.nansum(0).rsqrt()).masked_fill(~self.usable[..., None], torch.nan)

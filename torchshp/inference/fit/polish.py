@@ -16,6 +16,8 @@ from torchshp.inference.likelihood.objectives import SampledPosterior
 from torchshp.numerics.batch import choose
 
 _TOLERANCE = 0.2  # in log density. The objective is a sample, whose own error is no smaller.
+OVERDISPERSION = 2.0
+"""Of draws of θ about a polished fit. Its posterior has long tails, and draws are pulled back where it has none."""
 
 
 @torch.no_grad()
@@ -30,6 +32,9 @@ def polish(rough: Fit, effort: Effort) -> Fit:
     sampled = replace(problem, objective=SampledPosterior(problem.structure.latent.draws))
     found = best_of(sampled, torch.stack(points, 1), rough.mode, rough.inverse_hessian, effort)
     theta = choose(found.value.isfinite(), found.point, rough.theta)
-    parts = [problem.objective.value(problem.take(rows), theta[rows], rough.mode[rows]) for rows in problem.pieces(len(theta))]
+    parts = [
+        problem.objective.value(problem.take(rows), theta[rows], rough.mode[rows])
+        for rows in problem.pieces(len(theta))
+    ]
     peak, mode = map(torch.cat, zip(*parts, strict=True))
     return replace(rough, theta=theta, mode=mode, peak=peak, rough=Start(rough.theta, rough.mode))

@@ -239,7 +239,7 @@ class Kriging(Rows):
         return self._covariance(first, first if x2 is None else self.decompose(x2), weight)
 
     def joint(self, points: Points, anchors: Decomposition | None) -> list[Tensor]:
-        """Locations [K, S, M, 1], scales with each point's own set, [K, S, M, m], and with any anchors, [K, S, M, a]."""
+        """Locations [K, S, M, 1], scales within each set, [K, S, M, m], and with any anchors, [K, S, M, a]."""
         parts = self._decompose(points)
         m = points.unit.shape[2]
         apart = parts if m == 1 else parts.in_sets(points.unit)

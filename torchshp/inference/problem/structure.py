@@ -66,7 +66,9 @@ class Structure(Rows):
         for column, levels in observations.topology.categories:
             step[column] = 1 / max(levels - 1, 1)
         correlation = self._a_step_apart(theta, points, torch.where(points < 0.5, step, -step)).clamp(TINY, 1)
-        return step * ((2 * correlation.log().abs() * counts).sum(1, keepdim=True) / counts.sum(1, keepdim=True)).rsqrt()
+        return (
+            step * ((2 * correlation.log().abs() * counts).sum(1, keepdim=True) / counts.sum(1, keepdim=True)).rsqrt()
+        )
 
     def _a_step_apart(self, theta: Tensor, points: Tensor, steps: Tensor) -> Tensor:
         """[B, m, d]: the correlation of each point with the same point moved along each input in turn."""

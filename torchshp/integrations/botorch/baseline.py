@@ -56,12 +56,12 @@ class Baseline:
         is_shared = (x == first).all(-1).reshape(-1, x.shape[-2]).all(0)
         size = min(int(is_shared.cumprod(0).sum()), untracked)
         known = mixture.memo.get("baseline")
-        if known is not None and len(known) <= size and known.x.equal(first[..., : len(known), :]):
-            # With one set and no gradient nothing marks the baseline's end, and it is taken to be where it was.
-            if len(known) < x.shape[-2] and size in (len(known), x.shape[-2]):
-                return known
-        if size in (0, x.shape[-2]):
+        if size == x.shape[-2]:  # With one set and no gradient, nothing marks the baseline's end.
+            size = len(known) if known and len(known) < size and known.x.equal(first[..., : len(known), :]) else 0
+        if size == 0:
             return None
+        if known and known.x.equal(first[..., :size, :]):
+            return known
         with torch.inference_mode(False), torch.no_grad():
             baseline = mixture.memo["baseline"] = cls(mixture, first[..., :size, :])
         return baseline

@@ -218,7 +218,9 @@ class BoTorchModel(Model, FantasizeMixin):
         """Whole functions from the posterior, as `draw_matheron_paths` gives them. They follow `torch.manual_seed`."""
         if isinstance(self._mixture, Conditioned):
             raise NotImplementedError("A fantasy model has no paths. Draw them from the model that it came from.")
-        return FunctionPaths(self._emulator, self._outputs, sample_shape, lambda X: self._points(self.transform_inputs(X)))
+        return FunctionPaths(
+            self._emulator, self._outputs, sample_shape, lambda X: self._points(self.transform_inputs(X))
+        )
 
     def _points(self, X: Tensor) -> Tensor:
         """BoTorch's optimisers move freely, so a category is taken at the nearest of its positions."""

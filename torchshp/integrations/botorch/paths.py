@@ -26,9 +26,13 @@ class FunctionPaths(SamplePath):
         domain = Traits(model).domain
         seed = int(torch.randint(2**31, (), device="cpu"))
         with torch.device("cpu"):
-            unit = torch.quasirandom.SobolEngine(domain.size, scramble=True, seed=seed).draw(NUM_ANCHORS, dtype=torch.float64)
+            unit = torch.quasirandom.SobolEngine(domain.size, scramble=True, seed=seed).draw(
+                NUM_ANCHORS, dtype=torch.float64
+            )
         count = sample_shape.numel()
-        self._functions = FunctionDraws(model, domain.from_unit(unit.to(model.x.device)), num_draws=_POOL * count, seed=seed)
+        self._functions = FunctionDraws(
+            model, domain.from_unit(unit.to(model.x.device)), num_draws=_POOL * count, seed=seed
+        )
         self._outputs = outputs
         self._encode = encode
         batch = len(model.batch_shape[:-1]) + (len(outputs) > 1)

@@ -31,7 +31,10 @@ from torchshp.space.domain import Domain
 from torchshp.space.encoding import span
 from torchshp.space.kinds import Category
 
-_KNOTS = 16  # A fixed number lets a state be loaded into a model of more runs.
+# A fixed number of knots lets a state be loaded into a model of more runs. Noisy runs say less of the volatility, and
+# cost a factorisation for each of its draws.
+_EXACT: dict[str, Any] = {"num_knots": 16}
+_NOISY: dict[str, Any] = {"num_knots": 8, "num_draws": 16}
 
 
 class SingleTaskSHP(BoTorchModel, GP):
@@ -70,7 +73,7 @@ class SingleTaskSHP(BoTorchModel, GP):
             raise ValueError(f'Unknown emulator {emulator!r}. Use "shp" or "emulate".')
         if input_transform is not None and any(each.requires_grad for each in input_transform.parameters()):
             raise ValueError(
-                f'The parameters of {type(input_transform).__name__} would not be trained. Leave it out: with '
+                f"The parameters of {type(input_transform).__name__} would not be trained. Leave it out: with "
                 'emulator="emulate" the model learns warps of its own.'
             )
         x, y, variances = train_X.detach(), train_Y.detach(), train_Yvar
@@ -118,7 +121,9 @@ class SingleTaskSHP(BoTorchModel, GP):
         return self
 
     def forward(self, x: Tensor) -> NoReturn:
-        raise TypeError("Use `fit_gpytorch_mll` and `posterior`. For a training loop of your own, use torchshp.SHPModel.")
+        raise TypeError(
+            "Use `fit_gpytorch_mll` and `posterior`. For a training loop of your own, use torchshp.SHPModel."
+        )
 
     def fit(self, *, warm_start: bool = False) -> FitReport:
         """Estimate the parameters, from scratch or from their present values."""
@@ -160,7 +165,7 @@ class SingleTaskSHP(BoTorchModel, GP):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
-        """As for `as_botorch`, through the transforms. A tensor of noise is on the scale after any but `Standardize`."""
+        """As for `as_botorch`, through the transforms. A tensor of noise is of the outputs after any that bends."""
         if not self._is_fitted:
             warn("The model has not been fitted, so it predicts with its starting parameters. Call model.fit() first.")
         if self._bending is None:
@@ -223,4 +228,4 @@ def _unfitted(emulator: str, x: Tensor, y: Tensor, variances: Tensor | None, cat
     domain = Domain(box, dict(kinds))
     if emulator == "emulate":
         return unfitted(Runs.of(x, y.mT, bounds=domain, noise=noise, transform="auto"))
-    return SHPModel(x, y.mT, bounds=domain, noise=noise, num_knots=_KNOTS)
+    return SHPModel(x, y.mT, bounds=domain, noise=noise, **(_EXACT if noise is None else _NOISY))

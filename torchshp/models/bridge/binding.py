@@ -20,7 +20,7 @@ from torchshp.inference.fit import curvature
 from torchshp.inference.fit.draws import WeightedDraws, draw, tracked
 from torchshp.inference.fit.estimates import estimates
 from torchshp.inference.fit.fitting import Fit, fit
-from torchshp.inference.fit.polish import polish
+from torchshp.inference.fit.polish import OVERDISPERSION, polish
 from torchshp.inference.fit.search import Effort, Start
 from torchshp.inference.fit.theta_draws import ThetaDraws, draw_theta, usual_count
 from torchshp.inference.likelihood.problem import Problem
@@ -199,7 +199,7 @@ class Binding:
     ) -> WeightedDraws:
         """Draw θ, by default as often as was last asked for, and then the latent. The draws are kept.
 
-        `rough` is another estimate of θ. Half of the draws are then about it, so that the two's disagreement counts.
+        `rough` is where a polished θ came from. Half of the draws are then about it, so that their disagreement counts.
         """
         problem = self.problem()
         here = self._here()
@@ -208,7 +208,8 @@ class Binding:
             return self.draw_latent(ThetaDraws.plug_in(here.theta, here.mode))
         counts = asked.expand(len(here.theta)) if counts is None else counts
         spread = spread or curvature.spread_at(problem, here.theta, here.mode)
-        return self.draw_latent(draw_theta(problem, [here, rough] if rough else [here], spread.root, counts))
+        centres, root = ([here], spread.root) if rough is None else ([here, rough], OVERDISPERSION * spread.root)
+        return self.draw_latent(draw_theta(problem, centres, root, counts))
 
     def _draw_again(self) -> None:
         """Draws of θ keep their offsets from the parameters, so that predictions are smooth in those and the runs."""

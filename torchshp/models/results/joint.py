@@ -45,7 +45,9 @@ class AnchoredDraws:
         size = points.shape[:3].numel() * points.shape[2] * posterior.weight.shape[-1]
         memory.require(3 * size, x.device, "The draws' covariance", "Use fewer points or fewer draws.")
         groups = [each.joint(points[members], self._of_group(members, each)) for members, each in posterior.ensembles()]
-        found = [(parts[0] if len(parts) == 1 else torch.cat(parts)).transpose(1, 2) for parts in zip(*groups, strict=True)]
+        found = [
+            (parts[0] if len(parts) == 1 else torch.cat(parts)).transpose(1, 2) for parts in zip(*groups, strict=True)
+        ]
         found[1] = tie(found[1], posterior.first_occurrences(points), -2, -1)
         if self._points is not None and (same := posterior.is_same_value(points, self._points)).any():
             nugget = found[1].diagonal(dim1=-2, dim2=-1)[..., None] - found[2]  # It is shared with such an anchor.

@@ -56,7 +56,9 @@ class ModelOutput(MultivariateNormal):
     def of(cls, model: Any, x: ArrayLike, parameters: Callable[[], Tensor]) -> Self:
         points = model.runs.domain.arrange(x, "x")
         is_differentiable = torch.is_grad_enabled()
-        return cls._of(Call(model, points, parameters, parameters().detach(), model.runs, is_differentiable, model.training))
+        return cls._of(
+            Call(model, points, parameters, parameters().detach(), model.runs, is_differentiable, model.training)
+        )
 
     @classmethod
     def _of(cls, call: Call) -> Self:
