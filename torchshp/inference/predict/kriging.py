@@ -44,7 +44,8 @@ class Decomposition(NamedTuple):
     def map(self, function: Callable[[Tensor], Tensor], unit: Tensor) -> "Decomposition":
         """With `function` applied to all but the points, which become `unit`."""
         white = None if self.white is None else function(self.white)
-        return Decomposition(unit, *map(function, self[1:5]), white, tuple(map(function, self.link)))
+        location, amplitude, trend, error = map(function, (self.location, self.amplitude, self.trend, self.error))
+        return Decomposition(unit, location, amplitude, trend, error, white, tuple(map(function, self.link)))
 
     def take(self, rows: slice) -> "Decomposition":
         return self.map(lambda tensor: tensor[rows], self.unit[rows])

@@ -47,7 +47,7 @@ class SingleTaskSHP(BoTorchModel, GP):
             the runs are exact, which is quicker and more accurate for a deterministic simulator.
         outcome_transform: One of BoTorch's, such as `Log`.
         input_transform: One of BoTorch's that has nothing to train, such as `Normalize`.
-        emulator: "shp" for a single `SHPModel`, or "emulate" for the average that `torchshp.emulate` fits.
+        emulator: "emulate" for the average that `torchshp.emulate` fits, or "shp" for a single `SHPModel`.
         categorical_features: The columns that hold a category, as the whole numbers from 0.
 
     Attributes:
@@ -65,7 +65,7 @@ class SingleTaskSHP(BoTorchModel, GP):
         outcome_transform: OutcomeTransform | None = None,
         input_transform: InputTransform | None = None,
         *,
-        emulator: str = "shp",
+        emulator: str = "emulate",
         categorical_features: Sequence[int] = (),
     ) -> None:
         _require_shapes(train_X, train_Y, train_Yvar)
@@ -178,7 +178,7 @@ class SingleTaskSHP(BoTorchModel, GP):
     def subset_output(self, idcs: Sequence[int | str]) -> Self:
         model = super().subset_output(idcs)
         if hasattr(self, "outcome_transform"):
-            model.outcome_transform = self.outcome_transform.subset_output(list(idcs))
+            model.outcome_transform = self.outcome_transform.subset_output(list(map(int, idcs)))
         return model
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any) -> Self:

@@ -65,7 +65,7 @@ class ModelOutput(MultivariateNormal):
         output = cls.__new__(cls)
         batch = torch.broadcast_shapes(call.model.batch_shape, call.x.shape[:-2])
         torch.distributions.Distribution.__init__(output, batch, call.x.shape[-2:-1], validate_args=False)
-        vars(output).update(call=call, _islazy=True, _MultivariateNormal__unbroadcasted_scale_tril=None)
+        output.__dict__.update(call=call, _islazy=True, _MultivariateNormal__unbroadcasted_scale_tril=None)
         return output
 
     def with_noise(self) -> Self:
