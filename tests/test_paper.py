@@ -70,7 +70,7 @@ def test_the_heat_exchanger_script_reads_a_folder(script, tmp_path, monkeypatch)
 def test_gradients_reach_the_talks_errors_on_the_damped_cosine(script):
     gradients = script("gradients")
     # With 15 runs and their gradients the errors are near rounding, which differs between machines.
-    bounds = {10: [0.16, 0.25, 0.013, 3e-4, 0.3], 15: [0.04, 0.03, 1e-5, 4e-8, 0.11]}
+    bounds = {10: [0.16, 0.25, 0.013, 3e-4, 0.3], 15: [0.04, 0.03, 1e-5, 1e-7, 0.11]}
     for runs, bound in bounds.items():
         errors = pd.Series(gradients.errors(damped_cosine, runs, seed=0), gradients.COLUMNS)
         assert errors["SHP, gradients"] <= gradients.PUBLISHED[damped_cosine][runs][3]

@@ -21,7 +21,7 @@ def test_a_fixed_latent_gives_gpytorchs_exact_gp(uniform, response):
     x, new, unit_cube = uniform(15, 2), uniform(6, 2), [[0, 0], [1, 1]]
     y = response(x) / response(x).abs().max()
     model = torchshp.SHPModel(x, y, trend="zero", nugget=1e-3, bounds=unit_cube, num_knots=6, num_draws=8)
-    model.fit()
+    model.fit(parameter_draws=0)
     draws, latent = model.draws(), model.drawn.latent[0, 3]
     plain = model.given_latent(latent).eval()
     assert isinstance(plain, gpytorch.models.ExactGP)
@@ -78,7 +78,7 @@ def test_a_users_kernel_gives_what_the_built_in_one_does(uniform, response):
     x, new, kernel = uniform(2, 20, 2), uniform(5, 2), gpytorch.kernels.RBFKernel(ard_num_dims=2)
     own = torchshp.SHPModel(x, response(x), kernel=kernel, latent_kernel=gpytorch.kernels.RBFKernel())
     built_in = torchshp.SHPModel(x, response(x), kernel="gaussian")
-    assert own.fit(tolerance=1e-9).converged.all() and built_in.fit(tolerance=1e-9).converged.all()
+    assert all(each.fit(tolerance=1e-9, parameter_draws=0).converged.all() for each in (own, built_in))
     torch.testing.assert_close(own.predict(new).covariance(), built_in.predict(new).covariance(), rtol=1e-3, atol=1e-7)
     assert kernel.raw_lengthscale.dtype == torch.float32 and not kernel.raw_lengthscale.any()
 

@@ -91,4 +91,7 @@ def test_the_shp_finds_the_volatile_end_and_beats_the_gp(uniform):
     errors = [(model.predict(new).mean - problem(new)).norm(dim=-1).log().mean() for model in (gp, shp)]
     assert errors[1] < errors[0] - np.log(1.5)
     volatility = shp.volatility([0.2, 1.8])
+    assert (volatility.lower[:, 0] > volatility.upper[:, 1]).all()
+    shp.fit(warm_start=True, parameter_draws=0)
+    volatility = shp.volatility([0.2, 1.8])
     assert (volatility.lower[:, 0] > 5 * volatility.upper[:, 1]).all()

@@ -97,7 +97,7 @@ def test_masked_runs_may_hold_nan():
 @pytest.mark.parametrize("kind", [GPModel, SHPModel])
 def test_it_is_the_model_of_the_new_runs_with_the_old_parameters(kind):
     model = kind(X, Y, bounds=BOX, noise="estimate")
-    model.fit()
+    model.fit(parameter_draws=0)
     model.predict(NEW)
     other = design.latin_hypercube(17, BOX, seed=3)
     fresh = kind(other, currin(other), bounds=BOX, noise="estimate")

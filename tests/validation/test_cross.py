@@ -48,7 +48,7 @@ def test_fast_leave_one_out_equals_refits_at_fixed_parameters():
 def test_fast_leave_one_out_of_an_shp_is_near_refits_at_fixed_parameters():
     x = design.maximin_latin_hypercube(24, currin.bounds)
     model = SHPModel(x, currin(x), num_knots=8, num_draws=512, bounds=currin.bounds)
-    model.fit()
+    model.fit(parameter_draws=0)
     fast, slow = (cross_validate(model.requires_grad_(False), "loo", refit=r).prediction for r in (False, True))
     assert ((fast.mean - slow.mean).abs() / slow.std).median() < 0.1
     assert (fast.std / slow.std).log().abs().median() < 0.15

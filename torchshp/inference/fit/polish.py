@@ -15,7 +15,7 @@ from torchshp.inference.fit.search import Effort, Start, best_of, climb
 from torchshp.inference.likelihood.objectives import SampledPosterior
 from torchshp.numerics.batch import choose
 
-_TOLERANCE = 0.2  # in log density. The objective is a sample, whose own error is no smaller.
+_COARSENESS = 20  # times the first search's tolerance, since this objective is a sample and each step is dear
 OVERDISPERSION = 2.0
 """Of draws of θ about a polished fit. Its posterior has long tails, and draws are pulled back where it has none."""
 
@@ -24,7 +24,7 @@ OVERDISPERSION = 2.0
 def polish(rough: Fit, effort: Effort) -> Fit:
     """With more than one start, the second comes from the prior's centre. The status stays that of `rough`."""
     problem = rough.problem
-    effort = effort.no_finer_than(_TOLERANCE)
+    effort = replace(effort, tolerance=_COARSENESS * effort.tolerance)
     points = [rough.theta]
     if effort.starts > 1:
         centre = Start(starts.first_guess(problem), problem.structure.zero_latent())

@@ -215,7 +215,8 @@ class Binding:
         """Draws of θ keep their offsets from the parameters, so that predictions are smooth in those and the runs."""
         drawn = self.model.drawn
         here = self._here()
-        if drawn.parameter_draws <= 0 or drawn.key.shape != (len(here.theta), self.layout.size + 1):
+        has_offsets = drawn.parameter_draws > 0 and drawn.key.shape == (len(here.theta), self.layout.size + 1)
+        if not (has_offsets and self.layout.free.any()):
             self.draw()
             return
         offset = self.layout.from_raw(drawn.theta) - self.layout.from_raw(drawn.key[:, :-1])[drawn.member]
@@ -226,7 +227,7 @@ class Binding:
         """Draw the latent at each θ, and keep the draws. `num_draws` is shared out over the draws of θ."""
         problem = self.problem()
         count = problem.structure.latent.draws
-        if (shares := int(self.model.drawn.parameter_draws)) > 0:
+        if (shares := int(self.model.drawn.parameter_draws)) > 0 and self.layout.free.any():
             count = max(4, 2 * math.ceil(count / shares / 2))
         draws = draw(problem, thetas, count)
         self.model.drawn.store(self._key(), replace(draws, theta=self.layout.to_raw(draws.theta)))
