@@ -19,6 +19,7 @@ _HOMES = {
     "Draws": "models.results.draws",
     "Emulator": "models.emulator",
     "Estimator": "models.estimator",
+    "Fidelity": "space.kinds",
     "FieldModel": "models.field",
     "FieldPrediction": "models.results.curves",
     "FitReport": "models.results.report",
@@ -76,6 +77,7 @@ if TYPE_CHECKING:
     from torchshp.report.writing import write_report as write_report
     from torchshp.space.kinds import Category as Category
     from torchshp.space.kinds import Discrete as Discrete
+    from torchshp.space.kinds import Fidelity as Fidelity
     from torchshp.space.kinds import Integer as Integer
     from torchshp.space.kinds import Periodic as Periodic
     from torchshp.space.kinds import Real as Real

@@ -320,6 +320,10 @@ CATALOGUE = {
         'noise="varying" takes neither `grad` nor runs at a limit. Leave that out, or use "estimate".',
         "--noise varying takes no runs at a limit. Leave out --limits, or give --noise estimate.",
     ),
+    "scarce_output": _fault(
+        "If they are outputs of one simulator, related=True lets the one borrow from the other.",
+        "With --related, the one can borrow from the other.",
+    ),
     "replicates_disagree": Entry(
         "Replicates disagree, and the model has no noise.",
         'For a stochastic simulator, fit again with noise="varying".',

@@ -44,7 +44,7 @@ class _Default(int):
 ComponentOf = Callable[[Binding], Component]
 
 _CLOSE = 0.005
-_USUAL_DRAWS = _Default(USUAL_COUNT)
+USUAL_DRAWS = _Default(USUAL_COUNT)
 
 
 @registered
@@ -114,7 +114,7 @@ class AverageModel(Emulator):
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def fit(self, *, warm_start: bool = False, parameter_draws: int = _USUAL_DRAWS) -> FitReport:
+    def fit(self, *, warm_start: bool = False, parameter_draws: int = USUAL_DRAWS) -> FitReport:
         """Fit every model, weigh them, and draw from each in proportion to its weight.
 
         Args:
@@ -137,10 +137,10 @@ class AverageModel(Emulator):
 
         # A model of no weight is drawn from too, once, so that it can be used on its own and is saved whole.
         outcomes = []
-        totals = self._usual_draws() if parameter_draws is _USUAL_DRAWS else torch.full_like(weights[:, 0], total)
+        totals = self._usual_draws() if parameter_draws is USUAL_DRAWS else torch.full_like(weights[:, 0], total)
         for i in progress.track(range(len(bindings)), "Drawing"):
             counts = weighting.draw_counts(weights[:, i], totals)
-            if parameter_draws is _USUAL_DRAWS and fits[i].problem.has_many_runs:
+            if parameter_draws is USUAL_DRAWS and fits[i].problem.has_many_runs:
                 counts.zero_()
             bindings[i].model.drawn.parameter_draws.fill_(total)
             outcomes.append(Outcome.of(fits[i], bindings[i].draw(counts, spreads[i])))
@@ -180,7 +180,7 @@ class AverageModel(Emulator):
 
     def _usual_draws(self) -> Tensor:
         """[B], of θ."""
-        return self.y.new_full((self.runs.members,), _USUAL_DRAWS)
+        return self.y.new_full((self.runs.members,), USUAL_DRAWS)
 
     def _efforts(self) -> list[Effort]:
         return [EFFORT] * len(self.models)

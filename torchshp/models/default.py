@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchshp.data import ArrayLike
-from torchshp.models.auto.candidates import candidates
+from torchshp.data import ArrayLike, require_flag
 from torchshp.models.auto.policy import DEFAULT, Policy
+from torchshp.models.auto.sources import CheaperLevels, RelatedOutputs
 from torchshp.models.average import AverageModel
 from torchshp.models.gp import GPModel
-from torchshp.models.guarded import GuardedAverage
+from torchshp.models.guarded import GuardedAverage, of_candidates
+from torchshp.models.pooled import PooledAverage
 from torchshp.models.prepare import outliers as outlying
 from torchshp.models.prepare.preparation import prepare
 from torchshp.models.runs import Runs, changes
@@ -30,6 +30,7 @@ def emulate(
     transform: str = "auto",
     limits: tuple[Any, Any] | None = None,
     outliers: bool = False,
+    related: bool = False,
     seed: int = 0,
 ) -> AverageModel:
     """Fit a few candidate models, with their parameters' uncertainty, and return their weighted average.
@@ -46,33 +47,44 @@ def emulate(
         mask: [..., n], true where a run counts. Other runs may hold NaN.
         bounds: A `Space`, or [2, d], the box to scale to the unit cube. The default is the range of each member's runs.
             Without a `Space`, columns of text are categories, and an input over decades is tried on the log scale.
+            With a `Fidelity` in the `Space`, the runs of the cheaper levels inform the last.
         transform: The scale on which y is modelled: "identity", "log" or "logit". "auto" learns a transform for
             each member, which may be one of those or lie between them.
         limits: A pair (lower, upper) of values at which y sticks, with None for no limit. Runs there are censored.
         outliers: Set aside runs whose outputs are far from those nearby, and mark them in the model's `outliers`.
+        related: Let the outputs, which are the last dimension of the batch, borrow from one another.
         seed: Of every random choice.
     """
     if not isinstance(outliers, bool | np.bool_):
         raise ValueError(f"outliers must be True or False; got {outliers!r}. To leave out runs yourself, use `mask`.")
-    model = unfitted(Runs.of(x, y, mask, bounds, grad, noise, transform, limits), neighbours, outliers, seed)
+    runs = Runs.of(x, y, mask, bounds, grad, noise, transform, limits)
+    model = unfitted(runs, neighbours, outliers, seed, related=require_flag(related, "related"))
     model.fit()
     return model
 
 
 def unfitted(
-    given: Runs, neighbours: int | str | None = "auto", outliers: bool = False, seed: int = 0, policy: Policy = DEFAULT
+    given: Runs,
+    neighbours: int | str | None = "auto",
+    outliers: bool = False,
+    seed: int = 0,
+    policy: Policy = DEFAULT,
+    related: bool = False,
 ) -> AverageModel:
     """The model that `emulate` fits."""
     given = given.replace(domain=replace(given.domain, tries_log=True))
-    runs = _prepared(given, given.mask, policy)
-    set_aside = outlying.find(runs) if outliers else torch.zeros_like(runs.mask)
-    if set_aside.any():
-        runs = _prepared(given, ~set_aside, policy)
-    models = candidates(runs, policy, neighbours=neighbours, seed=seed)
-    model = GuardedAverage(models, odds=[1.0] * len(models), policy=policy)
+    runs = Runs.of(**changes.subset(given, None))
+    set_aside = torch.zeros_like(runs.mask)
+    if outliers:
+        prepared = prepare(runs, GPModel, policy)
+        set_aside = outlying.find(prepared)
+        runs = Runs.of(**changes.subset(given, ~set_aside)) if set_aside.any() else prepared
+    choices: dict[str, Any] = {"neighbours": neighbours, "seed": seed}
+    model: GuardedAverage | PooledAverage
+    if related or runs.domain.fidelity is not None:
+        runs = Runs.of(**changes.subset(runs, None))
+        model = PooledAverage.of(runs, (RelatedOutputs if related else CheaperLevels).of(runs), policy, **choices)
+    else:
+        model = of_candidates(runs, policy, **choices)
     model.set_aside.copy_(set_aside)
     return model
-
-
-def _prepared(runs: Runs, mask: Tensor, policy: Policy) -> Runs:
-    return prepare(Runs.of(**changes.subset(runs, mask)), GPModel, policy)

@@ -13,12 +13,13 @@ from torchshp import legacy
 from torchshp.inference.fit.search import Effort
 from torchshp.inference.fit.theta_draws import usual_count
 from torchshp.inference.predict.inflation import VarianceInflation
-from torchshp.inference.predict.posterior import Posterior
+from torchshp.inference.predict.posterior import Component, Posterior
 from torchshp.models.auto import weights as weighting
 from torchshp.models.auto import width
-from torchshp.models.auto.candidates import burden
+from torchshp.models.auto.candidates import burden, candidates
 from torchshp.models.auto.design import Design
 from torchshp.models.auto.policy import Policy
+from torchshp.models.auto.sources import advice_on_related
 from torchshp.models.average import EFFORT, AverageModel, ComponentOf, components_of, posterior_of
 from torchshp.models.bridge.assembly import assemble
 from torchshp.models.bridge.binding import Binding, Cutoff
@@ -108,7 +109,7 @@ class GuardedAverage(AverageModel):
         return average
 
     def summary(self) -> str:
-        return "\n\n".join([super().summary(), *outlying.remarks(self)])
+        return "\n\n".join([super().summary(), *outlying.remarks(self), *advice_on_related(self.runs)])
 
     def _scales(self) -> dict[str, Tensor]:
         """What was chosen from the runs. A `state_dict` holds it, because the parameters mean nothing without it."""
@@ -123,13 +124,13 @@ class GuardedAverage(AverageModel):
 
     def _recipe(self) -> dict[str, Any]:
         """The options and the candidate models, as plain data."""
-        candidates = [
+        forms = [
             {"kind": model.kind}
             | {name: options.encode(model.options[name]) for name in _FORM if name in model.options}
             | {"frozen": [name for name, each in model.named_parameters() if not each.requires_grad]}
             for model in self._processes
         ]
-        return {"options": {name: options.encode(each) for name, each in self._options.items()}, "models": candidates}
+        return {"options": {name: options.encode(each) for name, each in self._options.items()}, "models": forms}
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -168,6 +169,12 @@ class GuardedAverage(AverageModel):
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
 
+def of_candidates(runs: Runs, policy: Policy, **options: Any) -> GuardedAverage:
+    """The unfitted average of the usual candidate models. `options` go to each."""
+    models = candidates(prepare(runs, GPModel, policy), policy, **options)
+    return GuardedAverage(models, odds=[1.0] * len(models), policy=policy)
+
+
 def _candidate(kind: str, frozen: Sequence[str] = (), **arguments: Any) -> Process:
     model = {each.kind: each for each in (GPModel, SHPModel)}[kind](**arguments)
     for name in frozen:
@@ -175,15 +182,20 @@ def _candidate(kind: str, frozen: Sequence[str] = (), **arguments: Any) -> Proce
     return model
 
 
-def efforts_of(runs: Runs, candidates: int) -> list[Effort]:
+def efforts_of(runs: Runs, count: int) -> list[Effort]:
     first = EFFORT if runs.most < _RUNS_FOR_RIPPLES else replace(EFFORT, starts=2, latent_starts=1)
-    return [first, *[EFFORT] * (candidates - 1)]
+    return [first, *[EFFORT] * (count - 1)]
 
 
 @posterior_of.register
 def _(model: GuardedAverage, component_of: ComponentOf = Binding.component) -> Posterior:
-    flat = model.runs.flat
-    widening = flat(model.widening).clone()
+    terms = width.discrepancy(model.runs, model.runs.flat(model.discrepancy))
+    return assemble(inflated_components(model, component_of), model.runs, terms)
+
+
+def inflated_components(model: GuardedAverage, component_of: ComponentOf, factor: Tensor | float = 1.0) -> list[Component]:
+    """Its weighted draws, with their variance inflation, whose `factor`, [B], is on every spread."""
+    widening = factor * model.runs.flat(model.widening)
     rates = width.rates_beyond(model.runs.inputs, model.policy)
     components = []
     for component in components_of(model, component_of):
@@ -194,4 +206,4 @@ def _(model: GuardedAverage, component_of: ComponentOf = Binding.component) -> P
             else VarianceInflation(widening)
         )
         components.append(replace(component, inflation=inflation))
-    return assemble(components, model.runs, width.discrepancy(model.runs, flat(model.discrepancy)))
+    return components

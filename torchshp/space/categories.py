@@ -11,7 +11,7 @@ from torch import Tensor
 from torchshp import data
 from torchshp.data import ArrayLike
 from torchshp.space import labels
-from torchshp.space.kinds import Category, Kind, SampledCategory, plain
+from torchshp.space.kinds import Category, Fidelity, Kind, SampledCategory, plain
 from torchshp.space.labels import Names
 
 Kinds = Mapping[int, Kind]
@@ -22,6 +22,10 @@ _MANY_LEVELS = 6
 
 def among(kinds: Kinds) -> dict[int, Category]:
     return {column: kind for column, kind in kinds.items() if isinstance(kind, Category)}
+
+
+def fidelity_column(kinds: Kinds) -> int | None:
+    return next((column for column, kind in kinds.items() if isinstance(kind, Fidelity)), None)
 
 
 def find(x: Any) -> dict[int, Category]:
@@ -43,7 +47,7 @@ def _is_sample(column: pd.Series) -> bool:
 
 def closed(kinds: Kinds) -> Kinds:
     """With no room for levels that are not listed."""
-    return {**kinds, **{column: Category(kind.levels) for column, kind in among(kinds).items()}}
+    return {**kinds, **{j: Category(kind.levels) for j, kind in kinds.items() if isinstance(kind, SampledCategory)}}
 
 
 def _levels(column: pd.Series, name: Any) -> list[Any]:
@@ -121,8 +125,31 @@ def arrange(
     return points
 
 
+def arrange_points(
+    x: ArrayLike, kinds: Kinds, inputs: int, device: torch.device | None, names: Names | None, what: str
+) -> Tensor:
+    """As `arrange`. Points that leave out the fidelity are at its last level."""
+    column = fidelity_column(kinds)
+    if column is None or inputs == 1 or not lacks(x, column, inputs, names):
+        return arrange(x, kinds, inputs, device, names, what)
+    others = {j - (j > column): kind for j, kind in kinds.items() if j != column}
+    points = arrange(x, others, inputs - 1, device, names and names[:column] + names[column + 1 :], what)
+    last = torch.full_like(points[..., :1], kinds[column].upper)
+    return torch.cat([points[..., :column], last, points[..., column:]], -1)
+
+
+def lacks(x: Any, column: int, inputs: int, names: Names | None) -> bool:
+    """Whether the points leave out that column."""
+    table = labels.as_frame(x)
+    given = list(table.keys()) if hasattr(table, "keys") else []
+    if names and set(names).intersection(given):
+        return names[column] not in given
+    shape = table.shape if hasattr(table, "shape") else np.array(table, dtype=object).shape
+    return shape[-1] == inputs - 1 if len(shape) > 1 else inputs == 2
+
+
 def as_points(
     x: ArrayLike, kinds: Kinds, inputs: int, device: torch.device | None, names: Names | None, what: str
 ) -> Tensor:
     """As `data.as_points`, likewise."""
-    return data.finite_points(arrange(x, kinds, inputs, device, names, what), what)
+    return data.finite_points(arrange_points(x, kinds, inputs, device, names, what), what)

@@ -14,7 +14,7 @@ from torchshp.space import categories, labels
 from torchshp.space.axes import Axes
 from torchshp.space.categories import Kinds
 from torchshp.space.encoding import Encoding
-from torchshp.space.kinds import Category, Discrete, Kind, Periodic, Real, Stepped
+from torchshp.space.kinds import Category, Discrete, Fidelity, Kind, Periodic, Real, Stepped
 from torchshp.space.labels import Names
 from torchshp.space.space import Space
 from torchshp.space.topology import Topology
@@ -63,6 +63,22 @@ class Domain:
     @property
     def topology(self) -> Topology:
         return Topology.of(self.kinds, self.size)
+
+    @property
+    def fidelity(self) -> int | None:
+        """The column of the `Fidelity`, if there is one."""
+        return categories.fidelity_column(self.kinds)
+
+    def is_last_level(self, x: Tensor) -> Tensor:
+        """[..., m], true for the points [..., m, d] that are of the simulator to be emulated."""
+        if (column := self.fidelity) is None:
+            return torch.ones_like(x[..., 0], dtype=torch.bool)
+        return x[..., column] == self.kinds[column].upper
+
+    def cost(self, x: Tensor) -> Tensor:
+        """[..., m], of a run at each point. Without a fidelity it is 1."""
+        kind = self.kinds.get(-1 if self.fidelity is None else self.fidelity)
+        return kind.cost_of(x[..., self.fidelity]) if isinstance(kind, Fidelity) else torch.ones_like(x[..., 0])
 
     @property
     def stepped(self) -> dict[int, Stepped]:
@@ -120,7 +136,13 @@ class Domain:
 
     def arrange(self, x: ArrayLike, what: str) -> Tensor:
         """Points [..., m, d] as numbers, with their columns in order. They may hold NaN."""
-        return categories.arrange(x, self.kinds, self.size, self.box.device, self.names, what)
+        return categories.arrange_points(x, self.kinds, self.size, self.box.device, self.names, what)
+
+    def names_in(self, x: ArrayLike) -> Names | None:
+        """The inputs' names, less that of a fidelity which the points leave out."""
+        if self.names is None or self.fidelity is None or not categories.lacks(x, self.fidelity, self.size, self.names):
+            return self.names
+        return self.names[: self.fidelity] + self.names[self.fidelity + 1 :]
 
     def points(self, x: ArrayLike, what: str) -> Tensor:
         """The same, checked to be finite, and positive where that was declared."""
@@ -202,6 +224,14 @@ class Domain:
         """For runs, which must be on the levels that are listed."""
         return replace(self, kinds=categories.closed(self.kinds))
 
+    def at_highest_level(self) -> Self:
+        """With any fidelity held at the highest level that the bounds have."""
+        if (column := self.fidelity) is None:
+            return self
+        box = self.box.clone()
+        box[..., 0, column] = box[..., 1, column]
+        return replace(self, box=box)
+
     def select(self, columns: Sequence[int]) -> Self:
         """That of some of the inputs."""
         kinds = {place: self.kinds[column] for place, column in enumerate(columns) if column in self.kinds}
@@ -213,10 +243,12 @@ class Domain:
         if bounds is None:
             return self
         if (space := declared(bounds)) is None:
-            domain = replace(self, box=data.as_bounds(bounds, self.size, self.box.device, self.names))
+            domain = replace(self, box=self._as_box(bounds))
         else:
             kinds = {column: self._matching(column, kind) for column, kind in enumerate(self._in_order(space))}
             box = Space(dict(zip(self.labels, kinds.values(), strict=True))).bounds.to(self.box.device)
+            if (column := self.fidelity) is not None and not isinstance(kinds[column], Fidelity):
+                kinds[column] = self.kinds[column]  # Some of its levels were named, and the box now spans those.
             domain = replace(self, box=box, kinds=kinds, assumed_log=None)
         domain.require_positive(domain.box, "bounds")
         categories.require_positions(domain.box, self.kinds, self.names, "bounds")
@@ -225,7 +257,17 @@ class Domain:
                 raise ValueError(f"The bounds of {self.labels[column]!r} hold no value of {kind!r}. Widen them.")
         return domain
 
+    def _as_box(self, bounds: ArrayLike) -> Tensor:
+        """Bounds that leave out the fidelity keep all its levels."""
+        if (column := self.fidelity) is None or data.as_bounds(bounds).shape[-1] == self.size:
+            return data.as_bounds(bounds, self.size, self.box.device, self.names)
+        others = self.select([j for j in range(self.size) if j != column])._as_box(bounds)  # noqa: SLF001
+        levels = others.new_tensor([[0], [self.kinds[column].upper]]).expand(*others.shape[:-1], 1)
+        return torch.cat([others[..., :column], levels, others[..., column:]], -1)
+
     def _in_order(self, space: Space) -> list[Kind]:
+        if (column := self.fidelity) is not None and self.labels[column] not in space:
+            space = Space({**space, self.labels[column]: self.kinds[column]})
         if self.names is None and len(space) == self.size:
             return list(space.values())
         if not set(self.labels) <= set(space):
@@ -240,4 +282,4 @@ class Domain:
             raise ValueError(f"{what} is {kind!r}. It must be a category if it is one in the model, and not otherwise.")
         if isinstance(own, Category) and isinstance(kind, Category) and own.levels != kind.levels:
             return Discrete(Category(own.levels).positions(kind.levels, what).tolist())
-        return kind
+        return own if isinstance(own, Fidelity) and not getattr(kind, "cost", None) else kind

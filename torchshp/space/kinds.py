@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -174,6 +174,29 @@ class SampledCategory(Category):
             "A Space that declares all the levels makes any other an error."
         )
         return len(self.levels)
+
+
+@dataclass(frozen=True)
+class Fidelity(Category):
+    """Which version of the simulator made a run. The `levels` are in order, and the last is the one to be emulated.
+
+    `cost` is that of one run at each level, in any unit. The default takes them to be equal.
+    """
+
+    cost: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.cost is None:
+            return
+        cost = tuple(map(plain, self.cost)) if isinstance(self.cost, Iterable) and not isinstance(self.cost, Mapping) else ()
+        if len(cost) != len(self.levels) or not all(isinstance(each, numbers.Real) and 0 < each < math.inf for each in cost):
+            raise ValueError(f"cost must be a list of one positive number for each of {list(self.levels)}; got {self.cost!r}.")
+        _set(self, cost=cost)
+
+    def cost_of(self, positions: Tensor) -> Tensor:
+        """That of a run at each of those levels."""
+        return positions.new_tensor(self.cost or [1.0] * len(self.levels))[positions.long()]
 
 
 def plain(level: Any) -> Any:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.data import ArrayLike
-from torchshp.space import categories, labels
+from torchshp.space import categories, labels, lacking
 from torchshp.space.categories import Kinds
 from torchshp.space.domain import Domain, declared
 from torchshp.space.encoding import span
@@ -36,7 +36,8 @@ def read(x: ArrayLike, bounds: ArrayLike | None) -> Reading:
     if extra := [name for name in names or () if name not in space]:
         raise ValueError(f"x has the columns {extra}, which the Space lacks. Declare them, or drop them.")
     kinds = dict(enumerate(space.values()))
-    return Reading(categories.arrange(x, kinds, len(space), None, space.names, "x"), space.names, kinds)
+    points = categories.arrange(x, kinds, len(space), None, space.names, "x")
+    return Reading(lacking.filled(points, Domain.of(space)), space.names, kinds)
 
 
 def domain_of(reading: Reading, bounds: ArrayLike | None, x: Tensor, mask: Tensor) -> Domain:

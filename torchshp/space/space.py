@@ -10,15 +10,15 @@ from torch import Tensor
 from torchshp import data
 from torchshp.data import ArrayLike
 from torchshp.space import categories
-from torchshp.space.kinds import Category, Kind
+from torchshp.space.kinds import Category, Fidelity, Kind
 
 
 class Space(Mapping[str, Kind]):
     """The inputs of a simulator. It goes wherever `bounds` does, and reads like a dictionary of them.
 
     Args:
-        inputs: For each name, a `Real`, `Integer`, `Discrete`, `Periodic` or `Category`. Their order is that of a
-            tensor's columns.
+        inputs: For each name, a `Real`, `Integer`, `Discrete`, `Periodic`, `Category` or `Fidelity`. Their order is
+            that of a tensor's columns.
     """
 
     def __init__(self, inputs: Mapping[str, Kind]) -> None:
@@ -28,6 +28,8 @@ class Space(Mapping[str, Kind]):
         for name, kind in inputs.items():
             if not isinstance(name, str) or not isinstance(kind, Kind):
                 raise TypeError(f"The Space has {name!r}: {kind!r}. Give each input a name and a kind, {example}.")
+        if len(named := [name for name, kind in inputs.items() if isinstance(kind, Fidelity)]) > 1:
+            raise ValueError(f"The Space has the fidelities {named}. Give one, with a level for each combination in use.")
         self._inputs = dict(inputs)
 
     def __getitem__(self, name: str) -> Kind:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchshp.numerics.elementary import exact
-from torchshp.space.categories import Kinds, among
+from torchshp.space.categories import Kinds, among, fidelity_column
 from torchshp.space.kinds import Periodic
 
 CORNER = math.sqrt(0.5)
@@ -23,16 +23,18 @@ class Topology:
     inputs: int = 0
     circles: tuple[int, ...] = ()
     categories: tuple[tuple[int, int], ...] = ()  # Each one's column, and how many levels it has
+    fidelity: int | None = None  # The column of the category whose levels are in order, and so lie on a line
 
     @classmethod
     def of(cls, kinds: Kinds, inputs: int) -> Self:
         circles = tuple(column for column, kind in kinds.items() if isinstance(kind, Periodic))
-        return cls(inputs, circles, tuple((column, len(kind.levels)) for column, kind in among(kinds).items()))
+        categories = tuple((column, len(kind.levels)) for column, kind in among(kinds).items())
+        return cls(inputs, circles, categories, fidelity_column(kinds))
 
     @cached_property
     def simplices(self) -> dict[int, int]:
         """The number of levels of each category that needs a simplex. Two levels do lie on a line."""
-        return {column: count for column, count in self.categories if count > 2}
+        return {column: count for column, count in self.categories if count > 2 and column != self.fidelity}
 
     @property
     def is_flat(self) -> bool:

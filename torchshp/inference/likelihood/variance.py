@@ -27,7 +27,7 @@ class Variance:
         """Those of a prediction, given the residual's."""
         return df
 
-    def without_run(self, removed: Tensor, squares: Tensor, df: Tensor, rows: int) -> Tensor | float:
+    def without_run(self, removed: Tensor, squares: Tensor, df: Tensor, rows: Tensor | int) -> Tensor | float:
         """The factor by which σ̂² changes when a run of so many `rows` leaves, and takes `removed` from `squares`."""
         left = (1 - removed / squares.clamp_min(TINY)).clamp_min(1e-12)
         return left * df / (df - rows).clamp_min(1)
@@ -51,7 +51,7 @@ class FixedVariance(Variance):
     def degrees_of_freedom(self, df: Tensor) -> Tensor:
         return torch.full_like(df, _NORMAL_DF)
 
-    def without_run(self, removed: Tensor, squares: Tensor, df: Tensor, rows: int) -> Tensor | float:
+    def without_run(self, removed: Tensor, squares: Tensor, df: Tensor, rows: Tensor | int) -> Tensor | float:
         return 1.0
 
     def log_constant(self, df: Tensor) -> Tensor:

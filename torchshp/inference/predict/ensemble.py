@@ -123,6 +123,13 @@ class Ensemble:
         covariances = (scales * self.variance_ratio[..., None, None, None]).tensor_split([x.shape[2]], -1)
         return [location.squeeze(-1), *covariances[: 1 + (anchors is not None)]]
 
+    def joint_in_turn(self, x: Tensor, anchors: Anchors | None) -> list[Tensor]:
+        """`joint`, for an ensemble whose draws are more than its predictors."""
+        found = [self.locations(x), self.covariances(x, None)]
+        if anchors is not None:
+            found.append(self.covariances(x.flatten(1, 2)[:, None], anchors.x).view(*found[0].shape, -1))
+        return found
+
     def covariances(self, x1: Tensor, x2: Tensor | None) -> Tensor:
         """Each draw's covariance, [b, D, E, m, m′]."""
         other = x1 if x2 is None else x2

@@ -100,10 +100,7 @@ class LinkedEnsemble(Ensemble):
         return Anchors(x, [])
 
     def joint(self, x: Tensor, anchors: Anchors | None) -> list[Tensor]:
-        found = [self.locations(x), self.covariances(x, None)]
-        if anchors is not None:
-            found.append(self.covariances(x.flatten(1, 2)[:, None], anchors.x).view(*found[0].shape, -1))
-        return found
+        return self.joint_in_turn(x, anchors)
 
     def covariance(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
         first, second, carried = self._carried(x1, x2)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchshp.inference.predict.kriging import Kriging
 from torchshp.inference.predict.mixture import LEAST_DF, Mixture
+from torchshp.inference.problem.observations import Observations
 from torchshp.inference.solvers.base import Factor
 from torchshp.numerics import linalg
 from torchshp.numerics.elementary import EPSILON, TINY
@@ -25,12 +26,18 @@ def moments(kriging: Kriging, runs: Points, y: Tensor) -> tuple[Tensor, Tensor, 
     trend = solved[:, :, : problem.objective.refitted_terms(observations)]
     pull = -solved[:, :, -1]
     n = y.shape[-1]
-    error, variance, removed = (_with_gradients if observations.has_gradients else _values)(factor, trend, pull, n)
+    rows: Tensor | int = pull.shape[-1] // n
+    if observations.has_gradients:
+        error, variance, removed = _with_gradients(factor, trend, pull, n)
+    elif observations.topology.fidelity is not None and problem.solver.is_exact:
+        twins, is_twin = _twins(observations)
+        error, variance, removed = _with_twins(factor, trend, pull, twins, is_twin)
+        rows = is_twin.sum(-1)[:, None]
+    else:
+        error, variance, removed = _values(factor, trend, pull, n)
 
     squares = whitened[:, :, -1].square().sum(-1, keepdim=True)
-    variance = variance * problem.variance.without_run(
-        removed, squares, observations.df[:, None, None], pull.shape[-1] // n
-    )
+    variance = variance * problem.variance.without_run(removed, squares, observations.df[:, None, None], rows)
     volatility = kriging.volatility(runs.unit[:, None])[:, :, 0]
     location = y[:, None] - volatility * error
     square_scale = volatility.square() * variance
@@ -61,10 +68,44 @@ def _with_gradients(factor: Factor, trend: Tensor, pull: Tensor, n: int) -> tupl
     inverse = factor.inverse_root(pull.shape[-1])
     inverse, trend, pull = (t.unflatten(-1, (t.shape[-1] // n, n)) for t in (inverse, trend, pull))
     whole = torch.einsum("krai,krbi->kiab", inverse, inverse)[:, None]
+    return _of_blocks(whole, trend, pull)
+
+
+def _of_blocks(whole: Tensor, trend: Tensor, pull: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For the first row of each block, from Q's blocks [K, 1, n, a, a], and rows [K, S, ..., a, n]."""
     precision = whole * (1 + EPSILON * linalg.identity(whole)) - torch.einsum("kspai,kspbi->ksiab", trend, trend)
     variance = torch.linalg.inv_ex(precision)[0]
     error = (variance * pull.mT[..., None, :]).sum(-1)
     return error[..., 0], variance[..., 0, 0].abs(), (error * pull.mT).sum(-1)
+
+
+def _twins(observations: Observations) -> tuple[Tensor, Tensor]:
+    """[K, n, L]: each run and then those of other levels at its inputs, and marks of the entries that are such."""
+    x, counts = observations.x.detach(), observations.counted > 0
+    topology = observations.topology
+    is_twin = counts[:, None] & counts[..., None]
+    for column, values in enumerate(x.unbind(-1)):
+        is_equal = values[:, None] == values[..., None]
+        is_twin = is_twin & (~is_equal if column == topology.fidelity else is_equal)
+    rank = is_twin.to(x.dtype) + 2 * linalg.identity(x.mT)
+    rank, twins = rank.topk(min(dict(topology.categories)[topology.fidelity or 0], x.shape[1]))
+    return twins, rank > 0
+
+
+def _with_twins(
+    factor: Factor, trend: Tensor, pull: Tensor, twins: Tensor, is_twin: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The same where a run's twins leave with it, since a new point has been run at no level."""
+    count, n, size = twins.shape
+    inverse = factor.inverse_root(n)
+    whole = (inverse.mT @ inverse)[torch.arange(count, device=twins.device)[:, None, None, None], twins[..., None], twins[:, :, None]]
+    whole = torch.where(is_twin[..., None] & is_twin[:, :, None], whole, linalg.identity(whole))
+
+    def in_blocks(rows: Tensor) -> Tensor:
+        shape = count, *[1] * (rows.ndim - 2), size * n
+        return (rows.take_along_dim(twins.mT.reshape(shape), -1) * is_twin.mT.reshape(shape)).unflatten(-1, (size, n))
+
+    return _of_blocks(whole[:, None], in_blocks(trend), in_blocks(pull))
 
 
 def mixture(held_out: list[Tensor], weight: Tensor, df: Tensor, y: Tensor) -> Mixture:

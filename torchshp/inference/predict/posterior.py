@@ -17,6 +17,7 @@ from torchshp.inference.predict.discrepancy import EnsembleWithDiscrepancy, Term
 from torchshp.inference.predict.ensemble import Ensemble
 from torchshp.inference.predict.inflation import VarianceInflation
 from torchshp.inference.predict.kriging import Kriging
+from torchshp.inference.predict.levels import Levels
 from torchshp.inference.predict.mapped import MappedEnsemble, OutputMap
 from torchshp.inference.predict.mixture import LEAST_DF
 from torchshp.inference.predict.predictor import Predictor
@@ -103,9 +104,11 @@ class Posterior:
         df: [B, D].
         floats: [B], roughly the memory that each member's factors take.
         output: The way from the scale of the draws to the user's, if they differ.
+        levels: What the cheaper levels of a fidelity need, where the draws alone do not predict them.
     """
 
     output: OutputMap | None = None
+    levels: Levels | None = None
     _noise: VaryingNoise | None = None
 
     def __init__(
@@ -117,7 +120,9 @@ class Posterior:
         noise: VaryingNoise | None = None,
         *,
         noisy: bool = False,
+        levels: Levels | None = None,
     ) -> None:
+        self.levels = levels
         self.discrepancy = discrepancy
         self.output = output
         self._noise = noise
@@ -177,16 +182,17 @@ class Posterior:
     @cached_property
     def with_noise(self) -> "Posterior":
         """The same draws, as predictors of new observations."""
-        return Posterior(self.components, self.members, self.discrepancy, self.output, self._noise, noisy=True)
+        return self._with(noisy=True)
 
     @cached_property
     def working(self) -> "Posterior":
         """The same draws, as predictors on the working scale."""
-        return (
-            self
-            if self.output is None
-            else Posterior(self.components, self.members, self.discrepancy, None, self._noise, noisy=self.noisy)
-        )
+        return self if self.output is None else self._with(output=None)
+
+    def _with(self, **changes: Any) -> "Posterior":
+        """The same, but for some of the constructor's arguments."""
+        own = {name: getattr(self, name) for name in ("components", "members", "discrepancy", "output", "noisy", "levels")}
+        return Posterior(**own | {"noise": self._noise} | changes)
 
     @cached_property
     def _is_repeatable(self) -> Tensor:
@@ -221,18 +227,21 @@ class Posterior:
             position[component.draws.member[:, None], slot] = numbers.view(slot.shape)
             found = position.gather(1, choice)
             components += component.thinned(found[found >= 0], (found >= 0).nonzero()[:, 1], choice.shape[1])
-        return Posterior(components, self.members, self.discrepancy, self.output, self._noise, noisy=self.noisy)
+        return self._with(components=components)
 
     def of_members(self, members: slice) -> "Posterior":
         output = None if self.output is None else self.output.take(members)
         noise = None if self._noise is None else self._noise.take(members)
         components = [component.of_members(members) for component in self.components]
         terms = [term.take(members) for term in self.discrepancy]
-        return Posterior(components, members.stop - members.start, terms, output, noise, noisy=self.noisy)
+        levels = None if self.levels is None else self.levels.of_members(members)
+        return Posterior(components, members.stop - members.start, terms, output, noise, noisy=self.noisy, levels=levels)
 
     def factorise(self, members: slice) -> Ensemble:
         """The predictors of some members."""
         ensemble = self._factorise(members)
+        if self.levels is not None:
+            ensemble = self.levels.around(ensemble, members, self.noisy)
         return ensemble if self.output is None else MappedEnsemble.of(ensemble, self.output.take(members))
 
     def _factorise(self, members: slice) -> Ensemble:

@@ -46,6 +46,12 @@ class Policy:
     growth_decay: float = 2.0
     rise: float = 16.0
 
+    # Where other runs inform the wanted ones, the pooled models and those of the wanted runs alone have weights in
+    # proportion to their held-out CRPS to the power −pooling_sharpness √n. The pooled variance is scaled by the mean
+    # square of the held-out standardised errors, with pooling_prior_runs more errors of 1, if that is over 1.
+    pooling_sharpness: float = 2.0
+    pooling_prior_runs: float = 2.0
+
     # In the analyses, the size of each function draw's error is uncertain by a lognormal factor.
     log_error_mean: float = -0.05
     log_error_sd: float = 0.6

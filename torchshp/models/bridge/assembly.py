@@ -6,6 +6,7 @@ import torch
 
 from torchshp.inference.fit.noise import LogNoise
 from torchshp.inference.predict.discrepancy import Term, UnrunLevels, VaryingNoise
+from torchshp.inference.predict.levels import Levels
 from torchshp.inference.predict.mapped import OutputMap
 from torchshp.inference.predict.posterior import Component, Posterior
 from torchshp.models.runs import Runs
@@ -16,10 +17,12 @@ from torchshp.space.kinds import SampledCategory
 _UNRUN = 2.0  # times the outputs' variance: that of the difference between two unrelated runs
 
 
-def assemble(components: Sequence[Component], runs: Runs, discrepancy: Sequence[Term] = ()) -> Posterior:
+def assemble(
+    components: Sequence[Component], runs: Runs, discrepancy: Sequence[Term] = (), levels: Levels | None = None
+) -> Posterior:
     sites = runs.merged
     terms = [*discrepancy, *_unrun_levels(sites)]
-    return Posterior(components, runs.members, terms, _output_map(sites), varying_noise(runs))
+    return Posterior(components, runs.members, terms, _output_map(sites), varying_noise(runs), levels=levels)
 
 
 def varying_noise(runs: Runs) -> VaryingNoise | None:

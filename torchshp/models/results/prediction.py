@@ -36,6 +36,12 @@ class PointwisePrediction:
         self._sizes = tuple(sizes)
         self._begin()
 
+    @staticmethod
+    def of(mixture: Mixture | MappedMixture, batch_shape: torch.Size) -> "PointwisePrediction":
+        """That of a mixture which has a row for each member."""
+        count = (mixture.working if isinstance(mixture, MappedMixture) else mixture).location.shape[-1]
+        return PointwisePrediction(partial(_of_mixture, mixture), Folding(batch_shape, ()), (1, count))
+
     def _begin(self) -> None:
         self.mean, self.variance = self._evaluate(_moments).unbind(-1)
 

@@ -10,7 +10,7 @@ from torchshp import data
 from torchshp.data import ArrayLike
 from torchshp.models.runs.noise import Noise
 from torchshp.models.runs.prepared import Runs
-from torchshp.space import labels, reading
+from torchshp.space import labels, lacking, reading
 
 Arguments = dict[str, Any]
 
@@ -26,8 +26,8 @@ class More(NamedTuple):
 
 def more(runs: Runs, x: ArrayLike, y: ArrayLike, mask: ArrayLike | None) -> More:
     """Inputs and outputs are matched by name."""
-    index = labels.run_index(labels.select(x, runs.domain.names, "x"))
-    points = runs.domain.arrange(x, "x")
+    index = labels.run_index(labels.select(x, runs.domain.names_in(x), "x"))
+    points = lacking.filled(runs.domain.arrange(x, "x"), runs.domain)
     y, mask = (labels.by_output(*pair, runs.response.names, index, points) for pair in ((y, "y"), (mask, "mask")))
     return More(*data.as_runs(points, y, mask, index), index)
 
