@@ -2,7 +2,7 @@
 
 Given one draw of the emulator's own parameters, the simulator and the discrepancy are integrated out as normal vectors.
 Each of a few such draws has its own sampler and an equal share of the result, so the field data never retune the
-emulator.
+emulator. For a curve or for joint outputs the draws are taken together, with the correlations of their held-out errors.
 """
 
 import math
@@ -21,6 +21,7 @@ from torchshp.analysis.noise import outcomes
 from torchshp.analysis.tempering import sample_posterior
 from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
+from torchshp.design.suggestion import suggest
 from torchshp.models.results.draws import Draws
 from torchshp.models.surrogate import Surrogate
 from torchshp.models.traits import Traits
@@ -39,7 +40,16 @@ class Calibration:
         noise_std: [..., f], the standard deviation of each measurement, as given or as estimated.
     """
 
-    def __init__(self, likelihood: Likelihood, draws: list[Draws], particles: Tensor, level: float, seed: int) -> None:
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        draws: list[Draws],
+        particles: Tensor,
+        level: float,
+        seed: int,
+        model: Surrogate | None = None,
+    ) -> None:
+        self._model = model
         self._likelihood = likelihood
         self._draws = draws
         self._particles = particles
@@ -63,6 +73,27 @@ class Calibration:
         pairs = zip(self._draws, self._particles, strict=True)
         return self._estimate(torch.cat([self._likelihood.sample(*pair, x, random) for pair in pairs]))
 
+    def suggest(self, count: int = 1, *, seed: int = 0) -> Tensor:
+        """The runs, [..., count, d], that would most lower the emulator's variance where the parameters may be.
+
+        Make them, fit again and calibrate again. They help while the emulator's error is larger than the noise.
+        """
+        if (model := getattr(self, "_model", None)) is None:
+            raise ValueError(
+                "This calibration is from an earlier release, and does not hold its model. Calibrate again."
+            )
+        field = self._likelihood.field
+        values = self.parameters.draws.movedim(0, -2)
+        turns = torch.arange(values.shape[-2], device=values.device) % field.x.shape[-2]
+        points = field.points(values, field.x[..., turns, :])
+        if not field.inputs.joint:
+            return suggest(model, points, count, seed=seed)
+        chosen = points[..., :0, :]
+        for turn in range(data.require_count(count, "count")):  # The outputs choose in turn.
+            each = suggest(model, points, 1, pending=chosen if turn else None, seed=seed)
+            chosen = torch.cat([chosen, each[..., turn % each.shape[-3], None, :, :]], -2)
+        return chosen[..., 0, :, :]
+
     def __repr__(self) -> str:
         return f"Calibration(parameters={self.parameters})"
 
@@ -81,6 +112,7 @@ def calibrate(
     parameters: Parameters,
     bounds: ArrayLike | None = None,
     noise_std: float | ArrayLike | None = None,
+    noise_covariance: ArrayLike | None = None,
     discrepancy: bool = False,
     joint: bool = False,
     noisy: bool | None = None,
@@ -99,6 +131,8 @@ def calibrate(
         bounds: [2, d], for all inputs. A parameter with no prior is uniform between them. The default is the model's.
         noise_std: The standard deviation of the measurements, which broadcasts against `y_field` or is given by
             name. None estimates it.
+        noise_covariance: In place of `noise_std`, for errors that are correlated: [f, f], or [k, k] along each curve.
+            With `joint` it has a row for each measurement of each output, with those of the first output first.
         discrepancy: Let the real system differ from the simulator by a smooth function of `x_field`, and along
             the points of a field.
         joint: Take the model's last batch dimension as the outputs of one simulator, which share the parameters.
@@ -108,22 +142,26 @@ def calibrate(
         seed: Of every random choice.
     """
     discrepancy = data.require_flag(discrepancy, "discrepancy")
+    if noise_std is not None and noise_covariance is not None:
+        raise ValueError("noise_covariance holds the variances too. Leave out `noise_std`.")
     likelihood: Likelihood
     if (traits := Traits(model)).field is None:
         field = Field(model, x_field, y_field, parameters, bounds, joint)
-        likelihood = Likelihood.of(model, field, noise_std, discrepancy)
+        likelihood = Likelihood.of(model, field, noise_std, noise_covariance, discrepancy)
     else:
         curves = MeasuredCurves(traits.field, x_field, y_field, parameters, bounds, joint)
-        likelihood = CurveLikelihood(curves, noise_std, discrepancy)
-    model = traits.scalar
+        likelihood = CurveLikelihood(curves, noise_std, noise_covariance, discrepancy)
+    whole, model = model, traits.scalar
     field = likelihood.field
     level = data.require_probability(level, "level")
     seed = data.require_count(seed, "seed", 0)
     # A sampler fits a normal distribution to its particles, so with many unknowns there are fewer, larger ones.
     enough = data.require_count(num_draws, "num_draws", 10 * likelihood.size) // (25 * likelihood.size)
-    samplers = min(_SAMPLERS, max(1, enough)) if model.draws().weights.shape[-1] > 1 else 1
+    has_draws = model.draws().weights.shape[-1] > 1
+    samplers = min(_SAMPLERS, max(1, enough)) if has_draws and not likelihood.is_coupled else 1
+    each = _SAMPLERS if has_draws and likelihood.is_coupled else 1
     (outcome,) = outcomes([model], noisy)
-    draws = [model.draws(1, noisy=outcome.noisy, seed=_SAMPLERS * seed + k) for k in range(samplers)]
+    draws = [model.draws(each, noisy=outcome.noisy, seed=_SAMPLERS * seed + k) for k in range(samplers)]
     random = Random(seed, _STREAM, field.inputs.device)
     start = random.normal(samplers, *field.inputs.bounds.shape[:-2], math.ceil(num_draws / samplers), likelihood.size)
     is_unknown = _is_unknown(likelihood, draws[0], start[0].movedim(-2, 0))
@@ -142,4 +180,4 @@ def calibrate(
             f"No parameters fit the field data: the best leave χ² = {misfit:.3g} for {count} measurements, so the "
             "intervals are too narrow. Check the units and bounds, raise `noise_std`, or set `discrepancy=True`."
         )
-    return Calibration(likelihood, draws, particles, level, seed)
+    return Calibration(likelihood, draws, particles, level, seed, whole)

@@ -48,8 +48,9 @@ class Field:
         self.known_domain = replace(Traits(model).domain, box=self.inputs.bounds, assumed_log=None).select(self.known)
         self._index = labels.run_index(x)
         y = torch.atleast_1d(data.as_tensor(self._arranged(model, y, "y_field"), "y_field", self.inputs.device))
-        if x is None and not self.known:
-            self.x = y.new_zeros(1 if joint and y.shape == model.batch_shape else y.shape[-1], 0)
+        if x is None and self.known in ([], [self.inputs.domain.fidelity]):
+            highest = self.inputs.bounds.flatten(0, -2)[-1, self.known]
+            self.x = highest.repeat(1 if joint and y.shape == model.batch_shape else y.shape[-1], 1)
         else:
             self.x = self.settings(x, "x_field")
         count = self.x.shape[-2]

@@ -1,5 +1,7 @@
 """How far values of the parameters, [..., m, p], are from explaining the measurements, in standard deviations."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -7,10 +9,14 @@ from torch import Tensor
 
 from torchshp.analysis.field import Field
 from torchshp.analysis.functions import InflatedDraws
+from torchshp.analysis.likelihoods import ERROR_SIZE
 from torchshp.analysis.measured_curves import MeasuredCurves
 from torchshp.analysis.noise import Outcome
+from torchshp.models.traits import Traits
 from torchshp.numerics import linalg, memory
 from torchshp.numerics.elementary import TINY, Random
+
+_SIZES = (0.0, 1.0, 2.0, 2.5)  # normal scores of the size of a joint error
 
 
 class Simulators(NamedTuple):
@@ -47,6 +53,7 @@ class Implausibility:
         self._outcome = outcome
         self.field = field
         self._slack = slack
+        self._correlation = Traits(outcome.model).error_correlation() if field.inputs.joint else None
 
     @property
     def tests(self) -> int:
@@ -62,8 +69,24 @@ class Implausibility:
         total = self._slack[..., measured, None] + variance
         if simulators is not None:
             miss = simulators.agreeing(miss, total)
-        each = (miss.abs() / total.clamp_min(TINY).sqrt()).amax(-2)
-        return each.amax(-2) if self.field.inputs.joint else each
+        if self._correlation is None or simulators is not None:
+            each = (miss.abs() / total.clamp_min(TINY).sqrt()).amax(-2)
+            return each.amax(-2) if self.field.inputs.joint else each
+        miss, variance, slack = (each.movedim(-3, -1) for each in (miss, variance, self._slack[..., measured, None]))
+        return _at_best_size(lambda factor: self._decorrelated(miss, factor * variance, slack)).amax(-2)
+
+    def _decorrelated(self, miss: Tensor, variance: Tensor, slack: Tensor) -> Tensor:
+        """The largest of the misses [..., f, m, outputs], once the outputs' errors are made independent.
+
+        Whitening by the symmetric root leaves them as they are where the noise outweighs the emulator's error.
+        """
+        assert self._correlation is not None
+        total = (variance + slack).clamp_min(TINY)
+        share = (variance / total).sqrt()
+        between = share[..., None] * self._correlation[..., None, None, :, :] * share[..., None, :]
+        values, vectors = linalg.eigh(torch.where(linalg.identity(between) > 0, 1, between))
+        white = vectors @ (vectors.mT @ (miss * total.rsqrt())[..., None] * values[..., None].rsqrt())
+        return white.abs().amax((-2, -1))
 
     def __call__(self, x: Tensor, simulators: Simulators | None = None) -> Tensor:
         """[..., m] with the emulator's uncertainty, or [S, ..., m] if the simulator were each of the `simulators`."""
@@ -89,6 +112,7 @@ class CurveImplausibility(Implausibility):
     def __init__(self, outcome: Outcome, curves: MeasuredCurves, slack: Tensor) -> None:
         super().__init__(outcome, curves.field, slack)
         self._data = curves.reduce(curves.shapes(discrepancy=False), slack)
+        self._of_curves = curves.correlation
 
     @property
     def tests(self) -> int:
@@ -101,20 +125,24 @@ class CurveImplausibility(Implausibility):
         y, mixing = self._data.y[..., measured, :], self._data.mixing[..., measured, :, :]
         remainder, count = self._data.remainder[..., measured, None], self._data.size[..., measured, None]
         of_scores, others = mixing.tensor_split([mean.shape[-3]], -1)
-        lower = torch.linalg.cholesky(linalg.add_diagonal(others @ others.mT, 1.0))
-        whitened = torch.linalg.solve_triangular(lower, torch.cat([of_scores, y[..., None]], -1), upper=False)
-        miss = whitened[..., -1:] - whitened[..., :-1] @ mean.movedim(-3, -2)  # [..., f, Q′, m]
-        if simulators is not None:
-            squares = simulators.agreeing(miss, 1.0).square().sum(-2)
-        else:  # By Woodbury's identity, what the scores' own uncertainty explains is taken off.
-            std = variance.movedim(-3, -1).sqrt()
-            gram = (whitened[..., :-1].mT @ whitened[..., :-1])[..., None, :, :]
-            root = torch.linalg.cholesky_ex(linalg.add_diagonal(std[..., None] * gram * std[..., None, :], 1.0))[0]
-            pull = std * (miss.mT @ whitened[..., :-1])
-            explained = torch.linalg.solve_triangular(root, pull[..., None], upper=False)
-            squares = miss.square().sum(-2) - explained.square().sum((-2, -1))
+        miss = y[..., None] - of_scores @ mean.movedim(-3, -2)  # [..., f, Q′, m]
         df = count.clamp_max(y.shape[-1])
-        return torch.maximum(_deviate(squares, df), _deviate(remainder, count - df)).amax(-2)
+        if simulators is not None:
+            lower = torch.linalg.cholesky(linalg.add_diagonal(others @ others.mT, 1.0))
+            whitened = torch.linalg.solve_triangular(lower, miss, upper=False)
+            deviate = _deviate(simulators.agreeing(whitened, 1.0).square().sum(-2), df)
+        else:
+            std = torch.nn.functional.pad(variance.movedim(-3, -1).sqrt(), (0, others.shape[-1]), value=1.0)
+            root = mixing[..., None, :, :] * std[..., None, :]
+            values, vectors = linalg.eigh(root @ self._of_curves[..., None, None, :, :] @ root.mT)
+            squares = (miss.mT[..., None, :] @ vectors)[..., 0, :].square()
+            deviate = _at_best_size(lambda factor: _deviate((squares / (1 + factor * values.clamp_min(0))).sum(-1), df))
+        return torch.maximum(deviate, _deviate(remainder, count - df)).amax(-2)
+
+
+def _at_best_size(deviate: Callable[[float], Tensor]) -> Tensor:
+    """The emulator's errors may all be larger at once, by a factor on their variance that is a miss of its own."""
+    return torch.stack([deviate(math.exp(2 * ERROR_SIZE * score)).clamp_min(score) for score in _SIZES]).amin(0)
 
 
 def _deviate(squares: Tensor, df: Tensor) -> Tensor:

@@ -106,7 +106,7 @@ class Inputs:
         entries = list(bounds.values()) if isinstance(bounds, Mapping) else bounds
         if isinstance(entries, list | tuple) and any(map(_quantile_function, entries)):
             raise TypeError(f"bounds holds distributions, and must be [2, {self.size}]. Pass them as `{name}=`.")
-        domain = domain.within(bounds)
+        domain = domain.within(bounds).at_highest_level()
         box = domain.box
         if data.broadcast(the_model=model.batch_shape, bounds=box.shape[:-2]) != model.batch_shape:
             raise ValueError(f"bounds has shape {list(box.shape)}, with more members than the model. Pass [2, d].")

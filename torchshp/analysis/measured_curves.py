@@ -16,6 +16,7 @@ from torchshp.analysis.field import Field, Parameters
 from torchshp.analysis.inputs import deviations
 from torchshp.data import ArrayLike
 from torchshp.models.field import FieldModel
+from torchshp.models.results import coupling
 from torchshp.numerics import linalg
 
 _SHAPES = 16  # of what the components leave out
@@ -37,6 +38,7 @@ class MeasuredCurves:
 
     Attributes:
         field: The parameters, and the settings of the f curves.
+        correlation: That of the standardised errors of u, without those of a discrepancy.
     """
 
     def __init__(
@@ -62,7 +64,9 @@ class MeasuredCurves:
         self.size = self.size.masked_fill(self.size == 0, 1)
 
         scaled = model.residuals / model.scale.masked_fill(model.scale == 0, torch.inf)[..., None, :]
-        self._shapes = linalg.eigh(scaled @ scaled.mT)[1][..., -_SHAPES:].mT @ model.residuals
+        leading = linalg.eigh(scaled @ scaled.mT)[1][..., -_SHAPES:].mT
+        self._shapes = leading @ model.residuals
+        self.correlation = coupling.correlation(torch.cat([model.coupling, leading.mT], -1))
         left_out = torch.linalg.vector_norm(model.residuals, dim=-2).square()
         self._rest = ((1 + _UNSEEN) * left_out - self._shapes.square().sum(-2))[..., None, :]
 
@@ -79,13 +83,20 @@ class MeasuredCurves:
             rows.append(waves * (self.model.scale / self.size)[..., None, :])
         return torch.cat(rows, -2)
 
-    def reduce(self, shapes: Tensor, noise: Tensor | None) -> Reduced:
-        """Whitened by the variances `noise`, or left in the units of y if those are unknown."""
+    def reduce(self, shapes: Tensor, noise: Tensor | None, covariance: Tensor | None = None) -> Reduced:
+        """Whitened by the variances `noise` or a `covariance` [k, k]. With neither it stays in the units of y."""
         least = (1e-9 * self.size[..., None]).square()
-        variance = torch.ones_like(self.y) if noise is None else (noise + self._rest).maximum(least)
-        weight = variance.rsqrt().masked_fill(self.y.isnan(), 0)
-        offset = ((self.y - self.model.centre[..., None, :]).nan_to_num(0.0) * weight)[..., None]
-        directions, mixing = torch.linalg.qr((shapes[..., None, :, :] * weight[..., None, :]).mT)
-        y = directions.mT @ offset
-        remainder = (offset - directions @ y).square().sum((-2, -1))
-        return Reduced(y[..., 0], mixing, remainder, (~self.y.isnan()).sum(-1).to(y.dtype))
+        is_seen = ~self.y.isnan()
+        offset = (self.y - self.model.centre[..., None, :]).nan_to_num(0.0)
+        columns = torch.cat([shapes[..., None, :, :].expand(*self.y.shape[:-1], -1, -1), offset[..., None, :]], -2).mT
+        columns = columns * is_seen[..., None]
+        if covariance is not None:
+            whole = covariance + (self._rest + least).diag_embed()
+            whole = torch.where(is_seen[..., None] & is_seen[..., None, :], whole, linalg.identity(whole))
+            columns = torch.linalg.solve_triangular(torch.linalg.cholesky(whole), columns, upper=False)
+        elif noise is not None:
+            columns = columns * (noise + self._rest).maximum(least).rsqrt()[..., None]
+        directions, mixing = torch.linalg.qr(columns[..., :-1])
+        y = directions.mT @ columns[..., -1:]
+        remainder = (columns[..., -1:] - directions @ y).square().sum((-2, -1))
+        return Reduced(y[..., 0], mixing, remainder, is_seen.sum(-1).to(y.dtype))

@@ -21,6 +21,7 @@ from start to finish:
   torchshp suggest model.shp -n 5
   torchshp sensitivity model.shp
   torchshp optimize model.shp --maximize
+  torchshp calibrate model.shp measured.csv --noise-sd 0.1
   torchshp report model.shp --out report.html
 
 Tables are CSV, other text, xlsx, Parquet, npy, npz or mat, of at most {MAX_MEGABYTES} MB; - is standard input.
@@ -29,9 +30,9 @@ Exit codes: 0 done, 1 a fault in a file, 2 wrong arguments, 3 the cli extra is n
 _BOUNDS = "a table with a row for each input, and the header name,lower,upper or name,lower,upper,kind,levels"
 _COLUMNS: dict[str, Any] = {"action": "extend", "nargs": "+", "default": [], "metavar": "COLUMN"}
 _MOST_SUGGESTED = 200
-_TABLES = ("runs", "results", "points", "candidates", "pending", "test", "bounds")
+_TABLES = ("runs", "results", "points", "candidates", "pending", "test", "measured", "noise_covariance", "bounds")
 _READING = ("separator", "decimal", "encoding", "header_line", "sheet", "missing")
-_REPEATABLE = ("--input", "--output", "--ignore", "--missing", "--constraint")
+_REPEATABLE = ("--input", "--output", "--ignore", "--missing", "--constraint", "--noise-sd")
 
 
 def parse(words: Sequence[str]) -> Namespace:
@@ -113,6 +114,21 @@ def _constraint(text: str) -> tuple[str, float, float]:
     return (match[1], -math.inf, float(match[3])) if match[2] == "<" else (match[1], float(match[3]), math.inf)
 
 
+def _deviation(text: str) -> tuple[str, float]:
+    """An output's name, which is empty for all of them, and a standard deviation."""
+    name, _, number = text.rpartition("=")
+    try:
+        if 0 <= float(number) < math.inf:
+            return name.strip(), float(number)
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"give a standard deviation, as in 0.1 or gain=0.1, and not {text!r}")
+
+
+def _counts(text: str) -> list[int]:
+    return [_whole(1, MAX_RUNS)(part.strip()) for part in text.split(",")]
+
+
 def _parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="torchshp",
@@ -130,6 +146,7 @@ def _parser() -> ArgumentParser:
         ("suggest", _suggest, "choose the next runs to make"),
         ("sensitivity", _sensitivity, "say how much of the output's variance is due to each input"),
         ("optimize", _optimize, "find the inputs with the least or the greatest predicted output"),
+        ("calibrate", _calibrate, "find the values of unknown inputs that agree with measurements"),
         ("report", _report, "write one HTML page on whether to trust the emulator, and what it shows"),
     ):
         command = commands.add_parser(
@@ -145,7 +162,7 @@ def _parser() -> ArgumentParser:
 def _design(command: ArgumentParser) -> None:
     command.add_argument("--bounds", required=True, metavar="TABLE", help=_BOUNDS)
     command.add_argument(
-        "-n", dest="count", type=_whole(1, MAX_RUNS), help="how many runs (default: 10 for each input)"
+        "-n", dest="count", type=_counts, help="how many runs (default: 10 for each input). For a fidelity, as in 30,10"
     )
     command.add_argument(
         "--method",
@@ -187,6 +204,7 @@ def _fit(command: ArgumentParser) -> None:
         help="varying, for a stochastic simulator; estimate, for one unknown variance; or a known variance",
     )
     command.add_argument("--field", action="store_true", help="the outputs of a run are one curve, spectrum or map")
+    command.add_argument("--related", action="store_true", help="let each output borrow from the runs of another")
     command.add_argument("--outliers", action="store_true", help="set aside runs that are very unlike those nearby")
     command.add_argument("--json", action="store_true", help="print the verdicts and scores as JSON")
     _validation_options(command)
@@ -239,6 +257,31 @@ def _optimize(command: ArgumentParser) -> None:
         help='on another output, as in "mass<=2.5" with the quotes. It can be repeated',
     )
     command.add_argument("--bounds", metavar="TABLE", help=f"{_BOUNDS} (default: those of the fit)")
+    _table_out(command)
+
+
+def _calibrate(command: ArgumentParser) -> None:
+    _model(command)
+    command.add_argument("measured", help="a table of measured outputs, and of the inputs that are known at each row")
+    noise = command.add_mutually_exclusive_group()
+    noise.add_argument(
+        "--noise-sd",
+        type=_deviation,
+        action="append",
+        default=[],
+        metavar="SD",
+        help="of a measurement, as in 0.1, or for each output as in gain=0.1 (default: estimated)",
+    )
+    noise.add_argument("--noise-covariance", metavar="TABLE", help="a square table, if their errors are correlated")
+    command.add_argument("--discrepancy", action="store_true", help="let the real system differ from the simulator")
+    command.add_argument(
+        "--noisy", action="store_true", help="a measurement is like one run with its noise, and not the mean of many"
+    )
+    command.add_argument("--bounds", metavar="TABLE", help=f"{_BOUNDS} (default: those of the fit)")
+    command.add_argument("--level", type=_probability, default=0.95, help="the interval's probability (default: 0.95)")
+    command.add_argument(
+        "--suggest", type=_whole(1, _MOST_SUGGESTED), metavar="N", help="write the N runs that would sharpen the answer"
+    )
     _table_out(command)
 
 

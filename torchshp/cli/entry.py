@@ -17,7 +17,18 @@ from torchshp.cli.messages import as_command, say
 from torchshp.findings.phrases import listed
 
 _EXTRA = ("matplotlib", "openpyxl", "charset_normalizer", "jinja2")
-_SOURCES = ("runs", "results", "model", "points", "bounds", "candidates", "pending", "test")
+_SOURCES = (
+    "runs",
+    "results",
+    "model",
+    "points",
+    "bounds",
+    "candidates",
+    "pending",
+    "test",
+    "measured",
+    "noise_covariance",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -40,6 +40,7 @@ def seconds(runs: TableOfRuns, options: Namespace, folds: int | None) -> float:
     dense = min(sites, 400)
     each = (0.1 + (dense / 150) ** 2.3) * (1 + inputs / 8)
     each += (sites > 400) * (150 * (sites / 1000) ** 2.5 if is_exact else 0.02 * sites * (1 + inputs / 16))
+    each *= 1 + 5 * options.related  # A model of twice the runs is fitted too.
     members = _COMPONENTS if options.field else runs.y.shape[1]
     return 2 + each * members * (1 + 0.8 * min(folds or 0, sites)) + 5e-6 * runs.y.size
 

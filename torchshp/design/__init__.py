@@ -1,7 +1,15 @@
 """Choosing runs: space-filling designs, the next runs for a fitted model, and the loop that makes them."""
 
 from torchshp.design.loop import AdaptiveDesign
-from torchshp.design.samplers import boundary_weighted, latin_hypercube, maximin_latin_hypercube, sobol
+from torchshp.design.samplers import boundary_weighted, latin_hypercube, maximin_latin_hypercube, nested, sobol
 from torchshp.design.suggestion import suggest
 
-__all__ = ["AdaptiveDesign", "boundary_weighted", "latin_hypercube", "maximin_latin_hypercube", "sobol", "suggest"]
+__all__ = [
+    "AdaptiveDesign",
+    "boundary_weighted",
+    "latin_hypercube",
+    "maximin_latin_hypercube",
+    "nested",
+    "sobol",
+    "suggest",
+]

@@ -17,7 +17,7 @@ from torchshp.data import ArrayLike
 from torchshp.design import region
 from torchshp.design.maximin import greedy_ranks
 from torchshp.design.region import Feasible
-from torchshp.design.samplers import maximin_latin_hypercube
+from torchshp.design.samplers import maximin_latin_hypercube, nested, nested_counts
 from torchshp.files import write_atomically
 from torchshp.space import categories, labels
 from torchshp.space.domain import Domain
@@ -85,7 +85,9 @@ def first_runs(
         if outputs is not None:
             raise ValueError("initial_y holds the outputs of known runs. Give their points as `initial`.")
         size = data.require_count(5 * inputs + 5 if initial is None else initial, "initial")
-        initial = maximin_latin_hypercube(size, domain, feasible=feasible, batch_shape=shape, seed=seed)
+        options: dict[str, Any] = {"feasible": feasible, "batch_shape": shape, "seed": seed}
+        sizes = nested_counts(size, domain)
+        initial = nested(sizes, domain, **options) if sizes else maximin_latin_hypercube(size, domain, **options)
     x = replace(domain, names=None).points(initial, "initial")
     if outputs is None:
         domain.require_runnable(x, "initial")

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchshp import data, workers
 from torchshp.data import ArrayLike
 from torchshp.design import region
+from torchshp.design.budget import FEWEST_RUNS, Budget
 from torchshp.design.failures import is_safe
 from torchshp.design.fitting import Recipe, fitted, refitted, require_recipe
 from torchshp.design.ledger import describe_inputs, first_runs, resumed
@@ -20,15 +21,22 @@ from torchshp.design.pool import Pool
 from torchshp.design.region import Feasible
 from torchshp.design.samplers import Shape, as_shape
 from torchshp.design.simulation import Simulator, simulate
-from torchshp.design.suggestion import REFERENCES, generate, require_criterion, screened, suggest, with_replicates
+from torchshp.design.suggestion import (
+    REFERENCES,
+    at_last_level,
+    at_levels,
+    generate,
+    require_criterion,
+    screened,
+    suggest,
+    with_replicates,
+)
 from torchshp.models.default import emulate
 from torchshp.models.surrogate import Surrogate
 from torchshp.models.traits import Traits
 from torchshp.space import labels
 from torchshp.space.domain import Domain, declared
 
-_FEWEST_RUNS = 4
-"""With fewer successes in any member, the loop fills space and fits nothing."""
 _ROUNDS_MET = 2
 
 
@@ -51,6 +59,7 @@ class AdaptiveDesign:
         bounds: A `Space` or [2, d]. If it names the inputs, the simulator gets them in its order.
         feasible: A function from points [m, d] to m truth values, for which runs can be made.
         initial: The first runs, [..., n, d], or the size of a maximin Latin hypercube. The default is 5d + 5.
+            With a `Fidelity` that many are at its first level, and the later levels are nested in them.
         initial_y: [..., n], the outputs at `initial` if they are known, with NaN for a run that failed.
         model: Called as `model(x, y, mask=, bounds=, seed=)`, and fitted if it is not yet.
         criterion: As for `suggest`, or an `analysis.Reliability`, which also stops the loop once it is met.
@@ -131,53 +140,61 @@ class AdaptiveDesign:
         return self._ledger.y.isfinite()
 
     @property
+    def cost(self) -> Tensor:
+        """[...], that of all the runs by the `Fidelity`, or else their number."""
+        return self._domain.cost(self._ledger.x).sum(-1)
+
+    @property
     def failures(self) -> dict[tuple[int, ...], str]:
         """Why each failed run failed, by its index in `y`."""
         return dict(sorted(self._ledger.failures.items()))
 
-    def run(self, budget: int, *, executor: workers.Executor | None = None) -> Surrogate:
+    def run(
+        self, budget: int | None = None, *, cost: float | None = None, executor: workers.Executor | None = None
+    ) -> Surrogate:
         """Go on until each member has `budget` runs, counting the first and the failed, and return the fitted model.
 
+        With a `Fidelity`, the budget can be a `cost` instead, or as well: no member's runs will cost more in all.
         A criterion with a stopping rule may end it sooner.
         `executor`, a `concurrent.futures` executor or a Dask client, makes the calls of the simulator.
         """
-        for _ in self.rounds(budget, executor=executor):
+        for _ in self.rounds(budget, cost=cost, executor=executor):
             pass
         return self._fit()
 
-    def rounds(self, budget: int, *, executor: workers.Executor | None = None) -> Iterator[Surrogate]:
+    def rounds(
+        self, budget: int | None = None, *, cost: float | None = None, executor: workers.Executor | None = None
+    ) -> Iterator[Surrogate]:
         """As `run`, giving the model of the runs so far and then that of each round."""
         ledger = self._ledger
-        if data.require_count(budget, "budget", _FEWEST_RUNS) < ledger.y.shape[-1]:
-            raise ValueError(
-                f"The budget is {budget}, and the design already has {ledger.y.shape[-1]} runs, made or planned. The "
-                "budget counts them all: raise it, or start with a smaller `initial`."
-            )
+        limit = Budget.of(budget, cost, self._domain, ledger.x)
         rounds_met = 0
         while True:
             self._simulate(executor)
             size = ledger.y.shape[-1]
-            enough = bool(self.mask.sum(-1).min() >= _FEWEST_RUNS)
-            if not self.mask.any() or (size == budget and not enough):
+            enough = bool(self.mask.sum(-1).min() >= FEWEST_RUNS)
+            count = int(min(self._count, limit.room(ledger.x)))
+            if not self.mask.any() or (count == 0 and not enough):
                 raise RuntimeError(
                     f"Too few of {size} runs succeeded to fit a model. Mend the simulator and call `retry_failed`. "
                     f"The first failure: {next(iter(self.failures.values()))}"
                 )
             if enough:
                 yield self._fit()
-            if size == budget:
+            if count == 0:
                 return
-            count = min(self._count, budget - size)
             seed = self._seed * 1_000_003 + size
             if not enough:
                 runs = self._fill(count, seed)
             elif isinstance(self._criterion, str):
-                runs = self._suggest(self._criterion, count, seed)
+                runs = self._suggest(self._criterion, count, seed, limit)
             else:
                 runs, is_met = self._criterion.choose(self._fit(), count, self._screen, seed)
                 rounds_met = (rounds_met + 1) * is_met
                 if rounds_met == _ROUNDS_MET:
                     return
+            if not (runs := limit.affordable(ledger.x, runs)).shape[-2]:
+                return
             ledger.plan(runs)
 
     def retry_failed(self) -> None:
@@ -201,17 +218,24 @@ class AdaptiveDesign:
         self._model = model
         return model
 
-    def _suggest(self, criterion: str, count: int, seed: int) -> Tensor:
+    def _suggest(self, criterion: str, count: int, seed: int, budget: Budget) -> Tensor:
         failed, order = (~self.mask).sort(dim=-1, descending=True, stable=True)
         most = int(failed.sum(-1).max())
         model = self._fit()
         traits = Traits(model)
         domain = traits.domain
         candidates = self._offered(count, domain, seed)
+        if self._candidates is None:
+            candidates = at_levels(candidates, traits, domain, criterion)
+        candidates = budget.within_reach(self.x, candidates)
         if not self.mask.all():
             is_kept = is_safe(candidates, self.x, self.mask, domain, self.x.shape[-2] + count)
             candidates = region.keep(candidates, is_kept)
-        reference = candidates[..., :REFERENCES, :] if self._candidates is None and criterion == "alc" else None
+        reference = (
+            at_last_level(candidates[..., :REFERENCES, :], domain)
+            if self._candidates is None and criterion == "alc"
+            else None
+        )
         if self._candidates is None:
             candidates = with_replicates(candidates, traits, domain, self._feasible)
         return suggest(

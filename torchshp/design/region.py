@@ -133,12 +133,16 @@ def keep(points: Tensor, is_kept: Tensor) -> Tensor:
 
 
 def thin(unit: Tensor, domain: Domain, count: int) -> Tensor:
-    """`count` runs from among the points [m, d] of the unit cube.
+    """`count` runs from among the points [m, d] of the unit cube."""
+    runs = domain.from_unit(unit)
+    return runs[spread_among(domain.to_unit(runs), domain, count)]
+
+
+def spread_among(unit: Tensor, domain: Domain, count: int) -> list[int]:
+    """The positions of `count` of the runs [m, d], which are on the unit cube.
 
     Each is on the levels that are least used, far from those before it, and in slices of the inputs that are empty.
     """
-    runs = domain.from_unit(unit)
-    unit = domain.to_unit(runs)
     spread = domain.topology.spread(unit)
     is_stepped = domain.marks(list(domain.stepped))
     slices = torch.where(is_stepped, unit, (unit.argsort(0).argsort(0) * count // len(unit)).to(unit.dtype))
@@ -152,4 +156,4 @@ def thin(unit: Tensor, domain: Domain, count: int) -> Tensor:
         uses += slices == slices[best]
         distance = distance.minimum((spread - spread[best]).norm(dim=-1))
         chosen.append(best)
-    return runs[chosen]
+    return chosen

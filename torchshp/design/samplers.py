@@ -7,7 +7,7 @@ then chosen from among feasible points, and is as nearly Latin as the region all
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -86,6 +86,46 @@ def boundary_weighted(
     ranks = maximin_ranks(count, request.inputs, request.generators)
     levels = beta.ppf(np.linspace(0, 1, count) if count > 1 else [0.5])
     return request.balanced(np.where(is_even, (ranks + 0.5) / count, levels[ranks]))
+
+
+def nested(
+    counts: Sequence[int],
+    bounds: ArrayLike,
+    *,
+    feasible: Feasible | None = None,
+    batch_shape: Shape = (),
+    seed: int = 0,
+) -> Tensor:
+    """So many runs at each level of the `Fidelity` in a `Space`, as [..., sum of counts, d], the cheapest first.
+
+    The first level's are a maximin Latin hypercube, and each later level repeats a well spread part of the one before.
+    """
+    domain = Domain.of(bounds)
+    if (column := domain.fidelity) is None:
+        raise ValueError("A nested design is over the levels of a Fidelity. Give a Space that has one.")
+    levels = int(domain.kinds[column].upper) + 1
+    sizes = [data.require_count(each, "Each count") for each in counts] if isinstance(counts, Iterable) else []
+    if len(sizes) != levels or sizes != sorted(sizes, reverse=True):
+        raise ValueError(
+            f"Give a count for each of the {levels} levels, none more than the one before; got {counts!r}."
+        )
+    last = domain.at_highest_level()
+    runs = maximin_latin_hypercube(sizes[0], last, feasible=feasible, batch_shape=batch_shape, seed=seed)
+    members = []
+    for own, where in zip(runs.reshape(-1, *runs.shape[-2:]), region.members_of(last, runs.shape[:-2]), strict=True):
+        blocks = [own]
+        for size in sizes[1:]:
+            blocks.append(blocks[-1][region.spread_among(where.to_unit(blocks[-1]), where, size)])
+        members.append(torch.cat(blocks))
+    design = torch.stack(members)
+    design[..., column] = torch.arange(levels, device=design.device).repeat_interleave(design.new_tensor(sizes).long())
+    return design.view(*runs.shape[:-2], -1, domain.size)
+
+
+def nested_counts(first: int, domain: Domain) -> list[int]:
+    """How many runs each level of a fidelity starts with, if there is one: a third of the one before, or at least 3."""
+    levels = 0 if domain.fidelity is None else int(domain.kinds[domain.fidelity].upper) + 1
+    return [max(math.ceil(first / 3**level), min(first, 3)) for level in range(levels)]
 
 
 def as_shape(batch_shape: Shape) -> tuple[int, ...]:

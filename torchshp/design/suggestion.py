@@ -17,6 +17,7 @@ from torchshp.models.results.draws import Draws, one_by_one
 from torchshp.models.surrogate import Surrogate
 from torchshp.models.traits import Traits
 from torchshp.numerics.elementary import TINY, Random
+from torchshp.space import lacking
 from torchshp.space.domain import Domain
 
 CRITERIA = ("alc", "alm", "proportional")
@@ -38,6 +39,21 @@ def generate(count: int, domain: Domain, feasible: Feasible | None, seed: int) -
         return domain.from_unit(region.candidates(domain, feasible, count, size, seed))
     cube = torch.stack([domain.box.new_zeros(domain.size), domain.box.new_ones(domain.size)])
     return domain.from_unit(sobol(size, cube, seed=seed))
+
+
+def at_last_level(points: Tensor, domain: Domain) -> Tensor:
+    if (column := domain.fidelity) is None:
+        return points
+    return points.index_fill(-1, points.new_tensor(column, dtype=torch.long), domain.kinds[column].upper)
+
+
+def at_levels(candidates: Tensor, traits: Traits, domain: Domain, criterion: str) -> Tensor:
+    """Generated candidates, with each level holding the inputs that it lacks. Only "alc" can value a cheaper run."""
+    if (column := domain.fidelity) is None or (held := traits.lacking) is None:
+        return candidates
+    if criterion != "alc":
+        candidates = torch.where(domain.marks([column]), domain.box[..., 1:, :], candidates)
+    return lacking.held(candidates, held, column)
 
 
 def with_replicates(candidates: Tensor, traits: Traits, domain: Domain, feasible: Feasible | None) -> Tensor:
@@ -83,7 +99,8 @@ def suggest(
 ) -> Tensor:
     """The next `count` runs, [..., count, d], best first. None repeats a run, a pending point or another.
 
-    With noise="varying" they may, and the sites of the runs join the generated candidates.
+    With noise="varying" they may, and the sites of the runs join the generated candidates. With a `Fidelity`, "alc"
+    also chooses the level: by the fall in the last level's variance for the cost.
 
     Args:
         model: A fitted model.
@@ -121,6 +138,7 @@ def suggest(
     random = Random(seed, _STREAM, device)
     if candidates is None:
         candidates = generate(count, domain.within(bounds), feasible, seed)
+        candidates = at_levels(candidates, traits, domain.within(bounds), criterion)
         spread = candidates[..., :REFERENCES, :]
         candidates = with_replicates(candidates, traits, domain.within(bounds), feasible)
     else:
@@ -129,7 +147,7 @@ def suggest(
     sets = {
         "candidates": candidates,
         "pending": candidates[..., :0, :] if pending is None else checked(pending, "pending"),
-        "reference": spread if reference is None else checked(reference, "reference"),
+        "reference": at_last_level(spread, domain) if reference is None else checked(reference, "reference"),
     }
     size, waiting, references = (points.shape[-2] for points in sets.values())
     if size < (1 if traits.noise.varies else count) or references == 0:
@@ -142,7 +160,12 @@ def suggest(
 
     # Dividing by exponential variates and taking the largest in turn samples without replacement.
     variates = -random.uniform(*batch, size).clamp_min(TINY).log() if criterion == "proportional" else None
-    task = _Task(points, counts, variates, *_state_of(traits, points, batch))
+    cost = (
+        domain.within(bounds).cost(points[..., :size, :])
+        if criterion == "alc"
+        else torch.ones_like(points[..., :size, 0])
+    )
+    task = _Task(points, counts, variates, cost, *_state_of(traits, points, batch))
 
     def pool_of(own: Tensor, where: Domain) -> Pool:
         return (ReplicatingPool if traits.noise.varies else Pool)(own[..., :size, :], where)
@@ -177,6 +200,7 @@ class _Task(NamedTuple):
     points: Tensor  # [..., m, d]: the candidates, the pending runs and the references
     is_pending: Tensor  # [..., q]
     variates: Tensor | None  # [..., candidates]
+    cost: Tensor  # [..., candidates]
     runs: Tensor  # [..., n, d]
     mask: Tensor  # [..., n]
     varies: Tensor  # [..., 1]. If the output is constant, candidates are worthless, and the most remote are taken.
@@ -208,7 +232,7 @@ def _choose(judge: Criterion | Summed, pool: Pool, task: _Task, count: int) -> T
         judge.add_run(torch.full_like(task.varies, size + k, dtype=torch.long), counts[..., None])
     chosen: list[Tensor] = []
     while True:
-        worth = torch.where(task.varies, judge.worth(), 0)
+        worth = torch.where(task.varies, judge.worth() / task.cost, 0)
         data.require_finite(worth, "The criterion", "Check the model's fit report, and the range of the candidates.")
         index, point = pool.take(worth if task.variates is None else worth / task.variates)
         chosen.append(point)

@@ -62,6 +62,8 @@ CATALOGUE = {
         "On its own {count} runs, each left out without a refit, its RMSE is {rmse:.3g} and Q² is {q2:.4f}."
     ),
     "coverage": Entry("Its 95% intervals hold {inside} of them ({share:.0%})."),
+    "sources_helped": Entry("Without {source} its RMSE would be {rmse:.3g}, or {factor:.2g} times as large."),
+    "sources_did_not_help": Entry("Without {source} its RMSE would be {rmse:.3g}, so they are of little help."),
     "noise_share": Entry("Noise is {noise:.0%} of the variance, and it predicts {explained:.0%} of the rest."),
     "fit_failed": Entry("Its fit failed, or it has no runs to predict.", "Give it more runs.", verdict="untested"),
     "too_few_runs": Entry("Its RMSE is {rmse:.3g}.", "Validate on {fewest} or more, not {count}.", verdict="untested"),
@@ -270,6 +272,7 @@ CATALOGUE = {
     ),
     "bounds_of_levels": Entry("{source}, line {line}: the bounds are not used, since the levels give the range."),
     "columns_by_position": Entry("The columns of {source} are taken in order as {names:listed}."),
+    "curve_in_column": Entry('The column "{name}" of {source} is taken as one curve, with a row for each point.'),
     "other_columns": Entry("Not an input of the model: {names:quoted} in {source}."),
     "missing_test_outputs": Entry("Left out the missing outputs of {count:#run}: {lines:lines}."),
     "repeated_test_runs": Entry("Left out {count:#run} that the fit or an earlier row already has: {lines:lines}."),

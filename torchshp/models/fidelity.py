@@ -21,6 +21,7 @@ from torchshp.models.results.report import FitReport
 from torchshp.models.runs import Runs, changes
 from torchshp.models.saving.archive import Archive, registered
 from torchshp.models.shp import SHPModel
+from torchshp.space import lacking
 from torchshp.space.domain import Domain
 from torchshp.space.encoding import span
 from torchshp.space.outputs import Response
@@ -32,7 +33,8 @@ SCALES = {"constant": fidelity.constant_scale, "linear": fidelity.linear_scale}
 class TwoFidelityModel(Emulator):
     """y(x) = ρ(x) × cheap(x) + δ(x), with the uncertainty of all three (Wang et al., equations 27 and 28).
 
-    The expensive runs need not be among the cheap ones.
+    The expensive runs need not be among the cheap ones. The cheap code is taken not to depend on an input that never
+    varies among its runs.
 
     Args:
         cheap: Any model of the cheap code. It is held, not copied, and `fit` fits it.
@@ -119,7 +121,7 @@ class TwoFidelityModel(Emulator):
         so there it takes its median, and the mean stays that of the model as it was.
         """
         cheap = self.cheap
-        x = _expensive_inputs(self.runs)
+        x = _as_cheap(_expensive_inputs(self.runs), cheap)
         domain = self.runs.domain
         width = domain.transformed_box.diff(dim=-2)
         ours, theirs = (domain.transform(each) / width.masked_fill(width == 0, 1) for each in (x, cheap.x))
@@ -146,7 +148,11 @@ class TwoFidelityModel(Emulator):
     def _join(self, linked: Emulator, guide: Emulator) -> Posterior:
         centre, width = map(self.runs.flat, _scaling(self.runs, self.cheap))
         apart = None if guide is linked else posterior_of(guide)
-        return fidelity.LinkedPosterior(posterior_of(self.discrepancy), posterior_of(linked), centre, width, apart)
+        held = self.runs.flat(_never_varied(self.cheap).expand(*self.batch_shape, -1, -1))
+        own = posterior_of(self.discrepancy)
+        return fidelity.LinkedPosterior(
+            own, posterior_of(linked), centre, width, apart, None if held.isnan().all() else held
+        )
 
     def _make_posterior(self) -> Posterior:
         return self._join(*self._relink(fitted=True))
@@ -202,6 +208,16 @@ def _expensive_inputs(runs: Runs) -> Tensor:
     return runs.domain.filled(runs.x.masked_fill(~runs.mask[..., None], torch.nan))
 
 
+def _never_varied(cheap: Emulator) -> Tensor:
+    """[..., 1, d]: the value of each input that the cheap code is taken to lack, and NaN for the others."""
+    least, greatest = span(cheap.x, cheap.mask).split(1, -2)
+    return least.masked_fill(least != greatest, torch.nan)
+
+
+def _as_cheap(x: Tensor, cheap: Emulator) -> Tensor:
+    return lacking.held(x, _never_varied(cheap), None)
+
+
 def _scaling(runs: Runs, cheap: Emulator) -> tuple[Tensor, Tensor]:
     """The centre and width, [..., d + 1], of the inputs and the cheap output, which together are δ's inputs."""
     outputs = span(cheap.y[..., None], cheap.mask).expand(*runs.batch_shape, 2, 1)
@@ -220,7 +236,9 @@ def _discrepancy_runs(runs: Runs, cheap: Emulator, linked: Emulator) -> dict[str
     """δ's constructor arguments. `cheap` sets their scale, and `linked` gives the cheap output."""
     x = _expensive_inputs(runs)
     centre, width = _scaling(runs, cheap)
-    points = (torch.cat([x, linked.predict(x).mean[..., None]], -1) - centre[..., None, :]) / width[..., None, :]
+    points = (torch.cat([x, linked.predict(_as_cheap(x, cheap)).mean[..., None]], -1) - centre[..., None, :]) / width[
+        ..., None, :
+    ]
     upper = x.new_tensor([0.5] * runs.inputs + [fidelity.UNSEEN_RANGE])
     mask = runs.mask & cheap.usable[..., None]
     is_kept = _keeps_its_units(runs)[..., None, :]

@@ -16,6 +16,7 @@ from torchshp.models.default import unfitted
 from torchshp.models.emulator import Emulator
 from torchshp.models.point import FieldPoint
 from torchshp.models.prepare.components import Components, find
+from torchshp.models.results import coupling
 from torchshp.models.results.curves import CurvePrediction, FieldPrediction
 from torchshp.models.results.draws import Draws
 from torchshp.models.results.frozen import FrozenField
@@ -58,6 +59,8 @@ class FieldModel(Model):
         centre: [..., k], the mean field.
         loadings: [..., r, k], what a unit of each component's score adds to it.
         residuals: [..., q, k]. What the components leave out has the covariance `residuals.mT @ residuals`.
+        coupling: [..., q, r], the covariance of each of those q curves' weights with each score's standardised error.
+            `coupling.mT @ coupling` has the correlations of those errors off its diagonal.
         metadata: Notes of your own, which `save` and `load` keep.
     """
 
@@ -67,6 +70,7 @@ class FieldModel(Model):
     scale: Tensor  # [..., k], each point's standard deviation over the runs
     loadings: Tensor
     residuals: Tensor
+    coupling: Tensor
     components: Emulator
 
     @torch.inference_mode(False)
@@ -105,6 +109,13 @@ class FieldModel(Model):
                 f"of the runs that count. Give each point at least {_FEWEST_RUNS}, or leave that point out."
             )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self.is_fitted and "coupling" not in self._buffers:
+            self.register_buffer(
+                "coupling", self.residuals.new_zeros(*self.residuals.shape[:-1], self.loadings.shape[-2])
+            )
+
     @property
     def is_fitted(self) -> bool:
         """Whether it has its components."""
@@ -126,6 +137,14 @@ class FieldModel(Model):
             if is_sure.any():
                 scores = torch.where(is_waiting[..., None, :], estimates.mT, scores)
                 self.hold(self._model_of(scores, is_known | is_sure.mT, fit=True), tensors)
+        self.coupling = self._learn_coupling(self.mask & ~is_waiting)
+
+    def _learn_coupling(self, has_residual: Tensor) -> Tensor:
+        """The rows of `residuals` are those of the runs `has_residual`, [..., n], in order."""
+        scores = self.components
+        rows = coupling.learn(scores.leave_one_out(), scores.y, scores.mask & has_residual[..., None, :])
+        order = (~has_residual).byte().argsort(dim=-1, stable=True)[..., : self.residuals.shape[-2]]
+        return rows.take_along_dim(order[..., None], -2)
 
     def _decompose(self) -> tuple[Tensor, dict[str, Tensor]]:
         """The scores, [..., r, n], and the tensors that turn them into curves."""
@@ -168,6 +187,8 @@ class FieldModel(Model):
         self.components = model
         for name in _TENSORS:
             self.register_buffer(name, tensors[name])
+        independent = self.residuals.new_zeros(*self.residuals.shape[:-1], self.loadings.shape[-2])
+        self.register_buffer("coupling", tensors.get("coupling", independent))
         # The first component speaks for the field's inputs, and for whether it varies.
         domain = model.runs.domain.map(lambda tensor: tensor[..., 0, :, :])
         domain = replace(domain, is_of_runs=self.runs.domain.is_of_runs)
@@ -190,6 +211,7 @@ class FieldModel(Model):
             scores = scores.to(self.y)
             is_known = self.mask[..., None, :] & scores.isfinite()
             self.hold(self._model_of(scores.masked_fill(~is_known, 0), is_known, fit=False), tensors)
+            state_dict.setdefault(prefix + "coupling", self.coupling)  # An older state's errors are independent.
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def _scores_on(self, tensors: dict[str, Tensor]) -> Tensor:
@@ -208,12 +230,12 @@ class FieldModel(Model):
     def predict(self, x_new: ArrayLike, *, noisy: bool = False) -> FieldPrediction:
         """The fields [..., m, k] at points [..., m, d]. Any noise is part of a field, so `noisy` changes nothing."""
         scores = self._fitted().predict(self.runs.domain.points(x_new, "x_new")[..., None, :, :])
-        return FieldPrediction(scores, self.centre, self.loadings, self.residuals)
+        return FieldPrediction(scores, self.centre, self.loadings, self.residuals, self.coupling)
 
     def leave_one_out(self) -> CurvePrediction:
         """Each run, [..., n, k], predicted from the others with θ and the components kept."""
         scores: Any = self._fitted().leave_one_out()
-        prediction = FieldPrediction(scores, self.centre, self.loadings, self.residuals)
+        prediction = FieldPrediction(scores, self.centre, self.loadings, self.residuals, self.coupling)
         return CurvePrediction(prediction.mean, prediction.variance)
 
     def as_curves(self, y: ArrayLike, name: str) -> Tensor:
@@ -263,7 +285,8 @@ class FieldModel(Model):
             name: tensor.expand(*batch, *tensor.shape[len(self.batch_shape) :])
             for name, tensor in self.named_buffers(recurse=False)
         }
-        model.hold(fitted, kept | {"residuals": residuals})
+        errors = torch.nn.functional.pad(kept["coupling"], (0, 0, 0, y.shape[-2]))
+        model.hold(fitted, kept | {"residuals": residuals, "coupling": errors})
         return model
 
     def _like(self, x: Tensor, y: Tensor, mask: Tensor, domain: Any) -> Self:
@@ -279,7 +302,7 @@ class FieldModel(Model):
     def freeze(self, *, noisy: bool = False) -> torch.nn.Module:
         """A plain module from points [..., m, d] to the mean and standard deviation, each [..., m, k]."""
         scores: Any = self._fitted().freeze()
-        return FrozenField(scores, self.centre, self.loadings, self.residuals).eval()
+        return FrozenField(scores, self.centre, self.loadings, self.residuals, self.coupling).eval()
 
     def summary(self) -> str:
         """How many components the first member has and what they leave out, and then their models."""
@@ -320,7 +343,7 @@ class FieldModel(Model):
         model = self._like(given["x"], self.runs.flat(self.y)[members], given["mask"], given["bounds"])
         count = self._fitted().batch_shape[-1]
         scores = self.components._of_members(members[..., None] * count + torch.arange(count, device=members.device))  # noqa: SLF001
-        model.hold(scores, {name: self.runs.flat(self.get_buffer(name))[members] for name in _TENSORS})
+        model.hold(scores, {name: self.runs.flat(self.get_buffer(name))[members] for name in (*_TENSORS, "coupling")})
         return model
 
     def _describe(self, saved: Archive) -> dict[str, Any]:

@@ -193,7 +193,9 @@ def _(model: GuardedAverage, component_of: ComponentOf = Binding.component) -> P
     return assemble(inflated_components(model, component_of), model.runs, terms)
 
 
-def inflated_components(model: GuardedAverage, component_of: ComponentOf, factor: Tensor | float = 1.0) -> list[Component]:
+def inflated_components(
+    model: GuardedAverage, component_of: ComponentOf, factor: Tensor | float = 1.0
+) -> list[Component]:
     """Its weighted draws, with their variance inflation, whose `factor`, [B], is on every spread."""
     widening = factor * model.runs.flat(model.widening)
     rates = width.rates_beyond(model.runs.inputs, model.policy)

@@ -9,25 +9,37 @@ from torch import Tensor
 
 from torchshp.data import ArrayLike
 from torchshp.models.base import Model
+from torchshp.models.results.coupling import Spread
 from torchshp.models.results.curves import DF
 from torchshp.models.results.draws import Draws, ProcessDraws, Volatility, mixture_covariance
+from torchshp.numerics.elementary import TINY
 
 
 class _WeightedSum(NamedTuple):
-    """Of a field's components, which are independent."""
+    """Of a field's components. Its correlations are those of independent ones, and its variance is the field's."""
 
     scores: Draws
     centre: Tensor  # [..., 1]
     loadings: Tensor  # [..., r, 1]
+    spread: Spread | None = None  # An older pickle has none.
+
+    def _moments(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
+        """With the factor by which the coupling of the errors changes the standard deviation."""
+        scores = self.scores.predict(x[..., None, :, :])
+        mean = self.centre + (self.loadings * scores.mean).sum(-2)
+        apart = (self.loadings.square() * scores.variance).sum(-2)
+        if self.spread is None:
+            return mean, apart, 1.0
+        variance = self.spread.variance(scores.variance.mT.clamp_min(TINY).sqrt())[..., 0]
+        return mean, variance, ((variance + TINY) / (apart + self.spread.left_out[..., 0] + TINY)).sqrt()
 
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        scores = self.scores.predict(x[..., None, :, :])
-        variance = (self.loadings.square() * scores.variance).sum(-2)
-        return self.centre + (self.loadings * scores.mean).sum(-2), variance
+        return self._moments(x)[:2]
 
     def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
         each = mixture_covariance(self.scores, x1[..., None, :, :], x2[..., None, :, :])
-        return (self.loadings.square()[..., None] * each).sum(-3)
+        first, second = (torch.ones_like(x[..., 0]) * self._moments(x)[2] for x in (x1, x2))
+        return first[..., None] * (self.loadings.square()[..., None] * each).sum(-3) * second[..., None, :]
 
 
 class FieldPoint(Model):
@@ -56,8 +68,8 @@ class FieldPoint(Model):
         centre, loadings, residuals = (
             getattr(self.field, name)[..., self.position, None] for name in ("centre", "loadings", "residuals")
         )
-        process = _WeightedSum(scores, centre, loadings)
-        return ProcessDraws(process, self.runs.domain, torch.full_like(centre, DF), residuals.square().sum(-2))
+        process = _WeightedSum(scores, centre, loadings, Spread.of(loadings, residuals, self.field.coupling))
+        return ProcessDraws(process, self.runs.domain, torch.full_like(centre, DF), torch.zeros_like(centre))
 
     def predict(self, x_new: ArrayLike, *, noisy: bool = False) -> Any:
         return self.draws().predict(x_new)

@@ -29,7 +29,8 @@ from torchshp.models.results import summary
 from torchshp.models.results.prediction import PointwisePrediction
 from torchshp.models.results.report import FitReport, FitWarning
 from torchshp.models.runs import Runs, changes
-from torchshp.models.runs.encoded import working
+from torchshp.models.runs.encoded import ordered_mask, working
+from torchshp.models.runs.noise import Noise
 from torchshp.models.saving import runs as saved_runs
 from torchshp.models.saving.archive import Archive, registered
 
@@ -75,7 +76,7 @@ class PooledAverage(AverageModel):
         with _quietly():
             sources, runs = sources.aligned(given, policy)
         runs = prepare(runs, GPModel, policy)
-        pooled = of_candidates(sources.stacked(runs), policy, **choices)
+        pooled = of_candidates(sources.stacked(runs)[0], policy, **choices)
         return cls(runs, sources, pooled, _alone(runs, sources, pooled))
 
     @property
@@ -161,34 +162,39 @@ class PooledAverage(AverageModel):
         runs = self.runs
         stacked = self.pooled.runs
         if stacked.inputs > runs.inputs:
-            stacked = stacked.replace(x=stacked.x[..., :-1], domain=runs.domain)
+            sites, places = stacked.merged, runs.shaped(ordered_mask(stacked))
+            stacked = runs.replace(x=sites.x[..., :-1], y=sites.y, mask=places, noise=Noise())
         shares = self.pooled.discrepancy[..., : 1 + runs.inputs]
         if runs.domain.fidelity is not None or self.alone is None:
             return width.discrepancy(stacked, runs.flat(shares))
         own = (1 - self.share[..., None]) * self.alone.discrepancy
-        return width.discrepancy(stacked, runs.flat(self.share[..., None] * shares)) + width.discrepancy(runs, runs.flat(own))
+        return width.discrepancy(stacked, runs.flat(self.share[..., None] * shares)) + width.discrepancy(
+            runs, runs.flat(own)
+        )
 
     def _held_out(self, component_of: ComponentOf, widening: Tensor | float) -> Iterator[Mixture]:
         """Each part's mixture for each run, on the working scale. That of the runs alone is only of the wanted ones."""
         runs = self.runs
-        count = runs.mask.shape[-1]
-        everywhere = torch.arange(count, device=runs.x.device).expand(runs.members, count)
-        yield _held_out(self.pooled, component_of, widening).take_points(everywhere)
+        yield _held_out(self.pooled, component_of, widening).take_points(runs.flat(self.sources.stacked(runs)[1]))
         if self.alone is not None:
-            order = runs.flat(self.sources.wanted(runs)[1])
-            place = torch.zeros_like(everywhere).scatter(1, order, everywhere[:, : order.shape[1]])
-            yield _held_out(self.alone, component_of, 1.0).take_points(place)
+            yield _held_out(self.alone, component_of, 1.0).take_points(runs.flat(self.sources.wanted(runs)[1]))
 
     def leave_one_out(self, *, differentiable: bool = False) -> PointwisePrediction:
         """As for any model. A run leaves together with those of the other sources at its inputs."""
         runs = self.runs
+        x = runs.flat(runs.domain.filled(runs.x))
         is_tracked = data.require_flag(differentiable, "differentiable") and torch.is_grad_enabled()
         with torch.set_grad_enabled(is_tracked):
-            parts = list(self._held_out(Binding.tracked_component if is_tracked else Binding.component, runs.flat(self.widening)))
+            parts = list(
+                self._held_out(Binding.tracked_component if is_tracked else Binding.component, runs.flat(self.widening))
+            )
             share = runs.flat(self.share[..., None].where(runs.domain.is_last_level(runs.x), 1))[:, None]
             mixture = pooling.joined(parts, [share, 1 - share])
             if (levels := self.sources.levels(runs, None)) is not None:
-                mixture = levels.restored(mixture, runs.flat(runs.domain.filled(runs.x)))
+                mixture = levels.restored(mixture, x)
+            if not runs.mask.all():
+                usual = self._tracked_posterior(runs, True, is_tracked).working
+                mixture = pooling.with_masked(mixture, usual.reduce(Mixture.moments, x), runs.flat(runs.mask))
         output = self._posterior().output
         return PointwisePrediction.of(mixture if output is None else MappedMixture(mixture, output), self.batch_shape)
 
@@ -214,7 +220,7 @@ class PooledAverage(AverageModel):
         if not fitted:
             return self._unfitted(runs, sources)
         runs = prepare(runs, GPModel, self.policy)
-        pooled = self.pooled._derive(lambda _: sources.stacked(runs).arguments(), fitted=True)  # noqa: SLF001
+        pooled = self.pooled._derive(lambda _: sources.stacked(runs)[0].arguments(), fitted=True)  # noqa: SLF001
         with _quietly():
             alone = self.alone and self.alone._derive(lambda _: sources.wanted(runs)[0].arguments(), fitted=True)  # noqa: SLF001
         model = type(self)(runs, sources, pooled, alone)
@@ -258,11 +264,15 @@ class PooledAverage(AverageModel):
                 if lengths.shape[1] < runs.inputs:
                     column = runs.domain.fidelity
                     lengths = torch.cat([lengths[:, :column], lengths[:, :1] + torch.inf, lengths[:, column:]], -1)
-                rows.append(row._replace(name=f"{label}: {row.name}", weight=row.weight * runs.flat(share), lengthscale=lengths))
+                rows.append(
+                    row._replace(name=f"{label}: {row.name}", weight=row.weight * runs.flat(share), lengthscale=lengths)
+                )
         return rows
 
     def summary(self) -> str:
-        return "\n\n".join([Emulator.summary(self), *self.sources.remarks(self.runs, self.share), *outlying.remarks(self)])
+        return "\n\n".join(
+            [Emulator.summary(self), *self.sources.remarks(self.runs, self.share), *outlying.remarks(self)]
+        )
 
 
 @posterior_of.register
@@ -289,7 +299,7 @@ def _alone(runs: Runs, sources: Sources, pooled: GuardedAverage) -> GuardedAvera
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """A member whose wanted runs cannot be fitted alone loses nothing by it: the pooled average takes all the weight."""
+    """Where the wanted runs cannot be fitted alone nothing is lost: the pooled average takes all the weight."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         yield
@@ -301,7 +311,9 @@ def _held_out(model: GuardedAverage, component_of: ComponentOf, widening: Tensor
     terms = width.discrepancy(runs, runs.flat(model.discrepancy))
     posterior = assemble(inflated_components(model, component_of, widening), runs, terms).working.with_noise
     x, y = sites.flat(sites.domain.filled(sites.x)), working(sites).y.nan_to_num(0, 0, 0)
-    stacked = posterior.by_members(lambda each, x, y: torch.stack(torch.broadcast_tensors(*each.held_out(x, y)), -1), x, y)
+    stacked = posterior.by_members(
+        lambda each, x, y: torch.stack(torch.broadcast_tensors(*each.held_out(x, y)), -1), x, y
+    )
     site = runs.for_each_run(torch.arange(y.shape[1], device=y.device).expand(y.shape))
     weight, location, square_scale, df = stacked.unbind(-1)
     return Mixture(weight, location, square_scale, df[..., :1]).take_points(site)

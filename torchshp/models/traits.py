@@ -12,12 +12,17 @@ from torchshp import legacy
 from torchshp.data import ArrayLike
 from torchshp.models.auto import design
 from torchshp.models.auto.policy import Policy
+from torchshp.models.auto.sources import advice_on_related
 from torchshp.models.average import AverageModel
 from torchshp.models.field import FieldModel
+from torchshp.models.pooled import PooledAverage
 from torchshp.models.prepare import outliers
+from torchshp.models.results import coupling
 from torchshp.models.runs import Runs, changes, encoded
 from torchshp.models.surrogate import Surrogate
+from torchshp.space import lacking
 from torchshp.space.domain import Domain
+from torchshp.space.encoding import span
 
 NOTES = "command_line"
 """The key of the command's notes in a model's metadata."""
@@ -105,6 +110,38 @@ class Traits:
         return Sites(merged.x, merged.y, merged.mask)
 
     @property
+    def wanted(self) -> Tensor:
+        """[..., n], true for the runs that count and are of the simulator itself, and not of a cheaper level."""
+        return self._runs.mask & self.domain.is_last_level(self._runs.x)
+
+    @property
+    def lacking(self) -> Tensor | None:
+        """[..., L, d]: the value at which each level of a fidelity holds an input that it lacks, and otherwise NaN."""
+        runs = self._runs
+        if self.domain.fidelity is None:
+            return None
+        levels = lacking.by_level(runs.x, runs.mask, self.domain)
+        is_lacking = lacking.stand_ins(runs.x, runs.mask, self.domain).isfinite()
+        return span(runs.x[..., None, :, :], levels)[..., 0, :].masked_fill(~is_lacking, torch.nan)
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether cheaper levels or other outputs inform it."""
+        return isinstance(self._model, PooledAverage)
+
+    def remarks_on_sources(self) -> list[str]:
+        """Sentences on what cheaper levels or other outputs lend it, or could."""
+        if self.is_pooled:
+            return self._model.sources.remarks(self._runs, self._model.share)
+        return advice_on_related(self._runs)
+
+    def without_other_sources(self, x: Tensor) -> Any:
+        """The prediction at x of the wanted runs alone, if the model also pools others and has enough of its own."""
+        if not self.is_pooled or self._model.alone is None:
+            return None
+        return self._model.alone.predict(x[..., [j for j in range(self.domain.size) if j != self.domain.fidelity]])
+
+    @property
     def grad(self) -> Tensor | None:
         return self._runs.grad
 
@@ -140,6 +177,14 @@ class Traits:
         policy = getattr(self._model, "policy", None)
         return (policy.log_error_mean, policy.log_error_sd) if isinstance(policy, Policy) else None
 
+    def error_correlation(self) -> Tensor:
+        """[..., m, m], of the outputs along the batch's last dimension. With no `leave_one_out` they are apart."""
+        y, mask = self._runs.y, self.wanted
+        x = self._runs.x.nan_to_num()
+        if not hasattr(self._model, "leave_one_out") or not (x == x[..., :1, :, :]).all():
+            return torch.ones_like(y[..., 0]).diag_embed()
+        return coupling.correlation(coupling.learn(self._model.leave_one_out(), y, mask))
+
     def suspected_outliers(self) -> Tensor:
         """[..., n]. This takes a few fits."""
         return outliers.suspects(self._runs)
@@ -147,7 +192,7 @@ class Traits:
     def is_beyond_checking(self) -> Tensor:
         """[...]: whether held-out runs say little of new points, because those lie so much further from the others."""
         runs = self._runs
-        return runs.shaped(design.is_beyond_checking(encoded.ordered_x(runs), runs.flat(runs.merged.mask)))
+        return runs.shaped(design.is_beyond_checking(encoded.ordered_x(runs), encoded.ordered_mask(runs)))
 
     def more_runs(self, x: ArrayLike, y: ArrayLike, mask: ArrayLike | None) -> tuple[Tensor, Tensor, Tensor]:
         """Other runs of the simulator, checked, with their inputs and outputs matched by name."""

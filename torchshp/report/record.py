@@ -87,7 +87,7 @@ class Record:
 
     def bounds_in(self, path: str | None, form: Format) -> Any:
         """Those that a table gives the inputs, if there is one."""
-        return bounds_for(read_bounds(path, form), self.inputs, self.levels) if path else None
+        return bounds_for(read_bounds(path, form), self.inputs, self.categories) if path else None
 
     def distrust(self, outputs: list[int]) -> list[str]:
         """What `fit` had against those outputs, since whatever follows from the emulator shares its faults."""
@@ -96,23 +96,40 @@ class Record:
         return [f"The verdict on {name}: {headlines[name]}" for name in names if name in headlines]
 
     def columns_in(self, table: Table) -> list[str]:
-        """The table's column for each input."""
-        return input_columns(table, self.inputs, named=self.notes.get("named", self.traits.domain.names is not None))
+        """The table's column for each input, but for a fidelity that it leaves out."""
+        names = [name for name in self.inputs if name != self.fidelity or table.match(name)]
+        return input_columns(table, names, named=self.notes.get("named", self.traits.domain.names is not None))
+
+    @property
+    def fidelity(self) -> str | None:
+        column = self.traits.domain.fidelity
+        return None if column is None else self.inputs[column]
+
+    @property
+    def categories(self) -> "dict[str, torchshp.Category]":
+        kinds = {name: kind for name, kind in self.model.space.items() if isinstance(kind, torchshp.Category)}
+        return {name: kind if name == self.fidelity else torchshp.Category(kind.levels) for name, kind in kinds.items()}
 
     @property
     def levels(self) -> Levels:
         """Those of each category, by the input's name."""
-        return {name: kind.levels for name, kind in self.model.space.items() if isinstance(kind, torchshp.Category)}
+        return {name: kind.levels for name, kind in self.categories.items()}
 
     def read_points(self, path: str, form: Format) -> Table:
         return read_points(path, form, self.inputs if len(self.levels) == len(self.inputs) else ())
 
     def points_in(self, table: Table, columns: list[str]) -> np.ndarray:
-        """[rows, d], from those columns."""
-        own = self.levels
-        return levels.complete(
-            table, columns, {c: own[name] for c, name in zip(columns, self.inputs, strict=True) if name in own}
-        )
+        """[rows, d], from those columns. A fidelity that they leave out is at its last level."""
+        names = [name for name in self.inputs if name != self.fidelity or len(columns) == len(self.inputs)]
+        x = self.values_in(table, dict(zip(names, columns, strict=True)))
+        if self.fidelity is None or self.fidelity in names:
+            return x
+        return np.insert(x, self.inputs.index(self.fidelity), len(self.levels[self.fidelity]) - 1, -1)
+
+    def values_in(self, table: Table, columns: dict[str, str]) -> np.ndarray:
+        """[rows, columns], given the column of each of some inputs."""
+        own = {columns[name]: each for name, each in self.levels.items() if name in columns}
+        return levels.complete(table, list(columns.values()), own)
 
     def flat(self, tensor: Tensor) -> np.ndarray:
         """From [..., *tail] to [outputs, *tail]."""

@@ -129,7 +129,9 @@ def restore(record: Record, held: HeldOut, test: Validation | None = None) -> li
     noise = checks.noise_of(record.traits)
     results: list[Validation] = []
     for k, kept in enumerate(held.remarks):
-        y, mask = (torch.tensor(record.flat(tensor)[k]) for tensor in (runs.y, runs.mask))
+        y, mask = (
+            torch.tensor(record.flat(tensor)[k]) for tensor in (runs.y, test.mask if test else record.traits.wanted)
+        )
         known: dict[str, Any] = {"refitted": held.refitted, "noise": None if noise is None else noise.flatten()[k]}
         known["remarks"] = [[Finding(*each) for each in kept]].__getitem__
         if points := record.traits.points:

@@ -189,9 +189,13 @@ class Fidelity(Category):
         super().__post_init__()
         if self.cost is None:
             return
-        cost = tuple(map(plain, self.cost)) if isinstance(self.cost, Iterable) and not isinstance(self.cost, Mapping) else ()
-        if len(cost) != len(self.levels) or not all(isinstance(each, numbers.Real) and 0 < each < math.inf for each in cost):
-            raise ValueError(f"cost must be a list of one positive number for each of {list(self.levels)}; got {self.cost!r}.")
+        is_list = isinstance(self.cost, Iterable) and not isinstance(self.cost, Mapping)
+        cost = tuple(map(plain, self.cost)) if is_list else ()
+        are_positive = all(isinstance(each, int | float) and 0 < each < math.inf for each in cost)
+        if len(cost) != len(self.levels) or not are_positive:
+            raise ValueError(
+                f"cost must be a list of one positive number for each of {list(self.levels)}; got {self.cost!r}."
+            )
         _set(self, cost=cost)
 
     def cost_of(self, positions: Tensor) -> Tensor:

@@ -29,7 +29,9 @@ class Space(Mapping[str, Kind]):
             if not isinstance(name, str) or not isinstance(kind, Kind):
                 raise TypeError(f"The Space has {name!r}: {kind!r}. Give each input a name and a kind, {example}.")
         if len(named := [name for name, kind in inputs.items() if isinstance(kind, Fidelity)]) > 1:
-            raise ValueError(f"The Space has the fidelities {named}. Give one, with a level for each combination in use.")
+            raise ValueError(
+                f"The Space has the fidelities {named}. Give one, with a level for each combination in use."
+            )
         self._inputs = dict(inputs)
 
     def __getitem__(self, name: str) -> Kind:

@@ -75,15 +75,31 @@ def levels_of(table: Table, names: list[str], bounds: Table | None) -> dict[str,
     return found | {name: declared[name].levels for name in names if name in declared and declared[name].levels}
 
 
-def input_values(table: Table, names: list[str], categories: Levels) -> np.ndarray:
-    """[runs, names]. A number such as -1 or 0 may mark a failed output, and yet be an ordinary value of an input."""
+def input_values(table: Table, names: list[str], categories: Levels, bounds: Table | None) -> np.ndarray:
+    """[runs, names], with NaN for an input that a cheaper level of a fidelity leaves empty in all its runs."""
+    cheaper = _runs_of_cheaper_levels(table, names, bounds)
+    values = np.full((len(table), len(names)), np.nan)
+    for j, name in enumerate(names):
+        lacking = [rows for rows in cheaper if all(levels.is_gap(table, table.columns[name][i]) for i in rows)]
+        rows = sorted(set(range(len(table))).difference(*lacking))
+        values[rows, j] = _values(table.take(rows), name, categories)
+    return values
+
+
+def _runs_of_cheaper_levels(table: Table, names: list[str], bounds: Table | None) -> list[list[int]]:
+    for name, each in declared_in(bounds).items() if bounds else ():
+        if each.kind == "fidelity" and (column := table.match(name)) and column in names:
+            level = levels.complete(table, [column], {column: each.levels})[:, 0]
+            return [np.flatnonzero(level == k).tolist() for k in range(int(level.max()))]
+    return []
+
+
+def _values(table: Table, name: str, categories: Levels) -> np.ndarray:
+    """A number such as -1 or 0 may mark a failed output, and yet be an ordinary value of an input."""
     literal = replace(table, missing=tuple(mark for mark in table.missing if not numbers.is_number(mark)))
-    columns = []
-    for name in names:
-        values = levels.complete(literal, [name], categories)[:, 0]
-        if name not in categories and (marked := np.isnan(table.values(name))).any():
-            if marked.all() or np.abs(values[marked]).max() > 2 * np.abs(values[~marked]).max():
-                table.complete([name])  # raises, with the lines
-            note("mark_in_input", name=name, mark=values[marked][0])
-        columns.append(values)
-    return np.stack(columns, -1)
+    values = levels.complete(literal, [name], categories)[:, 0]
+    if name not in categories and (marked := np.isnan(table.values(name))).any():
+        if marked.all() or np.abs(values[marked]).max() > 2 * np.abs(values[~marked]).max():
+            table.complete([name])  # raises, with the lines
+        note("mark_in_input", name=name, mark=values[marked][0])
+    return values

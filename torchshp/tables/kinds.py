@@ -1,6 +1,7 @@
-"""The columns `kind` and `levels` of a table of bounds."""
+"""The columns `kind`, `levels` and `cost` of a table of bounds."""
 
 import difflib
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,8 +14,9 @@ from torchshp.tables.table import Table
 if TYPE_CHECKING:
     from torchshp.space.kinds import Kind
 
-KINDS = ("real", "log", "integer", "discrete", "periodic", "category")
-_LISTED = ("discrete", "category")
+KINDS = ("real", "log", "integer", "discrete", "periodic", "category", "fidelity")
+HEADINGS = ("kind", "levels", "cost")
+_LISTED = {"discrete": "1|2|5", "category": "steel|tin", "fidelity": "coarse|fine"}
 
 
 class Declaration(NamedTuple):
@@ -25,8 +27,11 @@ class Declaration(NamedTuple):
     upper: float
     levels: tuple[str, ...] = ()
     values: tuple[float, ...] = ()
+    cost: tuple[float, ...] | None = None
 
     def as_kind(self) -> "Kind":
+        if self.kind == "fidelity":
+            return torchshp.Fidelity(self.levels, self.cost)
         if self.kind == "category":
             return torchshp.Category(self.levels)
         if self.kind == "discrete":
@@ -62,11 +67,34 @@ def _cells(table: Table, heading: str) -> list[str]:
 def declarations(table: Table, lower: str | None, upper: str | None) -> list[Declaration]:
     """One for each row, given the columns of the ends, if there are any."""
     ends = _ends(table, lower, upper)
-    rows = zip(table.lines, _cells(table, "kind"), _cells(table, "levels"), *ends, strict=True)
-    return [
-        _declare(f"{table.source}, line {line}", kind, levels, low, high, table.decimal)
-        for line, kind, levels, low, high in rows
-    ]
+    rows = zip(table.lines, *(_cells(table, heading) for heading in HEADINGS), *ends, strict=True)
+    declared = []
+    for line, kind, levels, cost, low, high in rows:
+        where = f"{table.source}, line {line}"
+        each = _declare(where, kind, levels, low, high, table.decimal)
+        declared.append(_with_cost(where, each, cost, table.decimal) if has_fidelity(table) and cost else each)
+    if sum(each.kind == "fidelity" for each in declared) > 1:
+        raise UserError(f"{table.source} has more than one fidelity. Keep one, and give the others the kind category.")
+    return declared
+
+
+def has_fidelity(table: Table) -> bool:
+    """Without one, a column of costs is the user's own."""
+    return any(cell.casefold() == "fidelity" for cell in _cells(table, "kind"))
+
+
+def _with_cost(where: str, declared: Declaration, listing: str, decimal: str) -> Declaration:
+    if declared.kind != "fidelity":
+        raise UserError(f"{where}: only a fidelity has a cost. Correct the kind, or remove the cost.")
+    cost = _numbers([cell.strip() for cell in listing.split("|")], decimal)
+    if len(cost) != len(declared.levels) or not (np.isfinite(cost) & (cost > 0)).all():
+        raise UserError(f"{where}: the cost must be a positive number for each level. Give them as in 1|20.")
+    return declared._replace(cost=tuple(cost.tolist()))
+
+
+def _numbers(cells: Sequence[str], decimal: str) -> np.ndarray:
+    """The file's other numbers may not show its decimal mark, and these do not group thousands."""
+    return numbers.parse(cells, numbers.shown_mark(cells) or decimal)
 
 
 def _declare(where: str, kind: str, listing: str, lower: float, upper: float, decimal: str) -> Declaration:
@@ -78,7 +106,7 @@ def _declare(where: str, kind: str, listing: str, lower: float, upper: float, de
     if kind in _LISTED:
         return _with_levels(where, kind, levels, decimal)
     if levels:
-        raise UserError(f"{where}: only a discrete input or a category has levels. Correct the kind, or remove them.")
+        raise UserError(f"{where}: the kind {kind} has no levels. Correct the kind, or remove them.")
     if np.isnan([lower, upper]).any():
         raise UserError(f"{where}: the kind {kind} needs a lower and an upper bound. Fill them in.")
     if kind == "log" and lower <= 0:
@@ -90,12 +118,11 @@ def _declare(where: str, kind: str, listing: str, lower: float, upper: float, de
 
 def _with_levels(where: str, kind: str, levels: tuple[str, ...], decimal: str) -> Declaration:
     if len(levels) < 2 or not all(levels) or len(set(levels)) < len(levels):
-        example = "steel|tin" if kind == "category" else "1|2|5"
+        example = _LISTED[kind]
         raise UserError(f"{where}: the kind {kind} needs two or more different levels. Give them as in {example}.")
-    if kind == "category":
+    if kind != "discrete":
         return Declaration(kind, 0, len(levels) - 1, levels)
-    # The file's other numbers may not show its decimal mark, and these do not group thousands.
-    values = numbers.parse(levels, numbers.shown_mark(levels) or decimal)
+    values = _numbers(levels, decimal)
     if np.isnan(values).any():
         raise UserError(f"{where}: the levels of a discrete input must be numbers. For names, use the kind category.")
     return Declaration(kind, values.min(), values.max(), values=tuple(values.tolist()))

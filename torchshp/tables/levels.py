@@ -14,18 +14,17 @@ from torchshp.tables.table import Table, match_name
 Levels = Mapping[str, Sequence[Any]]
 """Those of each category, by its column."""
 
-NO_LEVELS: Levels = {}
 _QUANTITY = re.compile(r"[+-]?[\d.,]*\d\s*(\D.*)")
 
 
-def _is_gap(table: Table, cell: str) -> bool:
+def is_gap(table: Table, cell: str) -> bool:
     """Among words, "none" is a level like any other."""
     return (numbers.is_missing(cell) and cell.casefold() != "none") or cell in table.missing
 
 
 def found_in(table: Table, name: str) -> list[str]:
     """The levels of a column of text that no table of bounds declares."""
-    cells = [cell for cell in table.columns[name] if not _is_gap(table, cell)]
+    cells = [cell for cell in table.columns[name] if not is_gap(table, cell)]
     levels = sorted(set(cells))
     units = {match and match[1] for match in map(_QUANTITY.fullmatch, levels)}
     if (len(units) == 1 and None not in units) or len(levels) > max(2, len(cells) / 2):
@@ -66,6 +65,6 @@ def _known(table: Table, name: str, levels: Sequence[Any]) -> np.ndarray:
     if (unknown := np.isnan(found)).any():
         cell = table.columns[name][int(unknown.argmax())]
         lines = on_lines(table.lines[[each == cell for each in table.columns[name]]])
-        fault = "the value is missing" if _is_gap(table, cell) else f"{cell[:60]!r} is not a known level"
+        fault = "the value is missing" if is_gap(table, cell) else f"{cell[:60]!r} is not a known level"
         raise UserError(f'{table.source}, {lines}, column "{name}": {fault}. Give one of {quoted(map(str, levels))}.')
     return found

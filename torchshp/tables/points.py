@@ -1,8 +1,9 @@
 """Tables that hold values of the inputs alone: new points, and bounds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,13 +14,15 @@ from torchshp.findings.phrases import counted, listed, quoted
 from torchshp.tables import kinds
 from torchshp.tables.format import Format
 from torchshp.tables.kinds import Declaration
-from torchshp.tables.levels import NO_LEVELS, Levels
 from torchshp.tables.roles import is_label
 from torchshp.tables.table import Table, match_name, read_table
 
+if TYPE_CHECKING:
+    from torchshp.space.kinds import Category
+
 _LOWER = {"lower", "low", "lo", "min", "minimum", "lb", "from"}
 _UPPER = {"upper", "high", "hi", "max", "maximum", "ub", "to"}
-_BOUNDS_COLUMNS = "the bounds have only one each of name, lower, upper, kind and levels"
+_BOUNDS_COLUMNS = "the bounds have only one each of name, lower, upper, kind and levels, and the cost of a fidelity"
 
 
 def input_columns(table: Table, names: Sequence[str], *, named: bool) -> list[str]:
@@ -83,7 +86,7 @@ def _end_columns(names: list[str]) -> tuple[str | None, str | None]:
 
 def _name_column(table: Table) -> str | None:
     """That of a table that gives kinds."""
-    others = [name for name in table.columns if not _end(name) and name.casefold() not in ("kind", "levels")]
+    others = [name for name in table.columns if not _end(name) and name.casefold() not in kinds.HEADINGS]
     return table.match("name") or next((name for name in others if any(table.columns[name])), None)
 
 
@@ -123,6 +126,7 @@ def _bounds_and_columns(table: Table) -> tuple[pd.DataFrame, list[str | None]]:
     if declared := declared_in(table):
         bounds = pd.DataFrame({name: [each.lower, each.upper] for name, each in declared.items()})
         used = [_name_column(table), *_end_columns(list(table.columns)), table.match("kind"), table.match("levels")]
+        used += [table.match("cost")] * kinds.has_fidelity(table)
     elif by_row.keys() == {"lower", "upper"} and len(table) == 2:
         bounds = pd.DataFrame(table.complete(numeric)[[by_row["lower"], by_row["upper"]]], columns=numeric)
         used += numeric
@@ -144,24 +148,23 @@ def _bounds_and_columns(table: Table) -> tuple[pd.DataFrame, list[str | None]]:
     return bounds, used
 
 
-def bounds_for(table: Table, names: Sequence[str], levels: Levels = NO_LEVELS) -> Any:
+def bounds_for(table: Table, names: Sequence[str], known: "Mapping[str, Category]" = MappingProxyType({})) -> Any:
     """In the order of a model's inputs: a `Space` if the table gives kinds, and otherwise [2, d].
 
-    The table need not name an input whose `levels` are known.
+    The table need not name a category or a fidelity that is `known`.
     """
     bounds = select_bounds(table)
     declared = declared_in(table)
     matches = {name: match_name(name, list(bounds)) for name in names}
-    if lacking := [name for name, match in matches.items() if match is None and name not in levels]:
+    if lacking := [name for name, match in matches.items() if match is None and name not in known]:
         raise UserError(f"{table.source} has no bounds for {quoted(lacking)}. It names {quoted(bounds)}. Add them.")
-    applied = {match for name, match in matches.items() if declared or name not in levels}
+    applied = {match for name, match in matches.items() if declared or name not in known}
     if idle := [name for name in bounds if name not in applied]:
         note("idle_bounds", source=table.source, names=idle)
     if declared:
         return torchshp.Space(
-            {
-                name: declared[match].as_kind() if match else torchshp.Category(levels[name])
-                for name, match in matches.items()
-            }
+            {name: declared[match].as_kind() if match else known[name] for name, match in matches.items()}
         )
-    return np.stack([[0, len(levels[name]) - 1] if name in levels else bounds[matches[name]] for name in names], -1)
+    return np.stack(
+        [[0, len(known[name].levels) - 1] if name in known else bounds[matches[name]] for name in names], -1
+    )

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 
+import torchshp
 from torchshp.alerts import listening, note_all
 from torchshp.findings.finding import Finding
 from torchshp.screening.derived import findings_on_inputs
@@ -64,8 +65,8 @@ def runs_in(
     runs = select_runs(table, results, inputs=inputs, outputs=outputs, ignore=ignore, bounds=bounds)
     categories = {str(name): column.cat for name, column in runs.x.select_dtypes("category").items()}
     if bounds is not None:
-        levels = {name: list(own.categories) for name, own in categories.items()}
-        return replace(runs, bounds=bounds_for(bounds, list(runs.x), levels))
+        known = {name: torchshp.Category(list(own.categories)) for name, own in categories.items()}
+        return replace(runs, bounds=bounds_for(bounds, list(runs.x), known))
     if not inputs:
         x = runs.x.copy()
         for name, own in categories.items():

@@ -94,7 +94,7 @@ def select_runs(
     for mark in (mark for mark in results.missing if not results.has_mark(mark, output_names)):
         note("idle_missing", mark=mark)
     categories = levels_of(made, input_names, bounds)
-    x = pd.DataFrame(input_values(made, input_names, categories), made.lines, input_names)
+    x = pd.DataFrame(input_values(made, input_names, categories, bounds), made.lines, input_names)
     is_level = (x.max() - x.min() <= numbers.ROUNDING * x.abs().max()).to_numpy()
     is_fixed = is_level & [not inputs and len(categories.get(name, ())) < 2 for name in x]
     fixed = {name: float(x[name].iloc[0]) for name in x.columns[is_fixed] if name not in categories}
@@ -108,7 +108,8 @@ def select_runs(
     lost = table.take(sorted(set(range(len(table))) - set(kept)))
     failed = pd.DataFrame({name: _lenient(lost, name, categories) for name in x}).dropna()
     leading = list(takewhile(lambda name: name not in output_names, table.columns))
-    named = {name: pd.Categorical.from_codes(x[name].astype(int), categories[name]) for name in x if name in categories}
+    codes = x[[name for name in x if name in categories]].fillna(-1).astype(int)
+    named = {name: pd.Categorical.from_codes(codes[name], categories[name]) for name in codes}
     return TableOfRuns(
         x=pd.DataFrame({name: named.get(name, x[name]) for name in x}, x.index),
         y=pd.DataFrame(y[kept], results.lines[kept], output_names),

@@ -52,7 +52,7 @@ def shared_weight(model: Any, folds: Sequence[Any]) -> Tensor:
 
 def _probes(traits: Traits) -> Tensor:
     """[..., m, d]. Each lies between two runs, and has the first one's value of any input that goes in steps."""
-    x, _, mask = traits.given
+    x, mask = traits.given.x, traits.wanted
     generator = torch.Generator().manual_seed(0)
     shares = torch.rand(2 * _PROBES, generator=generator, dtype=x.dtype).to(x.device)
     counted = (~mask).byte().argsort(dim=-1, stable=True).gather(-1, (shares * mask.sum(-1, keepdim=True)).long())

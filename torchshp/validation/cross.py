@@ -16,7 +16,7 @@ from torchshp.models.results.curves import CurvePrediction
 from torchshp.models.surrogate import Refittable
 from torchshp.models.traits import Traits
 from torchshp.numerics import memory
-from torchshp.validation import agreement, checks
+from torchshp.validation import agreement, borrowing, checks
 from torchshp.validation.curves import FieldValidation, scored
 from torchshp.validation.folds import HeldOutPrediction, plan
 from torchshp.validation.result import CrossValidation
@@ -66,8 +66,15 @@ def cross_validate(
         prediction = _held_out_curves(model, fold, removed, size, executor, device)
     else:
         fitted = _fitted_folds(model, removed, size, executor, device)
-        prediction = HeldOutPrediction(fitted, torch.stack([fold == each for each in range(len(removed))]))
-        known = [own + more for own, more in zip(known, agreement.of_folds(model, fitted), strict=True)]
+        held_out = torch.stack([fold == each for each in range(len(removed))])
+        prediction = HeldOutPrediction(fitted, held_out)
+        found = zip(
+            known,
+            agreement.of_folds(model, fitted),
+            borrowing.of_folds(model, fitted, held_out, prediction),
+            strict=True,
+        )
+        known = [list(chain(*each)) for each in found]
     remarks = _Remarks(model, [checks.of_neighbours] * is_singly + [checks.of_runs], known)
     return _result(model, prediction, fold, remarks, refitted=True)
 
@@ -78,9 +85,9 @@ def _result(
     traits = Traits(model)
     shared: dict[str, Any] = {"remarks": remarks, "refitted": refitted, "output_names": model.output_names}
     if traits.points:
-        mask = scored(model.y, model.mask)
+        mask = scored(model.y, traits.wanted)
         return FieldValidation(prediction, model.y, mask, fold, traits.points, **shared)
-    return CrossValidation(prediction, model.y, model.mask, fold, noise=checks.noise_of(traits), **shared)
+    return CrossValidation(prediction, model.y, traits.wanted, fold, noise=checks.noise_of(traits), **shared)
 
 
 def _fitted_folds(

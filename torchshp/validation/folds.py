@@ -14,7 +14,7 @@ from torchshp.findings.finding import Finding
 from torchshp.models.results.prediction import PointwisePrediction
 from torchshp.models.surrogate import Surrogate
 from torchshp.models.traits import Traits
-from torchshp.space import geometry
+from torchshp.space import geometry, replicates
 
 
 class Plan(NamedTuple):
@@ -26,7 +26,23 @@ class Plan(NamedTuple):
 
 
 def plan(model: Surrogate, folds: int | str | ArrayLike, groups: ArrayLike | None, seed: int) -> Plan:
-    """Members with the same runs get the same folds."""
+    """Members with the same runs get the same folds.
+
+    With a fidelity they are of its last level. A cheaper run leaves only with one of those at the same inputs.
+    """
+    traits = Traits(model)
+    found = _plan(model, folds, groups, seed)
+    if (column := traits.domain.fidelity) is None:
+        return found
+    x = model.x.clone()
+    x[..., column] = 0
+    place = replicates.sites_of(x.reshape(-1, *x.shape[-2:]), model.mask.reshape(-1, x.shape[-2]))
+    place = place.view(model.mask.shape).expand_as(found.removed)
+    gone = torch.zeros_like(place).scatter_add(-1, place, (found.removed & traits.wanted).long())
+    return found._replace(removed=gone.gather(-1, place) > 0)
+
+
+def _plan(model: Surrogate, folds: int | str | ArrayLike, groups: ArrayLike | None, seed: int) -> Plan:
     seed = data.require_count(seed, "seed", 0)
     method = "single_folds" if groups is None else "given_groups"
     if np.ndim(folds.cpu() if isinstance(folds, Tensor) else folds) > 0:
@@ -46,7 +62,7 @@ def plan(model: Surrogate, folds: int | str | ArrayLike, groups: ArrayLike | Non
 
 
 def of_geometry(traits: Traits, count: int, seed: int) -> list[geometry.Folds]:
-    x, _, mask = traits.given
+    x, mask = traits.given.x, traits.wanted
     designs = traits.domain.transform(x).detach().reshape(-1, *x.shape[-2:]).cpu().numpy()
     masks = mask.reshape(designs.shape[:2]).cpu().numpy()
     return geometry.folds_of_each(designs, masks, count, seed, list(traits.domain.stepped))
@@ -84,7 +100,9 @@ def _by_groups(model: Surrogate, wanted: int | None, groups: ArrayLike | None, s
     """[..., n]. Without `groups`, runs with equal inputs are one, and without `wanted` each group is a fold."""
     n = model.mask.shape[-1]
     labels = model.x.cpu().numpy() if groups is None else _codes(groups, model.mask.shape)
-    members = list(zip(labels.reshape(-1, n, labels.shape[-1]), model.mask.cpu().numpy().reshape(-1, n), strict=True))
+    members = list(
+        zip(labels.reshape(-1, n, labels.shape[-1]), Traits(model).wanted.cpu().numpy().reshape(-1, n), strict=True)
+    )
     group = [_number(rows[counts]) for rows, counts in members]
     count = min(wanted or n, _require_several(max(int(own.max(initial=-1)) + 1 for own in group)))
     fold = np.tile(np.arange(n) % count, (len(members), 1))  # A masked run is in no fit, so any fold can predict it.

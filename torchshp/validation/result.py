@@ -16,7 +16,7 @@ from torchshp.findings.finding import Finding
 from torchshp.findings.verdicts import VERDICTS, headline_of, reasons_of, verdict_of
 from torchshp.models.results.prediction import PointwisePrediction
 from torchshp.numerics.elementary import TINY
-from torchshp.validation import accuracy, agreement, scores
+from torchshp.validation import accuracy, agreement, borrowing, scores
 from torchshp.validation.scores import Scores
 
 SIGNIFICANCE = 0.01
@@ -128,7 +128,8 @@ class Validation:
         inside, central = (int((tail[counts] >= 1 - level).sum()) for level in (0.95, 0.5))
         scored = {"count": count, "rmse": float(rmse), "q2": float(q2)}
         if count < FEWEST_RUNS:
-            return [Finding("too_few_runs", scored | {"fewest": FEWEST_RUNS})]
+            helped = [each for each in remarks if each.code in borrowing.CODES]
+            return [Finding("too_few_runs", scored | {"fewest": FEWEST_RUNS}), *helped]
         findings = [
             Finding("accuracy" if self.refitted else "accuracy_without_refit", scored),
             Finding("coverage", {"inside": inside, "share": inside / count}),

@@ -36,6 +36,8 @@ def run(options: Namespace) -> None:
         options.noise is not None or options.limits or options.outliers or options.transform in ("log", "logit")
     ):
         raise UserError("--field takes none of --noise, --limits, --outliers and --transform. Leave those out.")
+    if options.field and options.related:
+        raise UserError("The points of a field are already fitted together. Leave out --related.")
     form = Format.of(options)
     table = read_table(options.runs, form, max_rows=MAX_RUNS)
     results = read_table(options.results, form, prefix="output", max_rows=MAX_RUNS) if options.results else None
@@ -95,12 +97,17 @@ def run(options: Namespace) -> None:
 
 
 def _fit(runs: TableOfRuns, options: Namespace) -> Any:
+    from torchshp.models.traits import Traits
+
     if options.field:
         return torchshp.emulate_field(runs.x, runs.y, bounds=runs.bounds, seed=options.seed)
+    if options.related and runs.y.shape[1] < 2:
+        raise UserError("--related needs two or more outputs. Name them with --output.")
     y = runs.y if runs.y.shape[1] > 1 else runs.y.iloc[:, 0]
-    chosen = {name: getattr(options, name) for name in ("noise", "transform", "limits", "outliers", "seed")}
+    chosen = {name: getattr(options, name) for name in ("noise", "transform", "limits", "outliers", "related", "seed")}
     model = torchshp.emulate(runs.x, y, mask=y.notna(), bounds=runs.bounds, **chosen)
     _say_scales(model, list(runs.y), options.transform)
+    say_some(Traits(model).remarks_on_sources())
     if options.noise is None and runs.y.groupby([runs.x[name].to_numpy() for name in runs.x]).nunique().max().max() > 1:
         say("Replicates disagree. If the simulator is stochastic, give --noise varying.")
     return model

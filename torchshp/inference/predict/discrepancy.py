@@ -41,6 +41,7 @@ class Discrepancy(Rows):
     inverse: Tensor  # [B, n, n]: L⁻¹, with zero rows and columns for runs that do not count
     variance: Tensor  # [B], before the runs are known
     axes: Axes | None = None  # With these, the runs were transformed, and new points will be.
+    kept: Tensor | None = None  # [B, n]: where each is among the model's, if those are more. −1 if any was dropped.
 
     @classmethod
     def of(cls, x: Tensor, mask: Tensor, variance: Tensor, column: int | None = None) -> Self:
@@ -55,15 +56,18 @@ class Discrepancy(Rows):
         width = (upper - lower).masked_fill(~is_used, torch.inf)
         unit = ((x - lower) / width).masked_fill(~mask[..., None], 0)
         most = _MOST_RUNS if column is None else _MOST_LEVELS
+        kept = None
         if x.shape[1] > most:
+            is_thinned = mask.sum(-1, keepdim=True) > most
             index, mask = farthest_points(unit, mask.to(x.dtype), most)
             unit = unit.take_along_dim(index[..., None], 1)
+            kept = index.masked_fill(is_thinned, -1)
         lengthscale = 0.5 * is_used.sum(-1, keepdim=True).clamp_min(1).to(x.dtype).sqrt()
         runs = unit / lengthscale
         pairs = mask[:, :, None] & mask[:, None]
         matrix = torch.where(pairs, _correlate(runs, runs), linalg.identity(runs.mT))
         inverse = linalg.invert_lower(linalg.cholesky(matrix, _JITTER)[0]) * pairs
-        return cls(lower, width, lengthscale, runs, inverse, variance)
+        return cls(lower, width, lengthscale, runs, inverse, variance, kept=kept)
 
     def _scaled(self, x: Tensor) -> Tensor:
         flat = x.flatten(1, -2) if self.axes is None else self.axes.transform(x.flatten(1, -2))
@@ -100,10 +104,11 @@ class Discrepancy(Rows):
 
     def held_out_variances(self, x: Tensor) -> Tensor:
         """[B, n], at each of the model's runs x, without that run."""
-        if x.shape[1] > self.runs.shape[1]:  # Among so many, one run's absence leaves no gap.
-            return self.variances(x)
         precision = self.inverse.square().sum(1)
-        return self.variances(x) + self._times_variance(torch.where(precision > 0, 1 / precision, 0))
+        gap = torch.where(precision > 0, 1 / precision, 0)
+        if self.kept is not None:  # Among so many runs that some were dropped, one's absence leaves no gap.
+            gap = torch.zeros_like(x[..., 0]).scatter_add(1, self.kept.clamp_min(0), gap * (self.kept >= 0))
+        return self.variances(x) + self._times_variance(gap)
 
     def effective_runs(self) -> Tensor:
         """[B]: the degrees of freedom of a smoother with a third of the lengthscale. Near runs count about once."""

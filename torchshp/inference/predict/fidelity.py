@@ -16,6 +16,7 @@ from torchshp.inference.predict.mixture import Mixture
 from torchshp.inference.predict.posterior import Posterior
 from torchshp.numerics import linalg
 from torchshp.numerics.elementary import TINY
+from torchshp.space import lacking
 
 UNSEEN_RANGE = 1e15
 
@@ -36,6 +37,10 @@ class LinkedEnsemble(Ensemble):
     centre: Tensor  # [b, 1, 1, d + 1], of the inputs and the cheap output
     width: Tensor
     guide: Ensemble | None = None  # What gives the cheap output, where `cheap` gives only its uncertainty
+    held: Tensor | None = None  # [b, 1, 1, d]: the value of any input that the cheap code lacks, and otherwise NaN
+
+    def _as_cheap(self, x: Tensor) -> Tensor:
+        return x if self.held is None else lacking.held(x, self.held, None)
 
     @property
     def _own(self) -> Ensemble:
@@ -45,18 +50,19 @@ class LinkedEnsemble(Ensemble):
         own = self._own.take(members)
         guide = self.guide and self.guide.take(members)
         scaling = self.centre[members], self.width[members]
-        return LinkedEnsemble(own.predictors, own.weight, own.df, self.cheap.take(members), *scaling, guide)
+        held = None if self.held is None else self.held[members]
+        return LinkedEnsemble(own.predictors, own.weight, own.df, self.cheap.take(members), *scaling, guide, held)
 
     def floats_per_point(self, differentiable: bool) -> int:
         return 2 * self._own.floats_per_point(differentiable) + self.cheap.floats_per_point(differentiable)
 
     def _link(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """δ's inputs, and the cheap emulator's variance [b, E, m]."""
-        moments = self.cheap.at(x.flatten(1, 2)).moments().unflatten(1, x.shape[1:3])
+        moments = self.cheap.at(self._as_cheap(x).flatten(1, 2)).moments().unflatten(1, x.shape[1:3])
         return self._points(x, moments[..., 0] if self.guide is None else None), moments[..., 1]
 
     def _points(self, x: Tensor, cheap: Tensor | None = None) -> Tensor:
-        cheap = (self.guide or self.cheap).mean(x.flatten(1, 2)) if cheap is None else cheap
+        cheap = (self.guide or self.cheap).mean(self._as_cheap(x).flatten(1, 2)) if cheap is None else cheap
         return (torch.cat([x, cheap.view(*x.shape[:3], 1)], -1) - self.centre) / self.width
 
     def _gain(self, points: Tensor) -> Tensor:
@@ -70,7 +76,8 @@ class LinkedEnsemble(Ensemble):
         second = None if x2 is None else self._link(x2)[0]
         left = self._gain(first)
         right = left if second is None else self._gain(second)
-        return first, second, left[..., None] * self.cheap.covariance(x1, x2) * right[..., None, :]
+        cheap = self.cheap.covariance(self._as_cheap(x1), None if x2 is None else self._as_cheap(x2))
+        return first, second, left[..., None] * cheap * right[..., None, :]
 
     def locations(self, x: Tensor) -> Tensor:
         return self._own.locations(self._points(x))
@@ -119,13 +126,21 @@ class LinkedPosterior(Posterior):
     """δ's posterior joined to the cheap emulator's. `centre` and `width`, [B, d + 1], scale δ's inputs."""
 
     _guide: Posterior | None = None
+    _held: Tensor | None = None
 
     def __init__(
-        self, own: Posterior, cheap: Posterior, centre: Tensor, width: Tensor, guide: Posterior | None = None
+        self,
+        own: Posterior,
+        cheap: Posterior,
+        centre: Tensor,
+        width: Tensor,
+        guide: Posterior | None = None,
+        held: Tensor | None = None,
     ) -> None:
         super().__init__(own.components, own.members)
         self._link = cheap, centre, width
         self._guide = guide
+        self._held = held
         self.floats = self.floats + cheap.floats
 
     @property
@@ -133,16 +148,20 @@ class LinkedPosterior(Posterior):
         return super().normal_layers + 1
 
     def select(self, choice: Tensor) -> "LinkedPosterior":
-        return LinkedPosterior(super().select(choice), *self._link, self._guide)
+        return LinkedPosterior(super().select(choice), *self._link, self._guide, self._held)
 
     def of_members(self, members: slice) -> "LinkedPosterior":
         cheap, centre, width = self._link
         link = cheap.of_members(members), centre[members], width[members]
-        return LinkedPosterior(super().of_members(members), *link, self._guide and self._guide.of_members(members))
+        guide = self._guide and self._guide.of_members(members)
+        return LinkedPosterior(
+            super().of_members(members), *link, guide, None if self._held is None else self._held[members]
+        )
 
     def factorise(self, members: slice) -> LinkedEnsemble:
         own = super().factorise(members)
         cheap, centre, width = self._link
         scaling = centre[members, None, None], width[members, None, None]
         guide = None if self._guide is None else self._guide.factorise(members)
-        return LinkedEnsemble(own.predictors, own.weight, own.df, cheap.factorise(members), *scaling, guide)
+        held = None if self._held is None else self._held[members, None]
+        return LinkedEnsemble(own.predictors, own.weight, own.df, cheap.factorise(members), *scaling, guide, held)

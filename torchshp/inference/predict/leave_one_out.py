@@ -98,7 +98,9 @@ def _with_twins(
     """The same where a run's twins leave with it, since a new point has been run at no level."""
     count, n, size = twins.shape
     inverse = factor.inverse_root(n)
-    whole = (inverse.mT @ inverse)[torch.arange(count, device=twins.device)[:, None, None, None], twins[..., None], twins[:, :, None]]
+    whole = (inverse.mT @ inverse)[
+        torch.arange(count, device=twins.device)[:, None, None, None], twins[..., None], twins[:, :, None]
+    ]
     whole = torch.where(is_twin[..., None] & is_twin[:, :, None], whole, linalg.identity(whole))
 
     def in_blocks(rows: Tensor) -> Tensor:

@@ -38,7 +38,9 @@ class Levels:
     def restored(self, mixture: Mixture, x: Tensor) -> Mixture:
         """A mixture at the points [B, m, d], with the alignment undone."""
         offset, gain = (_at_level(table, x, self.column) for table in (self.offset, self.gain))
-        return mixture._replace(location=offset + gain * mixture.location, square_scale=gain.square() * mixture.square_scale)
+        return mixture._replace(
+            location=offset + gain * mixture.location, square_scale=gain.square() * mixture.square_scale
+        )
 
     def around(self, inner: Ensemble, members: slice, noisy: bool) -> "LevelledEnsemble":
         is_alone = torch.zeros_like(inner.weight, dtype=torch.bool)
@@ -47,7 +49,9 @@ class Levels:
                 is_alone[predictor.member[:, None], predictor.slot] = True
         pooled = self.pooled and (self.pooled.with_noise if noisy else self.pooled).factorise(members)
         alignment = self.offset[members], self.gain[members]
-        return LevelledEnsemble(inner.predictors, inner.weight, inner.df, inner, pooled, is_alone, self.column, *alignment)
+        return LevelledEnsemble(
+            inner.predictors, inner.weight, inner.df, inner, pooled, is_alone, self.column, *alignment
+        )
 
 
 @dataclass

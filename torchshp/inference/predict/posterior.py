@@ -191,8 +191,9 @@ class Posterior:
 
     def _with(self, **changes: Any) -> "Posterior":
         """The same, but for some of the constructor's arguments."""
-        own = {name: getattr(self, name) for name in ("components", "members", "discrepancy", "output", "noisy", "levels")}
-        return Posterior(**own | {"noise": self._noise} | changes)
+        names = "components", "members", "discrepancy", "output", "noisy", "levels"
+        own: dict[str, Any] = {name: getattr(self, name) for name in names} | {"noise": self._noise}
+        return Posterior(**own | changes)
 
     @cached_property
     def _is_repeatable(self) -> Tensor:
@@ -235,7 +236,9 @@ class Posterior:
         components = [component.of_members(members) for component in self.components]
         terms = [term.take(members) for term in self.discrepancy]
         levels = None if self.levels is None else self.levels.of_members(members)
-        return Posterior(components, members.stop - members.start, terms, output, noise, noisy=self.noisy, levels=levels)
+        return Posterior(
+            components, members.stop - members.start, terms, output, noise, noisy=self.noisy, levels=levels
+        )
 
     def factorise(self, members: slice) -> Ensemble:
         """The predictors of some members."""

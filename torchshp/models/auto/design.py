@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchshp.inference.predict.discrepancy import Discrepancy
 from torchshp.models.runs import Runs
-from torchshp.models.runs.encoded import ordered_x
+from torchshp.models.runs.encoded import ordered_mask, ordered_x
 from torchshp.numerics.elementary import TINY
 from torchshp.space.encoding import span
 
@@ -29,11 +29,11 @@ class Design(NamedTuple):
     @classmethod
     def of(cls, runs: Runs) -> Self:
         if "design" not in runs.cache:
-            x, mask = ordered_x(runs), runs.flat(runs.merged.mask)
+            x, mask = ordered_x(runs), ordered_mask(runs)
             each = levels(x, mask)
             contrasts = sum(count - 1 for _, count in runs.domain.topology.categories)
             inputs = (each.isfinite().sum(-1) + contrasts).clamp_min(1)
-            size = mask.sum(-1).to(x.dtype)
+            size = runs.flat(runs.merged.mask).sum(-1).to(x.dtype)
             runs.cache["design"] = cls(size, each, inputs.to(x.dtype), gaps(x, mask), joint_variation(x, mask))
         return runs.cache["design"]
 

@@ -17,7 +17,9 @@ from torchshp.numerics.elementary import TINY
 from torchshp.numerics.scoring import normal_crps
 
 
-def weigh(z: Tensor, is_wanted: Tensor, policy: Policy, pooled: Tensor, alone: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def weigh(
+    z: Tensor, is_wanted: Tensor, policy: Policy, pooled: Tensor, alone: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The pooled models' share and the factor on their spreads, each [B], from held-out moments [B, n, 2] of z."""
     count = is_wanted.sum(-1, keepdim=True).to(z.dtype)
     mean, variance = pooled.unbind(-1)
@@ -39,3 +41,11 @@ def joined(parts: Sequence[Mixture], shares: Sequence[Tensor]) -> Mixture:
         weight, location, square_scale = (each.where(share > 0, 1) for each in part[:3])
         weighted.append(Mixture(share * weight, location, square_scale, part.df))
     return Mixture(*(torch.cat(field, 1) for field in zip(*weighted, strict=True)))
+
+
+def with_masked(mixture: Mixture, moments: Tensor, mask: Tensor) -> Mixture:
+    """With the `moments`, [B, n, 2], of a usual prediction for each run that is masked, and so in neither part."""
+    mean, variance = moments[:, None].unbind(-1)
+    location = mixture.location.where(mask[:, None], mean)
+    square_scale = mixture.square_scale.where(mask[:, None], variance * (1 - 2 / mixture.df))
+    return mixture._replace(location=location, square_scale=square_scale)

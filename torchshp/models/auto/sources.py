@@ -46,12 +46,12 @@ class Sources:
         """Having learnt how the sources line up, and the runs with their scales chosen."""
         raise NotImplementedError
 
-    def stacked(self, runs: Runs) -> Runs:
-        """The runs of every source, which have a `Fidelity`."""
+    def stacked(self, runs: Runs) -> tuple[Runs, Tensor]:
+        """The runs of every source, with a `Fidelity`, and where each of the given runs is among them, [..., n]."""
         raise NotImplementedError
 
     def wanted(self, runs: Runs) -> tuple[Runs, Tensor]:
-        """The wanted runs alone, and where each is among the runs, [..., k]."""
+        """The wanted runs alone, and likewise where each of the given runs is among them."""
         raise NotImplementedError
 
     def pooled_view(self, encoding: Encoding, runs: Runs) -> Encoding:
@@ -89,7 +89,7 @@ class CheaperLevels(Sources):
 
     def aligned(self, runs: Runs, policy: Policy) -> tuple[Self, Runs]:
         own = self.of(runs)
-        plain = own.stacked(runs.replace(response=runs.response.reopened()))
+        plain = own.stacked(runs.replace(response=runs.response.reopened()))[0]
         z = _asked(plain).to_working(plain.flat(plain.y))
         offset, gain = (runs.flat(each)[:, 0].clone() for each in (own.offset, own.gain))
         levels = plain.flat(lacking.by_level(plain.x, plain.mask, plain.domain))
@@ -100,30 +100,28 @@ class CheaperLevels(Sources):
             offset[:, level], gain[:, level] = line.offset.where(is_moved, 0), line.gain.where(is_moved, 1)
             z = torch.where(source, offset[:, level, None] + gain[:, level, None] * z, z)
         own = replace(own, offset=runs.shaped(offset[:, None]), gain=runs.shaped(gain[:, None]))
-        scaled = _with_scales(own.stacked(runs), policy)
+        scaled = _with_scales(own.stacked(runs)[0], policy)
         response = scaled.response
-        if response.transform == "auto" and response.code is not None:  # Only a straight line can be undone on its scale.
-            response = replace(response, code=response.code.masked_fill(own._is_moved[..., None, None], IDENTITY))
+        if response.transform == "auto" and response.code is not None:
+            # An alignment can be undone only on the scale that it was made on.
+            response = replace(response, code=response.code.masked_fill(own.is_any_moved[..., None, None], IDENTITY))
         return own, runs.replace(domain=scaled.domain, response=response)
 
     @property
-    def _is_moved(self) -> Tensor:
+    def is_any_moved(self) -> Tensor:
         return ((self.offset != 0) | (self.gain != 1)).flatten(-2).any(-1)
 
-    def stacked(self, runs: Runs) -> Runs:
+    def stacked(self, runs: Runs) -> tuple[Runs, Tensor]:
         x = lacking.held(runs.x, self.held, runs.domain.fidelity)
         levels = lacking.indicators(x, runs.domain.fidelity or 0, self.held.shape[-2])
         offset, gain = ((levels * each).sum(-1) for each in (self.offset, self.gain))
-        return _moved(runs.replace(x=x), offset, gain)
+        return _moved(runs.replace(x=x), offset, gain), _in_order(runs)
 
     def wanted(self, runs: Runs) -> tuple[Runs, Tensor]:
-        is_wanted = runs.mask & runs.domain.is_last_level(runs.x)
-        order = (~is_wanted).byte().argsort(dim=-1, stable=True)[..., : max(int(is_wanted.sum(-1).max()), 1)]
+        own, places = _gathered(runs, runs.mask & runs.domain.is_last_level(runs.x))
         columns = self._other_columns(runs)
-        x, grad = (None if t is None else t.take_along_dim(order[..., None], -2)[..., columns] for t in (runs.x, runs.grad))
-        noise = runs.noise.without_sites().map(lambda given: given.take_along_dim(order[..., None, :], -1))
-        rows = {"x": x, "y": runs.y.gather(-1, order), "mask": is_wanted.gather(-1, order), "grad": grad}
-        return runs.replace(**rows, noise=noise, domain=runs.domain.select(columns)), order
+        grad = None if own.grad is None else own.grad[..., columns]
+        return own.replace(x=own.x[..., columns], grad=grad, domain=runs.domain.select(columns)), places
 
     @staticmethod
     def _other_columns(runs: Runs) -> list[int]:
@@ -138,7 +136,7 @@ class CheaperLevels(Sources):
         return View.onto(encoding, self._other_columns(runs), torch.full_like(encoding.lower, torch.nan))
 
     def levels(self, runs: Runs, pooled: Posterior | None) -> Levels | None:
-        if pooled is None and not self._is_moved.any():
+        if pooled is None and not self.is_any_moved.any():
             return None
         offset, gain = (runs.flat(each)[:, 0] for each in (self.offset, self.gain))
         return Levels(runs.domain.fidelity or 0, -offset / gain, 1 / gain, pooled)
@@ -147,13 +145,18 @@ class CheaperLevels(Sources):
         """Of the first member."""
         kind: Any = runs.domain.kinds[runs.domain.fidelity or 0]
         counts = runs.flat(lacking.by_level(runs.x, runs.mask, runs.domain))[0].sum(-1).tolist()
-        lines = [", ".join(f"{count} at {level}" for count, level in zip(counts, kind.levels, strict=True))]
-        lines[0] = f"The runs{runs.name_member(0)} are {lines[0]}. The pooled models have {share.flatten()[0]:.0%} of the weight."
+        tally = ", ".join(f"{count} at {level}" for count, level in zip(counts, kind.levels, strict=True))
+        weight = share.flatten()[0]
+        lines = [f"The runs{runs.name_member(0)} are {tally}. The pooled models have {weight:.0%} of the weight."]
         for level, held, gain in zip(kind.levels, runs.flat(self.held)[0], runs.flat(self.gain)[0, 0], strict=True):
             if names := [name for name, value in zip(runs.domain.labels, held, strict=True) if value.isfinite()]:
-                lines.append(f"Assumed: the level {level} does not depend on {', '.join(names)}, which it never varies.")
+                lines.append(
+                    f"Assumed: the level {level} does not depend on {', '.join(names)}, which it never varies."
+                )
             if gain != 1:
-                lines.append(f"The level {level} is far from the last, and was aligned with it by a factor of {gain:.3g}.")
+                lines.append(
+                    f"The level {level} is far from the last, and was aligned with it by a factor of {gain:.3g}."
+                )
         return ["\n".join(lines)]
 
 
@@ -201,11 +204,10 @@ class RelatedOutputs(Sources):
         own = replace(self, choice=runs.shaped(choice), line=runs.shaped(torch.stack(line[:2], -1)[:, None]))
         if runs.response.transform != "auto" or not (is_alike := line.explained > _ALIKE).any():
             return own, alone
-        pooled = _with_scales(own.stacked(alone.replace(response=runs.response)), policy)
+        pooled = _with_scales(own.stacked(alone.replace(response=runs.response))[0], policy)
         return own, alone.replace(response=_either(runs.shaped(is_alike), pooled.response, alone.response))
 
-    def stacked(self, runs: Runs) -> Runs:
-        """The wanted runs come first."""
+    def stacked(self, runs: Runs) -> tuple[Runs, Tensor]:
         source, variances = (each.masked_fill(~self.choice, 0).sum(-2) for each in (self.others, self.variances))
         noise = KnownNoise(given=variances[..., None, :]) if runs.noise.is_known else runs.noise.without_sites()
         other = _moved(runs.replace(y=source, mask=source.isfinite(), noise=noise), *self.line.unbind(-1))
@@ -217,10 +219,11 @@ class RelatedOutputs(Sources):
         kinds = {**domain.kinds, runs.inputs: Fidelity(["other", "own"])}
         domain = replace(domain, kinds=kinds, names=domain.names and (*domain.names, "(output)"))
         rows = {name: torch.cat([getattr(runs, name), getattr(other, name)], -1) for name in ("y", "mask")}
-        return runs.replace(x=x, **rows, noise=noise, domain=domain)
+        stacked, places = _gathered(runs.replace(x=x, **rows, noise=noise, domain=domain), rows["mask"])
+        return stacked, places[..., : runs.mask.shape[-1]]
 
     def wanted(self, runs: Runs) -> tuple[Runs, Tensor]:
-        return runs, torch.arange(runs.mask.shape[-1], device=runs.x.device).expand(runs.mask.shape)
+        return runs, _in_order(runs)
 
     def pooled_view(self, encoding: Encoding, runs: Runs) -> Encoding:
         held = torch.full_like(encoding.lower, torch.nan)
@@ -232,8 +235,13 @@ class RelatedOutputs(Sources):
         if runs.batch_shape[-1:] != (count,):
             return []
         names = runs.response.names or [f"output {j}" for j in range(count)]
-        rows = zip(names, runs.flat(self.choice).byte().argmax(1)[:, 0].tolist(), share.flatten().tolist(), strict=False)
-        lines = [f"{name} gives {weight:.0%} of its weight to models that borrow from {names[j]}." for name, j, weight in rows]
+        rows = zip(
+            names, runs.flat(self.choice).byte().argmax(1)[:, 0].tolist(), share.flatten().tolist(), strict=False
+        )
+        lines = [
+            f"{name} gives {weight:.0%} of its weight to models that borrow from {names[j]}."
+            for name, j, weight in rows
+        ]
         return ["\n".join(lines)]
 
     def changed(self, old: Runs, new: Runs, mask: Tensor | None = None) -> Self:
@@ -247,7 +255,9 @@ class RelatedOutputs(Sources):
         if new.batch_shape[-1:] == own.others.shape[-2:-1]:  # Otherwise it has been parted from the other outputs.
             whole = self.of(new)
             others, variances = whole.others[..., added], whole.variances[..., added]
-        return replace(own, others=torch.cat([own.others, others], -1), variances=torch.cat([own.variances, variances], -1))
+        return replace(
+            own, others=torch.cat([own.others, others], -1), variances=torch.cat([own.variances, variances], -1)
+        )
 
 
 KINDS: dict[str, type[Sources]] = {each.kind: each for each in (CheaperLevels, RelatedOutputs)}
@@ -255,7 +265,11 @@ KINDS: dict[str, type[Sources]] = {each.kind: each for each in (CheaperLevels, R
 
 def advice_on_related(runs: Runs) -> list[str]:
     """A sentence, if one output of a shared design has far fewer runs than another."""
-    if not runs.batch_shape or runs.grad is not None or not (runs.x.nan_to_num() == runs.x.nan_to_num()[..., :1, :, :]).all():
+    if (
+        not runs.batch_shape
+        or runs.grad is not None
+        or not (runs.x.nan_to_num() == runs.x.nan_to_num()[..., :1, :, :]).all()
+    ):
         return []
     counts = runs.mask.sum(-1).reshape(-1, runs.batch_shape[-1])[0]
     if counts.min() > _FAR_FEWER * counts.max():
@@ -263,6 +277,19 @@ def advice_on_related(runs: Runs) -> list[str]:
     names = runs.response.names or [f"output {j}" for j in range(len(counts))]
     scarce, plentiful = (f"{names[int(j)]} has {int(counts[j])}" for j in (counts.argmin(), counts.argmax()))
     return [message("scarce_output", f"Of the runs, {scarce}, and {plentiful}.")]
+
+
+def _in_order(runs: Runs) -> Tensor:
+    return torch.arange(runs.mask.shape[-1], device=runs.x.device).expand(runs.mask.shape)
+
+
+def _gathered(runs: Runs, is_kept: Tensor) -> tuple[Runs, Tensor]:
+    """Only the runs that are marked, since a masked one costs as much, and where each went. Any other's place is 0."""
+    order = (~is_kept).byte().argsort(dim=-1, stable=True)[..., : max(int(is_kept.sum(-1).max()), 1)]
+    x, grad = (None if each is None else each.take_along_dim(order[..., None], -2) for each in (runs.x, runs.grad))
+    noise = runs.noise.without_sites().map(lambda given: given.take_along_dim(order[..., None, :], -1))
+    kept = runs.replace(x=x, y=runs.y.gather(-1, order), mask=is_kept.gather(-1, order), grad=grad, noise=noise)
+    return kept, (is_kept.cumsum(-1) - 1) * is_kept
 
 
 def _asked(runs: Runs) -> OutputScale:
@@ -276,7 +303,7 @@ def _with_scales(runs: Runs, policy: Policy) -> Runs:
 
 
 def _moved(runs: Runs, offset: Tensor, gain: Tensor) -> Runs:
-    """With offset + gain × each output on the asked scale. A run that the output's own scale cannot then take is lost."""
+    """With offset + gain × each output on the asked scale, less any run that its own scale cannot then take."""
     scale, old = _asked(runs), runs.flat(runs.y)
     offset, gain = (runs.flat(each.expand_as(runs.y)) for each in (offset, gain))
     y = torch.where((offset == 0) & (gain == 1), old, scale.to_output(offset + gain * scale.to_working(old)))

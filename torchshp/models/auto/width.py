@@ -9,7 +9,7 @@ from torchshp.inference.predict.discrepancy import Discrepancy
 from torchshp.models.auto.design import Design, step
 from torchshp.models.auto.policy import Policy
 from torchshp.models.runs import Runs
-from torchshp.models.runs.encoded import ordered_x, output_variance
+from torchshp.models.runs.encoded import ordered_mask, ordered_x, output_variance
 
 _NEGLIGIBLE = 1e-3  # A share of the outputs' variance that is not worth the time that its term takes
 
@@ -40,7 +40,7 @@ def discrepancy_shares(design: Design, policy: Policy) -> Tensor:
 
 def discrepancy(runs: Runs, shares: Tensor) -> list[Discrepancy]:
     """The terms that any member has a share in."""
-    x, mask, variance = ordered_x(runs), runs.flat(runs.merged.mask), output_variance(runs)
+    x, mask, variance = ordered_x(runs), ordered_mask(runs), output_variance(runs)
     columns = zip([None, *range(runs.inputs)], shares.unbind(-1), strict=True)
     terms = [Discrepancy.of(x, mask, variance * share, column) for column, share in columns if share.any()]
     for term in terms:

@@ -38,7 +38,9 @@ def mean_of(values: Tensor, mask: Tensor) -> Tensor:
     return values.masked_fill(~mask, 0).sum(-1, keepdim=True) / mask.sum(-1, keepdim=True).clamp_min(1)
 
 
-def line_between(runs: Runs, source: Tensor, of_source: Tensor, target: Tensor, of_target: Tensor, policy: Policy) -> Line:
+def line_between(
+    runs: Runs, source: Tensor, of_source: Tensor, target: Tensor, of_target: Tensor, policy: Policy
+) -> Line:
     """From values [B, n] at the runs' inputs, and marks of those that each has.
 
     The gain makes their spreads equal at the target's runs, as one kernel needs. Regression would shrink it.

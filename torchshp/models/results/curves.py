@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.data import ArrayLike
+from torchshp.models.results import coupling
 from torchshp.models.results.prediction import PointwisePrediction, Prediction
 from torchshp.numerics import memory
 from torchshp.numerics.elementary import TINY, Random
@@ -60,8 +61,9 @@ class FieldPrediction(CurvePrediction):
         variance: [..., m, k], with that of what the components leave out.
     """
 
-    def __init__(self, scores: Prediction, centre: Tensor, loadings: Tensor, residuals: Tensor) -> None:
+    def __init__(self, scores: Prediction, centre: Tensor, loadings: Tensor, residuals: Tensor, errors: Tensor) -> None:
         self._scores = scores
+        self._coupling = errors
         self._centre = centre[..., None, :]
         self._loadings = loadings
         self._residuals = residuals
@@ -69,25 +71,38 @@ class FieldPrediction(CurvePrediction):
         memory.require(3 * self._size, centre.device, "The field's prediction", "Ask for fewer points at a time.")
         self.mean = self._centre + scores.mean.mT @ loadings
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        independent = state["_residuals"][..., :1].new_zeros(
+            *state["_residuals"].shape[:-1], state["_loadings"].shape[-2]
+        )
+        vars(self).update({"_coupling": independent} | state)  # An older pickle has none.
+
     @cached_property
     def variance(self) -> Tensor:  # type: ignore[override]
-        left_out = torch.linalg.vector_norm(self._residuals, dim=-2, keepdim=True).square()
-        return self._scores.variance.mT @ self._loadings.square() + left_out
+        return coupling.Spread.of(self._loadings, self._residuals, self._coupling).variance(self._std)
+
+    @property
+    def _std(self) -> Tensor:
+        """[..., m, r], of the scores."""
+        return self._scores.variance.mT.clamp_min(TINY).sqrt()
 
     def covariance(self) -> Tensor:
         """[..., m, k, k]: along the field, at each of the new points on its own."""
         size = self._size * self.mean.shape[-1]
-        memory.require(2 * size, self.mean.device, "The covariance along the field", "Use `sample` instead.")
-        scaled = self._scores.variance.mT[..., None] * self._loadings[..., None, :, :]
-        return self._loadings.mT[..., None, :, :] @ scaled + (self._residuals.mT @ self._residuals)[..., None, :, :]
+        memory.require(4 * size, self.mean.device, "The covariance along the field", "Use `sample` instead.")
+        scaled = self._std[..., None] * self._loadings[..., None, :, :]
+        between = scaled.mT @ (self._coupling.mT @ self._residuals)[..., None, :, :]
+        of_scores = scaled.mT @ coupling.correlation(self._coupling)[..., None, :, :] @ scaled
+        return of_scores + between + between.mT + (self._residuals.mT @ self._residuals)[..., None, :, :]
 
     def sample(self, count: int, *, seed: int = 0) -> Tensor:
         """[count, ..., m, k] whole curves, joint over the new points."""
         size = data.require_count(count, "count") * self._size
         memory.require(3 * size, self.mean.device, "The sample", "Draw fewer at a time.")
-        scores = self._scores.sample(count, seed=seed).mT
-        left_out = Random(seed, _STREAM, scores.device).normal(*scores.shape[:-1], self._residuals.shape[-2])
-        return self._centre + _combine(scores, self._loadings) + _combine(left_out, self._residuals)
+        white = (self._scores.sample(count, seed=seed) - self._scores.mean).mT / self._std
+        others = Random(seed, _STREAM, white.device).normal(*white.shape[:-1], self._residuals.shape[-2])
+        errors, left_out = coupling.coupled(white, others, self._coupling)
+        return self.mean + _combine(errors * self._std, self._loadings) + _combine(left_out, self._residuals)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "variance"}

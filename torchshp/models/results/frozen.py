@@ -1,10 +1,13 @@
 """A fitted model as a plain module, for export and for `torch.func`."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchshp.inference.predict import frozen
 from torchshp.inference.predict.posterior import Posterior
+from torchshp.models.results import coupling
 from torchshp.models.runs import Runs
 from torchshp.numerics import jit, memory
 from torchshp.numerics.batch import Folding
@@ -76,17 +79,33 @@ class FrozenField(torch.nn.Module):
     centre: Tensor
     loadings: Tensor
     left_out: Tensor
+    pairs: Tensor
+    linear: Tensor
 
-    def __init__(self, scores: FrozenEmulator, centre: Tensor, loadings: Tensor, residuals: Tensor) -> None:
+    def __init__(
+        self, scores: FrozenEmulator, centre: Tensor, loadings: Tensor, residuals: Tensor, errors: Tensor
+    ) -> None:
         super().__init__()
         self.scores = scores
         self.register_buffer("centre", centre[..., None, :].clone())
-        self.register_buffer("loadings", loadings.clone())
-        self.register_buffer("left_out", residuals.square().sum(-2, keepdim=True))
+        for name, tensor in coupling.Spread.of(loadings, residuals, errors)._asdict().items():
+            self.register_buffer(name, tensor.clone())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "pairs" not in self._buffers:  # An older pickle's errors are independent.
+            self.register_buffer("pairs", torch.ones_like(self.loadings[..., 0]).diag_embed())
+            self.register_buffer("linear", torch.zeros_like(self.loadings))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        state_dict.setdefault(prefix + "pairs", torch.ones_like(self.loadings[..., 0]).diag_embed())
+        state_dict.setdefault(prefix + "linear", torch.zeros_like(self.loadings))
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = self.scores.moments(self.scores.points(x)[..., None, :, :])
-        return self.centre + mean.mT @ self.loadings, _root(variance.mT @ self.loadings.square() + self.left_out)
+        spread = coupling.Spread(self.loadings, self.pairs, self.linear, self.left_out)
+        return self.centre + mean.mT @ self.loadings, _root(spread.variance(_root(variance.mT)))
 
 
 def _root(variance: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchshp.inference.problem.observations import Observations, observe, without_repeats
 from torchshp.models.runs.prepared import Runs, TooFewRunsError
+from torchshp.space import replicates
 from torchshp.space.encoding import Encoding
 from torchshp.trends import Trend
 
@@ -59,6 +60,16 @@ def output_variance(runs: Runs) -> Tensor:
 def ordered_x(runs: Runs) -> Tensor:
     """[B, s, d]: the sites on their own scales, and zero for a category, which has no gaps and no outside."""
     return runs.flat(runs.domain.transform(runs.merged.x).masked_fill(runs.domain.is_category, 0))
+
+
+def ordered_mask(runs: Runs) -> Tensor:
+    """[B, s]: the sites that count. Those that differ only in their fidelity are one place, and not a cluster."""
+    mask = runs.flat(runs.merged.mask)
+    if (column := runs.domain.fidelity) is None:
+        return mask
+    x = runs.flat(runs.merged.x).index_fill(-1, mask.new_tensor(column, dtype=torch.long), 0)
+    first, is_place = replicates.first_runs(replicates.sites_of(x, mask))
+    return mask & (torch.zeros_like(mask, dtype=torch.long).scatter_add(1, first, is_place.long()) > 0)
 
 
 def encode(runs: Runs, trend: Trend) -> Encoded:

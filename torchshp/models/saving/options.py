@@ -12,7 +12,15 @@ from torchshp.models.auto.policy import Policy
 from torchshp.models.estimator import Estimator
 from torchshp.space import kinds
 
-_KINDS = (kinds.Real, kinds.Integer, kinds.Discrete, kinds.Periodic, kinds.Category, kinds.SampledCategory, kinds.Fidelity)
+_KINDS = (
+    kinds.Real,
+    kinds.Integer,
+    kinds.Discrete,
+    kinds.Periodic,
+    kinds.Category,
+    kinds.SampledCategory,
+    kinds.Fidelity,
+)
 _RECORDS: dict[str, type] = {kind.__name__: kind for kind in (*families.FAMILIES, Estimator, Policy, *_KINDS)}
 _KERNELS = {"RBFKernel": (), "MaternKernel": ("nu",), "RQKernel": (), "PiecewisePolynomialKernel": ("q",)}
 
