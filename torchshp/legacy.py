@@ -134,7 +134,7 @@ def with_output_names(description: dict[str, Any], tensors: dict[str, Any]) -> d
     def named(part: dict[str, Any], prefix: str) -> dict[str, Any]:
         if isinstance(inner := part.get("models"), list):
             return part | {"models": [named(each, f"{prefix}{i}.") for i, each in enumerate(inner)]}
-        if isinstance(inner, dict):
+        if isinstance(inner, dict) and "cheap" in inner:
             return part | {"models": inner | {"cheap": named(inner["cheap"], f"{prefix}cheap.")}}
         shape = tensors[f"{prefix}runs.y"].shape[:-1] if "frozen" in part else None
         return part | {"output_names": names} if shape is not None and (shape or (1,)) == (len(names),) else part

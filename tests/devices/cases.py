@@ -92,6 +92,12 @@ def fitted(model, g):
     return model.predict(g.new), model.log_marginal_likelihood()
 
 
+def refitted(model):
+    model = model.subset()
+    model.fit()
+    return model
+
+
 def loop(g, **options):
     simulator = lambda x: currin(x).masked_fill(x[:, 0] > 0.9, torch.nan)  # noqa: E731
     campaign = design.AdaptiveDesign(simulator, g.box, initial=7, model=GPModel, **options)
@@ -163,6 +169,13 @@ _SAMPLERS = "boundary_weighted", "latin_hypercube", "maximin_latin_hypercube", "
 CASES = {
     "sample_prior": lambda g: torchshp.sample_prior(g.x, lengthscale=0.3),
     "analysis.calibrate": calibrated,
+    "joint error": lambda g: [
+        analysis.calibrate(g.model(kind), None, y, parameters=[0, 1], num_draws=60, **options).parameters
+        for kind, y, options in (
+            ("coupled", g.model("coupled").y[0], {"noise_covariance": torch.eye(5) / 50}),
+            ("related", g.model("related").y[:, 0], {"noise_std": 0.1, "joint": True}),
+        )
+    ],
     "analysis.failure_probability": lambda g: analysis.failure_probability(g.model(), 11.5, **QUICK).probability.value,
     "analysis.history_match": lambda g: [
         analysis.history_match(g.model(), g.new[:, 1:], g.truth, parameters=[0], noise_std=2.0, **QUICK),
@@ -175,9 +188,10 @@ CASES = {
     "analysis.sobol": lambda g: [
         analysis.sobol(g.model(kind), second_order=True, **QUICK) for kind in ("kinds", "field")
     ],
+    "design.nested": lambda g: design.nested([6, 4, 3], g.model("levels").space).to(g.device),
     "design.suggest": lambda g: [
         design.suggest(g.model(kind), X[20:].to(g.device), 2, criterion=criterion, num_draws=2)
-        for kind, criterion in (("shp", "alc"), ("varying", "alc"), ("field", "alc"), ("gp", "alm"))
+        for kind, criterion in (("shp", "alc"), ("varying", "alc"), ("field", "alc"), ("gp", "alm"), ("related", "alc"))
     ],
     "design.AdaptiveDesign": lambda g: [loop(g), loop(g, criterion=analysis.Reliability(11.5, **QUICK))],
     "studies.taylor_baseline": lambda g: studies.taylor_baseline(g.x, g.y, currin.gradient(g.x), g.new),
@@ -211,6 +225,7 @@ FITS = {
         fitted(g.model("varying").subset(), g),
     ],
     "emulate": lambda g: torchshp.emulate(g.x[:9], g.y[:9], outliers=True).predict(g.new),
+    "pooling": lambda g: [refitted(g.model(kind)).predict(g.new) for kind in ("levels", "related")],
     "emulate_field": lambda g: torchshp.emulate_field(g.x[:7], g.y[:7, None] * g.new[:, 0]).predict(g.new),
 }
 PLOTS = {
@@ -277,9 +292,9 @@ def test_a_moved_model_agrees_with_the_cpu(kind, tmp_path):
         assert model.summary()
         if kind not in ("vecchia", "calibrated"):
             results.append(_saved(kind).freeze().to(g.device)(model.bounds))
-        if kind != "field":
+        if kind not in ("field", "coupled"):
             results += [model.volatility(new), model.draws(2).moments(new)]
-        if kind not in ("vecchia", "calibrated", "field", "two-fidelities"):
+        if kind not in ("vecchia", "calibrated", "field", "coupled", "two-fidelities"):
             results.append(model.predict_gradient(new))
         return results
 

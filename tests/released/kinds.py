@@ -91,8 +91,25 @@ def _learnt():
     return torchshp.emulate(x, {"rise": y - 2, "fall": -y})
 
 
+def _levels():
+    """Its third input is a fidelity, whose first level is in other units."""
+    kinds = torchshp.Real(0, 1), torchshp.Real(0, 1), torchshp.Fidelity(["rough", "fair", "fine"], cost=[1, 3, 9])
+    x = torch.cat([X[:24], torch.tensor([0] * 13 + [1] * 5 + [2] * 6)[:, None]], -1)
+    y = (x[:, 0] - 0.4).abs() + (3 * x[:, 1]).sin() + 0.1 * x[:, 2] * x[:, 0]
+    return torchshp.emulate(
+        x, y.where(x[:, 2] > 0, 9 - 5 * y), bounds=torchshp.Space(dict(zip("xyz", kinds, strict=True)))
+    )
+
+
+def _related():
+    y = (FEW[:, 0] - 0.4).abs() + (3 * FEW[:, 1]).sin()
+    mask = torch.arange(14) < torch.tensor([[14], [7]])
+    return torchshp.emulate(FEW, torch.stack([y, FEW[:, 0] - 3 * y]), mask=mask, related=True)
+
+
 def points_for(model):
-    return [[*point, level][: model.x.shape[-1]] for point, level in zip(NEW, (0, 2, 3), strict=True)]
+    levels = (0, 2, 1) if isinstance(model.space.get("z"), torchshp.Fidelity) else (0, 2, 3)
+    return [[*point, level][: model.x.shape[-1]] for point, level in zip(NEW, levels, strict=True)]
 
 
 LATER_KINDS = {
@@ -110,6 +127,11 @@ LATER_KINDS = {
     "format-4": {
         "learnt": _learnt,
         "linear": lambda: SHPModel(FEW, Y, kernel="radial_matern52", latent_kernel="linear", num_draws=8),
+    },
+    "format-5": {
+        "levels": _levels,
+        "related": _related,
+        "coupled": lambda: torchshp.emulate_field(FEW, (FEW[:, :1] + FEW[:, 1:] * torch.arange(5) - 1).abs()),
     },
 }
 

@@ -39,7 +39,7 @@ def accepts_the_same_calls(old, new):
     return new[: len(positional)] == positional and all(entry in new for entry in old) and optional
 
 
-@pytest.mark.parametrize("version", ["format-1", "format-3", "format-4"])
+@pytest.mark.parametrize("version", ["format-1", "format-3", "format-4", "format-5"])
 def test_every_released_name_takes_the_same_calls(version):
     old, new = recorded("names.json", version), interface.python_names()
     assert sorted(set(old) - set(new)) == []
@@ -48,7 +48,7 @@ def test_every_released_name_takes_the_same_calls(version):
     assert [name for name in old if old[name] and not accepts_the_same_calls(old[name], new[name] or [])] == []
 
 
-@pytest.mark.parametrize("version", ["format-1", "format-3", "format-4"])
+@pytest.mark.parametrize("version", ["format-1", "format-3", "format-4", "format-5"])
 def test_every_released_flag_takes_the_same_choices(version):
     new = interface.command_flags()
     for command, flags in recorded("flags.json", version).items():
@@ -147,3 +147,10 @@ def test_a_released_file_of_a_loop_is_resumed(tmp_path):
     ]
     assert list(resumed.failures) == [(1,)]
     assert resumed.run(11).x[:10].equal(loop(path).x[:10])
+
+
+@pytest.mark.parametrize("name", ["curve-calibration", "joint-calibration"])
+def test_a_released_pickle_of_a_calibration_predicts_as_it_did(name):
+    kept = pickle.loads((FIXTURES.with_name("format-4") / f"{name}.pickle").read_bytes())
+    expected = torch.tensor(recorded("kept.json", "format-4")[name], dtype=torch.float64)
+    torch.testing.assert_close(kept.predict([[0.4]]).value, expected, rtol=1e-3, atol=1e-3)

@@ -58,9 +58,15 @@ class Model(Movable):
         """Part of the batch as a model of its own, which predicts just as it does here.
 
         Args:
-            key: An output's name, a position along the batch's last dimension, or a tuple of positions that indexes
-                the batch.
+            key: An output's name, a position along the batch's last dimension, a list of those, or a tuple of
+                positions that indexes the batch.
         """
+        if isinstance(key, list) and key and not any(isinstance(each, tuple | list) for each in key):
+            return self._of_members(torch.stack([self._members_at(each) for each in key], -1))
+        chosen = self._members_at(key)
+        return self if chosen.shape == self.batch_shape else self._of_members(chosen)
+
+    def _members_at(self, key: Any) -> Tensor:
         members = self.runs.shaped(torch.arange(self.runs.members, device=self.x.device))
         names = self.output_names or ()
         if isinstance(key, str) and names == (key,):
@@ -70,13 +76,12 @@ class Model(Movable):
         try:
             if not all(is_whole(each) or each in (..., slice(None)) for each in index):
                 raise IndexError(key)
-            chosen = (members if self.batch_shape or isinstance(key, tuple) else members[None])[index]
+            return (members if self.batch_shape or isinstance(key, tuple) else members[None])[index]
         except IndexError:
             named = f"one of {list(names)} or " * bool(names)
             raise ValueError(
                 f"The model has no output or member {key!r}. Give {named}a position in {list(self.batch_shape)}."
             ) from None
-        return self if chosen.shape == self.batch_shape else self._of_members(chosen)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model and its runs to one safetensors file, atomically. `torchshp.load` reads it."""

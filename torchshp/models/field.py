@@ -112,9 +112,7 @@ class FieldModel(Model):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if self.is_fitted and "coupling" not in self._buffers:
-            self.register_buffer(
-                "coupling", self.residuals.new_zeros(*self.residuals.shape[:-1], self.loadings.shape[-2])
-            )
+            self.register_buffer("coupling", coupling.independent(self.loadings, self.residuals))
 
     @property
     def is_fitted(self) -> bool:
@@ -187,8 +185,7 @@ class FieldModel(Model):
         self.components = model
         for name in _TENSORS:
             self.register_buffer(name, tensors[name])
-        independent = self.residuals.new_zeros(*self.residuals.shape[:-1], self.loadings.shape[-2])
-        self.register_buffer("coupling", tensors.get("coupling", independent))
+        self.register_buffer("coupling", tensors.get("coupling", coupling.independent(self.loadings, self.residuals)))
         # The first component speaks for the field's inputs, and for whether it varies.
         domain = model.runs.domain.map(lambda tensor: tensor[..., 0, :, :])
         domain = replace(domain, is_of_runs=self.runs.domain.is_of_runs)

@@ -106,7 +106,9 @@ def _declare(where: str, kind: str, listing: str, lower: float, upper: float, de
     if kind in _LISTED:
         return _with_levels(where, kind, levels, decimal)
     if levels:
-        raise UserError(f"{where}: the kind {kind} has no levels. Correct the kind, or remove them.")
+        raise UserError(
+            f"{where}: only a discrete input or a category, such as a fidelity, has levels. Correct the kind."
+        )
     if np.isnan([lower, upper]).any():
         raise UserError(f"{where}: the kind {kind} needs a lower and an upper bound. Fill them in.")
     if kind == "log" and lower <= 0:

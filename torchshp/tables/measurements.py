@@ -63,7 +63,7 @@ def _points_in(table: Table, points: Sequence[str]) -> Sequence[str]:
     places = numbers.parse(points, ".")
     if np.isfinite(places).all() and not np.allclose(table.lenient(name), places, rtol=1e-4, atol=0):
         raise UserError(
-            f'{table.source}, column "{name}" differs from the model\'s points, {quoted(points)}. Interpolate the curve '
+            f'{table.source}, column "{name}" differs from the model\'s points, {quoted(points)}. Interpolate it '
             "to those, or remove that column if the rows are in their order."
         )
     return points

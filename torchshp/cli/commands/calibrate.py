@@ -20,9 +20,10 @@ from torchshp.tables.table import read_table
 def run(options: Namespace) -> None:
     record = Record.load(options.model)
     form = Format.of(options)
-    if record.traits.points and len(record.outputs) > 1:
-        raise UserError(f"{options.model} holds several fields. Calibrate each from Python.")
-    measured = measurements.read(options.measured, form, record.inputs, record.traits.points or record.outputs)
+    if len(record.model.batch_shape) > (0 if record.traits.points else 1):
+        raise UserError(f"{options.model} holds a batch of several simulators. Calibrate it from Python.")
+    points = [str(point) for point in record.traits.points or ()]
+    measured = measurements.read(options.measured, form, record.inputs, points or record.outputs)
     table = measured.table
     known = {name: column for name in record.inputs if (column := table.match(name)) and name != record.fidelity}
     parameters = [name for name in record.inputs if name not in known and name != record.fidelity]
@@ -63,15 +64,15 @@ def run(options: Namespace) -> None:
 
 def _model_and_values(record: Record, measured: measurements.Measured) -> tuple[Any, np.ndarray]:
     """The model of what was measured, and the measurements as `calibrate` takes them."""
-    if points := record.traits.points:
+    if points := [str(point) for point in record.traits.points or ()]:
         say_some(record.distrust([0]))
-        return record.only(0).model, measured.frame().reindex(columns=points).to_numpy()
+        return record.model, measured.frame().reindex(columns=points).to_numpy()
     members = [record.outputs.index(name) for name in measured.columns]
     say_some(record.distrust(members))
     y = measured.table.complete(list(measured.columns.values())).T
     if len(members) == 1:
         return record.only(members[0]).model, y[0]
-    return record.model.select(np.unravel_index(members, record.model.batch_shape)), y
+    return record.model.select(members), y
 
 
 def _deviations(given: list[tuple[str, float]], outputs: list[str]) -> np.ndarray | float | None:

@@ -25,6 +25,11 @@ def learn(held_out: Any, y: Tensor, mask: Tensor) -> Tensor:
     return torch.nn.functional.normalize(z, dim=-2) * (count / (count + z.shape[-1])).sqrt()
 
 
+def independent(loadings: Tensor, residuals: Tensor) -> Tensor:
+    """That of a field whose errors are all apart."""
+    return residuals.new_zeros(*residuals.shape[:-1], loadings.shape[-2])
+
+
 def correlation(coupling: Tensor) -> Tensor:
     """[..., r, r]."""
     product = coupling.mT @ coupling

@@ -61,9 +61,11 @@ class FieldPrediction(CurvePrediction):
         variance: [..., m, k], with that of what the components leave out.
     """
 
-    def __init__(self, scores: Prediction, centre: Tensor, loadings: Tensor, residuals: Tensor, errors: Tensor) -> None:
+    def __init__(
+        self, scores: Prediction, centre: Tensor, loadings: Tensor, residuals: Tensor, errors: Tensor | None = None
+    ) -> None:
         self._scores = scores
-        self._coupling = errors
+        self._coupling = coupling.independent(loadings, residuals) if errors is None else errors
         self._centre = centre[..., None, :]
         self._loadings = loadings
         self._residuals = residuals
@@ -72,9 +74,7 @@ class FieldPrediction(CurvePrediction):
         self.mean = self._centre + scores.mean.mT @ loadings
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        independent = state["_residuals"][..., :1].new_zeros(
-            *state["_residuals"].shape[:-1], state["_loadings"].shape[-2]
-        )
+        independent = coupling.independent(state["_loadings"], state["_residuals"])
         vars(self).update({"_coupling": independent} | state)  # An older pickle has none.
 
     @cached_property

@@ -14,7 +14,7 @@ from torchshp.alerts import message
 from torchshp.files import write_atomically
 
 FORMAT = "torchshp"
-VERSION = 4
+VERSION = 5
 
 
 def _checksum(description: str, tensors: dict[str, Tensor]) -> str:
