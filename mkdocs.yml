@@ -22,6 +22,7 @@ nav:
       - training.md
       - batches.md
       - data.md
+      - fidelities.md
       - fields.md
       - estimators.md
       - large-designs.md

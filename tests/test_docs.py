@@ -81,6 +81,7 @@ CONCLUSIONS = {
     "estimators.md": "near(upper - lower, 3.92 * uncertainty.standard_error, 0.01)",
     "export.md": "near(mean, model.predict(x_new).mean, 1e-6) and near(std, model.predict(x_new).std, 1e-6)",
     "failure.md": "len(loop.y) < 30 and failure.probability.lower < exact < failure.probability.upper",
+    "fidelities.md": "near(model.predict([[0.3, 0.7]]).mean, currin([[0.3, 0.7]]), 0.1) and 50 < loop.cost <= 60",
     "fields.md": "near(prediction.mean[0], np.exp(-times) + times / 2, 0.01) and indices.total[1] > 0.9",
     "file-format.md": "torchshp.load('model.shp').predict(x / 2).std.equal(model.predict(x / 2).std)",
     "first-emulator.md": "near(torchshp.load('beam.shp').predict(pd.read_csv('ask.csv')).mean[0], 3.251, 0.1)",
