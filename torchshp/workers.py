@@ -46,7 +46,7 @@ def run(
         for position in progress.track(range(len(tasks)), description):
             keep(position, function(*tasks[position]))
         return
-    submit = _submitter(executor)
+    submit = submitter(executor)
     budget = memory.current_budget()
 
     def attempt(positions: Sequence[int]) -> dict[int, BaseException]:
@@ -106,7 +106,7 @@ def _call(parcel: _Parcel) -> _Parcel:
         return _Parcel(function(*task))
 
 
-def _submitter(executor: Executor) -> Callable[..., Future]:
+def submitter(executor: Executor) -> Callable[..., Future]:
     if isinstance(executor, type) or not hasattr(executor, "submit"):
         raise TypeError(
             f"executor must be a concurrent.futures executor or a Dask client; got {executor!r}. Try "

@@ -10,6 +10,7 @@ from torchshp.analysis.propagation import Propagation, propagate
 from torchshp.analysis.reliability import Failure, Reliability, failure_probability
 from torchshp.analysis.robustness import RobustDesign, robust_design
 from torchshp.analysis.sensitivity import FieldSensitivity, Sensitivity, sobol
+from torchshp.analysis.trade_off import ParetoFront, pareto
 
 __all__ = [
     "Calibration",
@@ -20,6 +21,7 @@ __all__ = [
     "HistoryMatch",
     "LevelSet",
     "Optimum",
+    "ParetoFront",
     "Propagation",
     "Reliability",
     "RobustDesign",
@@ -29,6 +31,7 @@ __all__ = [
     "history_match",
     "level_set",
     "optimize",
+    "pareto",
     "propagate",
     "robust_design",
     "sobol",

@@ -21,7 +21,7 @@ from torchshp.analysis.noise import outcomes
 from torchshp.analysis.tempering import sample_posterior
 from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
-from torchshp.design.suggestion import suggest
+from torchshp.design.suggestion import in_turn, suggest
 from torchshp.models.results.draws import Draws
 from torchshp.models.surrogate import Surrogate
 from torchshp.models.traits import Traits
@@ -86,13 +86,9 @@ class Calibration:
         values = self.parameters.draws.movedim(0, -2)
         turns = torch.arange(values.shape[-2], device=values.device) % field.x.shape[-2]
         points = field.points(values, field.x[..., turns, :])
-        if not field.inputs.joint:
-            return suggest(model, points, count, seed=seed)
-        chosen = points[..., :0, :]
-        for turn in range(data.require_count(count, "count")):  # The outputs choose in turn.
-            each = suggest(model, points, 1, pending=chosen if turn else None, seed=seed)
-            chosen = torch.cat([chosen, each[..., turn % each.shape[-3], None, :, :]], -2)
-        return chosen[..., 0, :, :]
+        if field.inputs.joint:
+            return in_turn(model, data.require_count(count, "count"), candidates=points[..., 0, :, :], seed=seed)
+        return suggest(model, points, count, seed=seed)
 
     def __repr__(self) -> str:
         return f"Calibration(parameters={self.parameters})"

@@ -76,6 +76,14 @@ def positions(model: Surrogate, inputs: Iterable[Input], name: str) -> list[int]
     return found
 
 
+def warn_of_constraints(constraints: Sequence[str]) -> None:
+    if constraints:
+        warn(
+            f"This analysis varies the inputs independently, and so breaks the constraints {list(constraints)}. Its "
+            "answer rests on points that cannot be run. Fit a model of inputs that are free, such as ratios."
+        )
+
+
 class Inputs:
     """Independent inputs. One with no distribution is uniform between its bounds, which default to the model's.
 
@@ -97,6 +105,7 @@ class Inputs:
         *,
         name: str = "distributions",
         joint: bool = False,
+        is_search: bool = False,
     ) -> None:
         domain = Traits(model).domain
         self.size = model.x.shape[-1]
@@ -118,6 +127,8 @@ class Inputs:
         self.domain = replace(domain, box=box, assumed_log=None)
         self.given = _by_position(model, {} if distributions is None else distributions, name)
         self.rare = RareLevels(self.given)
+        if not is_search:
+            warn_of_constraints(domain.constraints)
         self._stated = list(self.given if bounds is None else range(self.size))
 
     @property

@@ -19,11 +19,12 @@ from torchshp.analysis.search import Score, ranking, search, summariser, wander
 from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
 from torchshp.design import region
+from torchshp.design.failures import SAFE
 from torchshp.design.region import Feasible
 from torchshp.models.surrogate import Surrogate
 from torchshp.models.traits import Traits, require_scalar
 from torchshp.numerics.elementary import Random
-from torchshp.space import categories
+from torchshp.space import categories, conditions
 from torchshp.space.domain import Domain
 
 Limits = tuple[Any, Any]
@@ -34,6 +35,9 @@ Constraints = Mapping[Any, Limits]
 
 Reading = Callable[[InflatedDraws, Tensor], tuple[Tensor, Tensor, Tensor]]
 """From functions and points to their values, and those that are held against a lower and an upper limit."""
+
+Edge = Callable[[Tensor], Tensor]
+"""From points [..., m, d] to marks of those that are inside a region."""
 
 _CONFIDENCE = 0.9
 _CANDIDATES = 1024
@@ -80,6 +84,8 @@ def optimize(
 ) -> Optimum:
     """The inputs with the least expected output. It makes no new runs.
 
+    It keeps to the constraints of the `Space`, and away from where runs have failed.
+
     Args:
         model: A fitted model. Each member is optimised on its own, unless `output` is given.
         bounds: A `Space` or [2, d], the box to search. Equal bounds fix an input. The default is the model's.
@@ -96,9 +102,9 @@ def optimize(
         seed: Of every random choice.
     """
     assumed_log = require_scalar(model).domain.assumed_log
-    inputs = Inputs(model, bounds, joint=output is not None)
+    inputs = Inputs(model, bounds, joint=output is not None, is_search=True)
     seed = data.require_count(seed, "seed", 0)
-    domain = inputs.domain
+    domain = _with_fillers_held(inputs.domain, model)
     if assumed_log is not None:  # It is the better scale to search on.
         domain = replace(domain, assumed_log=assumed_log.all(-3) if inputs.joint else assumed_log)
     anchors = domain.from_unit(unit_points(NUM_ANCHORS, inputs.size, seed + 1, inputs.device))
@@ -106,27 +112,60 @@ def optimize(
     sign = outputs.signs(maximize)
     reach = NormalDist().inv_cdf(data.require_probability(confidence, "confidence"))
 
-    def score(unit: Tensor, pooled: bool = True) -> Tensor:
-        x = domain.from_unit(unit)
-        objective, violations = outputs(x, lambda functions, x: functions.band(x, reach, pooled=pooled))
-        if feasible is not None:
-            violations.append(torch.full_like(objective, _FORBIDDEN).masked_fill(region.allows(feasible, x), -1))
-        return torch.stack([sign[..., None] * objective, *violations], -1)
-
     runs = domain.to_unit(model.x[..., 0, :, :] if inputs.joint else model.x).nan_to_num(0.5).clamp(0, 1)
-    if feasible is None:
-        spaced = unit_points(_CANDIDATES, inputs.size, seed, inputs.device).expand(*runs.shape[:-2], -1, -1)
-    else:
+    if region.is_restricted(domain, feasible):
         spaced = region.candidates(domain, feasible, 8, _CANDIDATES, seed)
-        runs = torch.where(region.allows(feasible, domain.from_unit(runs))[..., None], runs, spaced[..., :1, :])
+        runs = torch.where(
+            region.can_run(domain, feasible, domain.from_unit(runs))[..., None], runs, spaced[..., :1, :]
+        )
+    else:
+        spaced = unit_points(_CANDIDATES, inputs.size, seed, inputs.device).expand(*runs.shape[:-2], -1, -1)
     candidates = torch.cat([spaced, runs], -2)
+    edges: list[Edge] = [] if feasible is None else [partial(region.allows, feasible)]
+    if not outputs.is_safe(domain.from_unit(candidates)).all():
+        edges.append(outputs.is_safe)
+
+    def score(unit: Tensor, pooled: bool = True) -> Tensor:
+        x, linear = placed(domain, unit)
+        objective, violations = outputs(x, lambda functions, x: functions.band(x, reach, pooled=pooled))
+        return stacked(sign[..., None] * objective, *violations, *linear, *barrier(edges, x))
+
     own = partial(score, pooled=False) if outputs.noisy else None
-    choice = choose(score, candidates, domain, confidence, level, seed, has_edges=feasible is not None, per_draw=own)
+    choice = choose(score, candidates, domain, confidence, level, seed, has_edges=bool(edges), per_draw=own)
     choice = replace(choice, value=Estimate.of(sign * choice.value.draws, level))
     is_unknown = choice.value.value.isnan()
     if outputs.noisy:
         choice = _of_one_run(choice, outputs, feasible, level, Random(seed, _STREAM + 10, inputs.device))
     return blank(choice, is_unknown)
+
+
+def _with_fillers_held(domain: Domain, model: Surrogate) -> Domain:
+    """The emulator knows nothing of an input's effect at a level whose runs never vary it."""
+    found = list(conditions.undeclared(model.x[model.mask], Traits(model).domain.kinds))
+    for each in found:
+        name, category = domain.labels[each.column], domain.labels[each.category]
+        fault = f'"{name}" has the one value {each.filler:g} at a level of "{category}", so the search holds it there.'
+        warn(message("filler_input", fault))
+    return replace(domain, conditions=(*domain.conditions, *found))
+
+
+def placed(domain: Domain, unit: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """The points [..., m, d] at `unit`, and how far each breaks each of the domain's constraints, [..., m]."""
+    x, polytope = region.runs_at(domain, unit), domain.polytope
+    return region.clamped(domain, x), [] if polytope is None else list(polytope.violations(x).unbind(-1))
+
+
+def barrier(edges: list[Edge], x: Tensor) -> list[Tensor]:
+    """One violation for all the edges, if there are any."""
+    if not edges:
+        return []
+    is_inside = torch.stack(torch.broadcast_tensors(*(edge(x) for edge in edges))).all(0)
+    return [x.new_full(is_inside.shape, _FORBIDDEN).masked_fill(is_inside, -1)]
+
+
+def stacked(*parts: Tensor) -> Tensor:
+    """A score, from its loss and its violations."""
+    return torch.stack(torch.broadcast_tensors(*parts), -1)
 
 
 def _of_one_run(
@@ -173,6 +212,7 @@ class Outputs:
         self._functions = own.functions(inputs.for_model(anchors), num_draws, seed)
         self._is_unknown = model.predict(inputs.for_model(anchors[..., :1, :])).mean.isnan()[..., None]
         self._others = {each.model: each.functions(anchors, num_draws, seed + 2 + k) for k, each in enumerate(theirs)}
+        self._success = [Traits(each).success for each in (model, *others)]
 
     def _position(self, key: Any) -> int:
         count = self._model.batch_shape[-1] if self._inputs.joint else 0
@@ -205,6 +245,17 @@ class Outputs:
         """[...], −1 for each search that seeks the greatest output."""
         flags = maximize if self._inputs.joint else by_name(self._model, maximize, "maximize")
         return per_member(as_signs(flags, "maximize"), "maximize", self._inputs.bounds.shape[:-2], self._inputs.device)
+
+    def chance(self, x: Tensor) -> Tensor:
+        """[..., m], the least relative chance that a run at x gives one of these outputs."""
+        own, *others = self._success
+        chance = own.relative(self._inputs.for_model(x.detach()))
+        if self._output is not None:
+            chance = chance[..., [self._output, *(key for key, _ in self._limits if isinstance(key, int))], :].amin(-2)
+        return torch.stack([chance, *(each.relative(x.detach()) for each in others)]).amin(0)
+
+    def is_safe(self, x: Tensor) -> Tensor:
+        return self.chance(x) >= SAFE
 
     def __call__(self, x: Tensor, read: Reading) -> tuple[Tensor, list[Tensor]]:
         """The objective at x, [S, ..., m], and how far beyond each limit its output is."""
@@ -278,7 +329,7 @@ def choose(
     points = torch.cat([neighbours, candidates], -2)
     values = torch.cat([score(neighbours), screened], -2) if per_draw is None else per_draw(points)
     at_choice = (values if per_draw is None else score(ends[..., :1, :]))[..., 0, :]
-    points = domain.from_unit(points)
+    points = placed(domain, points)[0]
     best = ranking(values)[..., :1, None]
     regret = (values[..., 0, 0] - values.take_along_dim(best, -2)[..., 0, 0]).clamp_min(0)
     return Optimum(

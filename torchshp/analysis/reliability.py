@@ -90,11 +90,7 @@ class Reliability:
         reducible = ((upper - lower) / (2 * value)).square() - (2 * found.sampling_error).square()
         runs = [_next_run(self, outcome, found, seed, screen)]
         for _ in range(count - 1):  # Each is chosen as if those before it had come out as predicted.
-            traits = Traits(model)
-            variances = traits.noise.variances
-            known = {} if variances is None else {"noise": variances.mean(-1, keepdim=True)}
-            condition = traits.method("condition", "Choosing several runs at once")
-            model = condition(runs[-1], model.predict(runs[-1]).mean, **known)
+            model = Traits(model).believing(runs[-1], model.predict(runs[-1]).mean)
             runs.append(_next_run(self, replace(outcome, model=model), found, seed, screen))
         return torch.cat(runs, -2), bool((reducible <= self.tolerance**2).all())
 

@@ -14,11 +14,24 @@ from torchshp import data
 from torchshp.alerts import warn
 from torchshp.analysis.estimate import Estimate
 from torchshp.analysis.functions import NUM_ANCHORS, InflatedDraws
-from torchshp.analysis.inputs import Inputs, per_member, positions, unit_points
-from torchshp.analysis.optimisation import Constraints, Limits, Optimum, Outputs, choose, violations
+from torchshp.analysis.inputs import Inputs, per_member, positions, unit_points, warn_of_constraints
+from torchshp.analysis.optimisation import (
+    Constraints,
+    Edge,
+    Limits,
+    Optimum,
+    Outputs,
+    barrier,
+    choose,
+    placed,
+    stacked,
+    violations,
+)
 from torchshp.analysis.propagation import BLOCKS, bootstrap
 from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
+from torchshp.design import region
+from torchshp.design.failures import SAFE
 from torchshp.models.surrogate import Surrogate
 from torchshp.models.traits import require_scalar
 
@@ -92,7 +105,9 @@ def robust_design(
     _check_options(criterion, [name for name, value in given.items() if value is not None], environment)
     probability = 0.5 if quantile is None else data.require_probability(quantile, "quantile")
     cases = [environment] if isinstance(environment, Mapping) else list(environment)
-    spaces = [Inputs(model, bounds, case, name="environment", joint=output is not None) for case in cases]
+    spaces = [
+        Inputs(model, bounds, case, name="environment", joint=output is not None, is_search=True) for case in cases
+    ]
     inputs = spaces[0]
     controls = _controls(model, cases)
     seed = data.require_count(seed, "seed", 0)
@@ -153,18 +168,29 @@ def robust_design(
         return mass * uses.view(len(like), *[1] * (like.ndim - 2), -1)
 
     def score(environments: Tensor, noise: Tensor, mass: Tensor, is_resampled: bool, unit: Tensor) -> Tensor:
-        objective, *others = run(domain.from_unit(unit), environments, noise)
+        choices, linear = placed(domain, unit)
+        objective, *others = run(choices, environments, noise)
         mass = resampled(mass, objective) if is_resampled else mass
         value, mean, variance = measure(objective, mass)
         own = violations(variance, (None, max_variance)) + violations(mean, mean_limits or (None, None))
-        return torch.stack([sign * value, *own, *(average(other, mass) @ weights for other in others)], -1)
+        means = (average(other, mass) @ weights for other in others)
+        return stacked(sign * value, *own, *means, *linear, *barrier(edges, choices))
+
+    def is_safe(choices: Tensor) -> Tensor:
+        """Whether runs there mostly succeed, over a few points of each environment."""
+        x = torch.where(is_control, (choices @ to_columns)[..., None, None, :], coarse[0][..., None, :, :8, :])
+        return outputs.chance(x.flatten(-4, -2)).unflatten(-1, x.shape[-4:-1]).mean(-1) @ weights >= SAFE
 
     domain = inputs.domain.select(controls)
+    warn_of_constraints([text for text in inputs.domain.constraints if text not in domain.constraints])
     coarse = settings(data.require_count(num_points, "num_points", 8))
     candidates = unit_points(32 * len(controls), len(controls), seed, inputs.device)
     candidates = candidates.expand(*domain.box.shape[:-2], -1, -1)
+    if domain.constraints:
+        candidates = region.candidates(domain, None, 8, candidates.shape[-2], seed)
+    edges: list[Edge] = [] if is_safe(domain.from_unit(candidates)).all() else [is_safe]
     shared, per_draw = (partial(score, *coarse, is_resampled) for is_resampled in (False, True))
-    choice = choose(shared, candidates, domain, confidence, level, seed, per_draw=per_draw)
+    choice = choose(shared, candidates, domain, confidence, level, seed, has_edges=bool(edges), per_draw=per_draw)
     environments, noise, mass = settings(_FINER * num_points)
     at_choice = run(choice.x[..., None, :], environments, noise)[0]
     value, mean, variance = (

@@ -16,6 +16,7 @@ from torchshp.tables.format import DECIMALS, MAX_MEGABYTES, MAX_RUNS, SEPARATORS
 _EPILOG = f"""\
 from start to finish:
   torchshp design --bounds bounds.csv -n 40 --out runs.csv    then run the simulator, and add its output
+  torchshp run simulator.toml --design design.csv             or let torchshp run it
   torchshp fit runs.csv --output y --save model.shp
   torchshp predict model.shp new.csv
   torchshp suggest model.shp -n 5
@@ -30,9 +31,21 @@ Exit codes: 0 done, 1 a fault in a file, 2 wrong arguments, 3 the cli extra is n
 _BOUNDS = "a table with a row for each input, and the header name,lower,upper or name,lower,upper,kind,levels"
 _COLUMNS: dict[str, Any] = {"action": "extend", "nargs": "+", "default": [], "metavar": "COLUMN"}
 _MOST_SUGGESTED = 200
-_TABLES = ("runs", "results", "points", "candidates", "pending", "test", "measured", "noise_covariance", "bounds")
+_TABLES = (
+    "runs",
+    "results",
+    "points",
+    "candidates",
+    "pending",
+    "test",
+    "design",
+    "measured",
+    "noise_covariance",
+    "bounds",
+)
 _READING = ("separator", "decimal", "encoding", "header_line", "sheet", "missing")
-_REPEATABLE = ("--input", "--output", "--ignore", "--missing", "--constraint", "--noise-sd")
+_SENSES = ("--minimize", "--maximize")
+_REPEATABLE = ("--input", "--output", "--ignore", "--missing", "--constraint", "--noise-sd", *_SENSES)
 
 
 def parse(words: Sequence[str]) -> Namespace:
@@ -49,10 +62,21 @@ def parse(words: Sequence[str]) -> Namespace:
                 rewritten.pop()
             word = f"{listing}={word}"
         rewritten.append(word)
-    options = _parser().parse_args(rewritten)
+    options = _parser().parse_args(_with_files_first(rewritten))
     for sentence in _without_effect(options, rewritten):
         say(sentence)
     return options
+
+
+def _with_files_first(words: list[str]) -> list[str]:
+    """A file after --minimize or --maximize is no output's name, as in `optimize --maximize model.shp`."""
+    option = ""
+    files: list[int] = []
+    for place, word in enumerate(words):
+        option = word if word.startswith("-") else option
+        if option in _SENSES and os.path.isfile(word) and words[1].startswith("-") and not files:
+            files.append(place)
+    return [*words[:1], *(words[k] for k in files), *(word for k, word in enumerate(words) if k and k not in files)]
 
 
 def _without_effect(options: Namespace, words: list[str]) -> Iterator[str]:
@@ -106,12 +130,10 @@ def _noise(text: str) -> str | float:
     raise ArgumentTypeError(f"give varying, estimate or a variance, and not {text!r}")
 
 
-def _constraint(text: str) -> tuple[str, float, float]:
-    """An output's name, and its lower and upper limits."""
-    match = re.fullmatch(r"(.+?)\s*([<>])=?\s*([+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)", text.strip())
-    if match is None:
+def _constraint(text: str) -> str:
+    if not re.fullmatch(r"[^<>=]+([<>=]=?[^<>=]+)+", text.strip()):
         raise ArgumentTypeError(f'give an output and a limit, as in "mass<=2.5" or "lift>=0", and not {text!r}')
-    return (match[1], -math.inf, float(match[3])) if match[2] == "<" else (match[1], float(match[3]), math.inf)
+    return text
 
 
 def _deviation(text: str) -> tuple[str, float]:
@@ -141,6 +163,7 @@ def _parser() -> ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, title="commands", metavar="COMMAND")
     for name, add_arguments, purpose in (
         ("design", _design, "choose the first runs to make"),
+        ("run", _run, "make runs with another program: those of a design, or a whole adaptive study"),
         ("fit", _fit, "fit an emulator to a table of runs, and cross-validate it"),
         ("predict", _predict, "give the mean, sd and interval at new inputs"),
         ("suggest", _suggest, "choose the next runs to make"),
@@ -170,6 +193,7 @@ def _design(command: ArgumentParser) -> None:
         default="maximin",
         help="a maximin (the default), random or boundary-weighted Latin hypercube, or a Sobol sequence",
     )
+    _constraint_option(command)
     _table_out(command)
 
 
@@ -203,6 +227,7 @@ def _fit(command: ArgumentParser) -> None:
         metavar="NOISE",
         help="varying, for a stochastic simulator; estimate, for one unknown variance; or a known variance",
     )
+    _constraint_option(command)
     command.add_argument("--field", action="store_true", help="the outputs of a run are one curve, spectrum or map")
     command.add_argument("--related", action="store_true", help="let each output borrow from the runs of another")
     command.add_argument("--outliers", action="store_true", help="set aside runs that are very unlike those nearby")
@@ -227,9 +252,9 @@ def _suggest(command: ArgumentParser) -> None:
     command.add_argument(
         "--criterion",
         choices=("alc", "alm", "proportional"),
-        default="alc",
         help="the largest fall in mean variance (the default), the largest variance, or sampling in proportion to it",
     )
+    _goal_options(command)
     region = command.add_mutually_exclusive_group()
     region.add_argument("--bounds", metavar="TABLE", help=f"{_BOUNDS} (default: those of the fit)")
     region.add_argument("--candidates", metavar="TABLE", help="the only runs that can be made")
@@ -247,14 +272,9 @@ def _sensitivity(command: ArgumentParser) -> None:
 def _optimize(command: ArgumentParser) -> None:
     _model(command)
     command.add_argument("--output", **_COLUMNS, help="the output to optimise, if the model has several")
-    command.add_argument("--maximize", action="store_true", help="seek the greatest output, and not the least")
+    _goal_options(command)
     command.add_argument(
-        "--constraint",
-        type=_constraint,
-        action="append",
-        default=[],
-        metavar="LIMIT",
-        help='on another output, as in "mass<=2.5" with the quotes. It can be repeated',
+        "-n", dest="count", type=_whole(2, _MOST_SUGGESTED), help="points of a trade-off (default: 20)"
     )
     command.add_argument("--bounds", metavar="TABLE", help=f"{_BOUNDS} (default: those of the fit)")
     _table_out(command)
@@ -291,6 +311,37 @@ def _report(command: ArgumentParser) -> None:
     command.add_argument("--output", **_COLUMNS, help="those to show in full (default: up to 12, least trusted first)")
     command.add_argument("--test", metavar="TABLE", help="other runs to judge it by, in place of cross-validation")
     _validation_options(command)
+
+
+def _run(command: ArgumentParser) -> None:
+    command.add_argument("simulator", help="a TOML file with its command, templates and outputs")
+    command.add_argument(
+        "--runs", dest="table", default="runs.csv", metavar="FILE", help="the table that it adds to (default: runs.csv)"
+    )
+    command.add_argument("--design", metavar="TABLE", help="the runs to make, or with --budget the first of them")
+    command.add_argument("--bounds", metavar="TABLE", help=_BOUNDS)
+    command.add_argument("--budget", type=_whole(1, MAX_RUNS), metavar="N", help="choose runs until the table has N")
+    _goal_options(command)
+    command.add_argument("--jobs", type=_whole(1, MAX_RUNS), default=1, metavar="N", help="runs at once (default: 1)")
+    command.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster, whose workers make the runs")
+    command.set_defaults(out=None)
+
+
+def _goal_options(command: ArgumentParser) -> None:
+    for option, end in (("--minimize", "least"), ("--maximize", "greatest")):
+        command.add_argument(option, action="extend", nargs="*", metavar="OUTPUT", help=f"seek the {end} of these")
+    _constraint_option(command, 'on an output, as in "mass<=2.5" with the quotes, or on the inputs, as in "a+b<=1"')
+
+
+def _constraint_option(command: ArgumentParser, purpose: str = 'a linear one on the inputs, as in "a+b==1"') -> None:
+    command.add_argument(
+        "--constraint",
+        type=_constraint,
+        action="append",
+        default=[],
+        metavar="LIMIT",
+        help=f"{purpose}. It can be repeated",
+    )
 
 
 def _model(command: ArgumentParser) -> None:

@@ -12,7 +12,7 @@ Recipe = Callable[..., Surrogate]
 """Called as `recipe(x, y, mask=, bounds=, seed=)`: `emulate`, a model's class, a partial of one, or any function."""
 
 
-def fitted(recipe: Recipe, x: Tensor, y: Tensor, **options: Any) -> Surrogate:
+def fitted(recipe: Recipe, x: Tensor, y: Tensor | dict[str, Tensor], **options: Any) -> Surrogate:
     """The recipe's model. It is fitted here if it says that it is not yet."""
     model = recipe(x, y, **options)
     if not hasattr(model, "draws"):

@@ -3,21 +3,26 @@
 import io
 import json
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchshp import data
 from torchshp.alerts import warn
 from torchshp.data import ArrayLike
 from torchshp.design import region
+from torchshp.design.goal import UNNAMED
 from torchshp.design.maximin import greedy_ranks
 from torchshp.design.region import Feasible
 from torchshp.design.samplers import maximin_latin_hypercube, nested, nested_counts
+from torchshp.design.simulation import Outcome
 from torchshp.files import write_atomically
 from torchshp.space import categories, labels
 from torchshp.space.domain import Domain
@@ -29,27 +34,59 @@ _TENSORS = ("bounds", "x", "y", "finished")
 class Ledger:
     bounds: Tensor  # [..., 2, d]
     x: Tensor  # [..., n, d]
-    y: Tensor  # [..., n], NaN where a run failed or is not finished
+    y: Tensor  # [..., n], or [..., outputs, n] if several have names. NaN where a run failed or is not finished
     finished: Tensor  # [..., n]
     failures: dict[tuple[int, ...], str]
     inputs: dict[str, Any] | None = None  # What the numbers in x stand for, as `describe_inputs` gives it
+    outputs: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> dict[str, Tensor]:
+        """Views [..., n] of each output."""
+        columns = self.y.unbind(-2) if len(self.outputs) > 1 else [self.y]
+        return dict(zip(self.outputs or [UNNAMED], columns, strict=True))
+
+    @property
+    def succeeded(self) -> Tensor:
+        """[..., n], true for the runs that gave any output."""
+        return torch.stack(list(self.columns.values())).isfinite().any(0)
 
     def plan(self, x: Tensor) -> None:
-        y = torch.full_like(x[..., 0], torch.nan)
-        joined = torch.cat([self.x, x], -2), torch.cat([self.y, y], -1), torch.cat([self.finished, y == 0], -1)
-        self.x, self.y, self.finished = joined
+        more = (0, x.shape[-2])
+        self.x, self.y, self.finished = (
+            torch.cat([self.x, x], -2),
+            pad(self.y, more, value=torch.nan),
+            pad(self.finished, more),
+        )
 
-    def record(self, position: tuple[int, ...], outcome: float | str) -> None:
-        """An output, or the reason why there is none."""
+    def record(self, position: tuple[int, ...], outcome: Outcome) -> None:
         if isinstance(outcome, str):
             self.failures[position] = outcome
         else:
-            self.y[position] = outcome
+            self._admit(tuple(outcome) if isinstance(outcome, dict) else ())
+            for name, value in outcome.items() if isinstance(outcome, dict) else [(UNNAMED, outcome)]:
+                self.columns[name][position] = value
         self.finished[position] = True
+
+    def _admit(self, names: tuple[str, ...]) -> None:
+        """Make room for any outputs that no run has given yet."""
+        if bool(names) != bool(self.outputs) and self.succeeded.any():
+            raise ValueError(
+                f"One run has the outputs {list(names or self.outputs)}, and another has one with no name. Return the "
+                "same kind from every run, and give `initial_y` likewise."
+            )
+        if new := [name for name in names if name not in self.outputs]:
+            columns = list(self.columns.values()) if self.outputs else []
+            columns += [torch.full_like(self.x[..., 0], torch.nan)] * len(new)
+            self.outputs, self.y = (*self.outputs, *new), torch.stack(columns, -2).squeeze(-2)
 
     def write(self, path: Path) -> None:
         arrays = {name: getattr(self, name).cpu().numpy() for name in _TENSORS}
-        arrays |= {"failures": json.dumps(list(self.failures.items())), "inputs": json.dumps(self.inputs)}
+        arrays |= {
+            "failures": json.dumps(list(self.failures.items())),
+            "inputs": json.dumps(self.inputs),
+            "outputs": json.dumps(self.outputs),
+        }
         np.savez(content := io.BytesIO(), **arrays)
         write_atomically(path, content.getvalue())
 
@@ -60,13 +97,14 @@ class Ledger:
             with np.load(content) as file:
                 failures = {tuple(position): reason for position, reason in json.loads(str(file["failures"]))}
                 inputs = json.loads(str(file.get("inputs", "null")))
+                outputs = tuple(json.loads(str(file.get("outputs", "[]"))))
                 arrays = {name: file[name] for name in _TENSORS}
         except Exception as error:  # One wrong bit can raise any of a dozen kinds in zipfile and NumPy.
             raise ValueError(
                 f"{path} is damaged, or is not the file of an adaptive design. It is untouched: give another path."
             ) from error
         tensors = {name: torch.as_tensor(array, device=device) for name, array in arrays.items()}
-        return cls(**tensors, failures=failures, inputs=inputs)
+        return cls(**tensors, failures=failures, inputs=inputs, outputs=outputs)
 
 
 def describe_inputs(domain: Domain) -> dict[str, Any] | None:
@@ -91,16 +129,26 @@ def first_runs(
     x = replace(domain, names=None).points(initial, "initial")
     if outputs is None:
         domain.require_runnable(x, "initial")
-        if feasible is not None and not (is_feasible := region.allows(feasible, x)).all():
+        if not (is_feasible := region.can_run(domain, feasible, x)).all():
             raise ValueError(f"initial{(~is_feasible).nonzero()[0].tolist()} is not feasible. Correct or remove it.")
-    y = torch.full_like(x[..., 0], torch.nan) if outputs is None else outputs
-    x, y, _ = data.as_runs(x, y, [False] * x.shape[-2], labels.run_index(initial))
-    shape = data.broadcast(batch_shape=shape, initial=y.shape[:-1], bounds=bounds.shape[:-2])
-    x = x.expand(*shape, -1, -1).clone()
-    y = torch.where(y.isfinite(), y, torch.nan).expand(*shape, -1).clone()
-    finished = torch.full_like(y, outputs is not None, dtype=torch.bool)
-    failures = {tuple(at): "It was given without an output." for at in (finished & y.isnan()).nonzero().tolist()}
-    return Ledger(bounds, x, y, finished, failures)
+    is_named = isinstance(outputs, Mapping) or (
+        isinstance(outputs, pd.DataFrame)
+        and len(labels.column_names(outputs) or ()) > 1
+        and len(outputs) == x.shape[-2]
+    )
+    given = (
+        dict(outputs.items())
+        if is_named
+        else {"": torch.full_like(x[..., 0], torch.nan) if outputs is None else outputs}
+    )
+    columns = [data.as_runs(x, each, [False] * x.shape[-2], labels.run_index(initial))[1] for each in given.values()]
+    shape = data.broadcast(batch_shape=shape, initial=columns[0].shape[:-1], bounds=bounds.shape[:-2])
+    y = torch.stack([each.where(each.isfinite(), torch.nan).expand(*shape, -1) for each in columns], -2)
+    finished = torch.full_like(y[..., 0, :], outputs is not None, dtype=torch.bool)
+    lost = (finished & y.isnan().all(-2)).nonzero().tolist()
+    failures = {tuple(at): "It was given without an output." for at in lost}
+    names = tuple(given) if is_named else ()
+    return Ledger(bounds, x.expand(*shape, -1, -1).clone(), y.squeeze(-2), finished, failures, outputs=names)
 
 
 def resumed(first: Ledger, path: Path, domain: Domain, seed: int) -> Ledger:
@@ -114,13 +162,12 @@ def resumed(first: Ledger, path: Path, domain: Domain, seed: int) -> Ledger:
     size = first.y.shape[-1]
     if not first.finished.any() and not torch.equal(saved.x[..., :size, :], first.x):
         # An older file began with the same maximin design, but not annealed.
-        shape = first.y.shape[:-1]
+        shape = first.finished.shape[:-1]
         if torch.equal(first.x, maximin_latin_hypercube(size, domain, batch_shape=shape, seed=seed)):
             ranks = greedy_ranks(size, domain.size, np.random.default_rng(seed).spawn(shape.numel()))
             first = replace(first, x=domain.from_unit(first.x.new_tensor((ranks + 0.5) / size).view(first.x.shape)))
-    known = first.y.isfinite()
     same = torch.equal(saved.bounds, first.bounds) and torch.equal(saved.x[..., :size, :], first.x)
-    if not (same and torch.equal(saved.y[..., :size][known], first.y[known])):
+    if not (same and all(_agrees(saved.columns.get(name), y) for name, y in first.columns.items())):
         raise ValueError(
             f"{path} holds a design with other bounds or other first runs. Pass the bounds, initial, batch_shape and "
             "seed that it was made with, or give another path."
@@ -128,6 +175,11 @@ def resumed(first: Ledger, path: Path, domain: Domain, seed: int) -> Ledger:
     if first.inputs and not saved.inputs and any(first.inputs.values()):
         warn(f"{path} does not name its levels. They are taken to be in this order: {_listed(first.inputs)}.")
     return replace(saved, inputs=saved.inputs or first.inputs)
+
+
+def _agrees(saved: Tensor | None, given: Tensor) -> bool:
+    known = given.isfinite()
+    return not known.any() or (saved is not None and torch.equal(saved[..., : given.shape[-1]][known], given[known]))
 
 
 def _listed(inputs: dict[str, Any]) -> str:

@@ -4,9 +4,12 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -14,18 +17,21 @@ from torchshp import data, workers
 from torchshp.data import ArrayLike
 from torchshp.design import region
 from torchshp.design.budget import FEWEST_RUNS, Budget
-from torchshp.design.failures import is_safe
+from torchshp.design.external import External
+from torchshp.design.failures import SAFE, safest
 from torchshp.design.fitting import Recipe, fitted, refitted, require_recipe
+from torchshp.design.goal import Goal, require_outputs
 from torchshp.design.ledger import describe_inputs, first_runs, resumed
 from torchshp.design.pool import Pool
 from torchshp.design.region import Feasible
 from torchshp.design.samplers import Shape, as_shape
-from torchshp.design.simulation import Simulator, simulate
+from torchshp.design.simulation import Outcome, Simulator, simulate
 from torchshp.design.suggestion import (
     REFERENCES,
     at_last_level,
     at_levels,
     generate,
+    in_turn,
     require_criterion,
     screened,
     suggest,
@@ -41,7 +47,7 @@ _ROUNDS_MET = 2
 
 
 @runtime_checkable
-class Goal(Protocol):
+class Chooser(Protocol):
     """A criterion that chooses its own runs, and knows when it needs no more."""
 
     def choose(
@@ -56,13 +62,16 @@ class AdaptiveDesign:
 
     Args:
         simulator: From points [k, d] to k outputs. A run fails if it raises an exception or gives NaN or infinity.
+            It may return a dictionary or frame of several outputs, of which some may be NaN, or be an `External`.
         bounds: A `Space` or [2, d]. If it names the inputs, the simulator gets them in its order.
         feasible: A function from points [m, d] to m truth values, for which runs can be made.
         initial: The first runs, [..., n, d], or the size of a maximin Latin hypercube. The default is 5d + 5.
             With a `Fidelity` that many are at its first level, and the later levels are nested in them.
         initial_y: [..., n], the outputs at `initial` if they are known, with NaN for a run that failed.
+            Named outputs are a dictionary or a frame.
         model: Called as `model(x, y, mask=, bounds=, seed=)`, and fitted if it is not yet.
-        criterion: As for `suggest`, or an `analysis.Reliability`, which also stops the loop once it is met.
+        criterion: As for `suggest`, such as a `Goal`, or an `analysis.Reliability`, which also stops the loop once it
+            is met. Without a goal, several outputs choose in turn.
         count: How many runs each member gains between fits.
         candidates: [..., m, d] points to choose among after the first runs. The default is new ones in each round.
         warm_start: Start each fit from the one before. That is faster, but can stay in a poor optimum.
@@ -74,14 +83,14 @@ class AdaptiveDesign:
 
     def __init__(
         self,
-        simulator: Simulator,
+        simulator: Simulator | External,
         bounds: ArrayLike,
         *,
         feasible: Feasible | None = None,
         initial: int | ArrayLike | None = None,
         initial_y: ArrayLike | None = None,
         model: Recipe = emulate,
-        criterion: str | Goal = "alc",
+        criterion: str | Goal | Chooser = "alc",
         count: int = 1,
         candidates: ArrayLike | None = None,
         warm_start: bool = False,
@@ -92,10 +101,9 @@ class AdaptiveDesign:
     ) -> None:
         if not callable(simulator):
             raise TypeError(f"simulator must be a function from points [k, d] to k outputs; got {simulator!r}.")
-        self._simulator = simulator
         self._recipe = require_recipe(model)
-        self._criterion = criterion if isinstance(criterion, Goal) else require_criterion(criterion)
-        if isinstance(criterion, Goal) and candidates is not None:
+        self._criterion = criterion if isinstance(criterion, Chooser) else require_criterion(criterion)
+        if isinstance(criterion, Chooser) and candidates is not None:
             raise ValueError("This criterion finds its own candidates. Leave out `candidates`, and use `feasible`.")
         self._count = data.require_count(count, "count")
         self._seed = data.require_count(seed, "seed", 0)
@@ -105,6 +113,7 @@ class AdaptiveDesign:
         self._model: Surrogate | None = None
         self._feasible = feasible
         self._domain = domain = Domain.of(bounds)
+        self._simulator = simulator.on(domain) if isinstance(simulator, External) else simulator
         self._bounds = declared(bounds) or domain.box
         names = domain.names or labels.column_names(initial)
         initial = labels.reorder(initial, names, "initial")
@@ -131,13 +140,35 @@ class AdaptiveDesign:
 
     @property
     def y(self) -> Tensor:
-        """[..., n], with NaN where a run failed or is not finished."""
+        """[..., n], or [..., outputs, n] for several, with NaN where a run failed or is not finished."""
         return self._ledger.y.clone()
 
     @property
     def mask(self) -> Tensor:
-        """[..., n], true where a run succeeded."""
+        """Like `y`, and true where it has a value."""
         return self._ledger.y.isfinite()
+
+    @property
+    def output_names(self) -> tuple[str, ...] | None:
+        """Those that the simulator gives, once it has."""
+        return self._ledger.outputs or None
+
+    @property
+    def best(self) -> Any:
+        """The inputs and outputs, by name, of the best run that meets the goal's limits, or None if no run does.
+
+        Several objectives give a frame of the runs that no other beats, and replicates give a list.
+        """
+        if not isinstance(self._criterion, Goal):
+            raise ValueError('Only a goal has a best run. Give criterion=Goal(minimize="y").')
+        ledger, space = self._ledger, self._domain.as_space()
+        found = []
+        for at in np.ndindex(*ledger.finished.shape[:-1]):
+            outputs = pd.DataFrame({name: y[at].cpu().numpy() for name, y in ledger.columns.items()})
+            runs = pd.concat([space.to_frame(ledger.x[at]), outputs], axis=1)
+            is_wanted = self._domain.is_last_level(ledger.x[at]) & ledger.succeeded[at]
+            found.append(self._criterion.best(runs[is_wanted.cpu().numpy()]) if is_wanted.any() else None)
+        return found if ledger.finished.ndim > 1 else found[0]
 
     @property
     def cost(self) -> Tensor:
@@ -146,7 +177,7 @@ class AdaptiveDesign:
 
     @property
     def failures(self) -> dict[tuple[int, ...], str]:
-        """Why each failed run failed, by its index in `y`."""
+        """Why each failed run failed, by its index in `x`."""
         return dict(sorted(self._ledger.failures.items()))
 
     def run(
@@ -172,12 +203,12 @@ class AdaptiveDesign:
         while True:
             self._simulate(executor)
             size = ledger.y.shape[-1]
-            enough = bool(self.mask.sum(-1).min() >= FEWEST_RUNS)
+            enough = self._has_enough()
             count = int(min(self._count, limit.room(ledger.x)))
             if not self.mask.any() or (count == 0 and not enough):
                 raise RuntimeError(
                     f"Too few of {size} runs succeeded to fit a model. Mend the simulator and call `retry_failed`. "
-                    f"The first failure: {next(iter(self.failures.values()))}"
+                    f"The first failure: {next(iter(self.failures.values()), 'an output was missing.')}"
                 )
             if enough:
                 yield self._fit()
@@ -186,10 +217,11 @@ class AdaptiveDesign:
             seed = self._seed * 1_000_003 + size
             if not enough:
                 runs = self._fill(count, seed)
-            elif isinstance(self._criterion, str):
+            elif not isinstance(self._criterion, Chooser):
                 runs = self._suggest(self._criterion, count, seed, limit)
             else:
-                runs, is_met = self._criterion.choose(self._fit(), count, self._screen, seed)
+                screen = partial(self._screen, Traits(self._fit()))
+                runs, is_met = self._criterion.choose(self._fit(), count, screen, seed)
                 rounds_met = (rounds_met + 1) * is_met
                 if rounds_met == _ROUNDS_MET:
                     return
@@ -199,12 +231,23 @@ class AdaptiveDesign:
 
     def retry_failed(self) -> None:
         """Plan the failed runs again, for the next `run`."""
-        self._ledger.finished = self.mask
+        self._ledger.finished = self._ledger.succeeded
         self._ledger.failures = {}
+
+    def _has_enough(self) -> bool:
+        """Whether every member has enough runs of each output that a goal needs, or else of some output."""
+        columns = self._ledger.columns
+        counts = {name: int(y.isfinite().sum(-1).min()) for name, y in columns.items()}
+        if isinstance(self._criterion, Goal) and self.mask.any():
+            require_outputs(self._criterion, list(columns))
+            return min(counts[name] for name in self._criterion.outputs) >= FEWEST_RUNS
+        if isinstance(self._criterion, Chooser) and len(columns) > 1:
+            raise ValueError(f"This criterion is for one output, and the simulator gives {list(columns)}. Return one.")
+        return max(counts.values()) >= FEWEST_RUNS
 
     def _fit(self) -> Surrogate:
         last = self._model
-        x = self.x
+        x = self.x[..., None, :, :] if len(self._ledger.outputs) > 1 and self.x.ndim > 2 else self.x
         y = self.y
         mask = self.mask
         known = 0 if last is None else last.y.shape[-1]
@@ -214,29 +257,34 @@ class AdaptiveDesign:
         if last is not None and self._warm_start and torch.equal(last.mask, mask[..., :known]):
             model = refitted(last, self._recipe, x, y, **options)
         else:
-            model = fitted(self._recipe, x, y, **options)
+            named = {name: each.clone() for name, each in self._ledger.columns.items()}
+            model = fitted(self._recipe, x, named if self._ledger.outputs else y, **options)
         self._model = model
         return model
 
-    def _suggest(self, criterion: str, count: int, seed: int, budget: Budget) -> Tensor:
+    def _suggest(self, criterion: str | Goal, count: int, seed: int, budget: Budget) -> Tensor:
+        model = self._fit()
+        own: dict[str, Any] = {
+            "candidates": self._candidates,
+            "feasible": self._feasible,
+            "criterion": criterion,
+            "seed": seed,
+        }
+        if isinstance(criterion, Goal):
+            return suggest(model, count=count, **own)
+        if len(self._ledger.outputs) > 1:
+            return in_turn(model, count, first=self.x.shape[-2], **own)
         failed, order = (~self.mask).sort(dim=-1, descending=True, stable=True)
         most = int(failed.sum(-1).max())
-        model = self._fit()
         traits = Traits(model)
         domain = traits.domain
         candidates = self._offered(count, domain, seed)
+        reference = None
         if self._candidates is None:
-            candidates = at_levels(candidates, traits, domain, criterion)
+            candidates = safest(at_levels(candidates, traits, domain, criterion), traits, self.x.shape[-2] + count)
         candidates = budget.within_reach(self.x, candidates)
-        if not self.mask.all():
-            is_kept = is_safe(candidates, self.x, self.mask, domain, self.x.shape[-2] + count)
-            candidates = region.keep(candidates, is_kept)
-        reference = (
-            at_last_level(candidates[..., :REFERENCES, :], domain)
-            if self._candidates is None and criterion == "alc"
-            else None
-        )
         if self._candidates is None:
+            reference = at_last_level(candidates[..., :REFERENCES, :], domain) if criterion == "alc" else None
             candidates = with_replicates(candidates, traits, domain, self._feasible)
         return suggest(
             model,
@@ -252,20 +300,17 @@ class AdaptiveDesign:
     def _offered(self, count: int, domain: Domain, seed: int) -> Tensor:
         return generate(count, domain, self._feasible, seed) if self._candidates is None else self._candidates
 
-    def _screen(self, points: Tensor) -> tuple[Tensor, Tensor]:
+    def _screen(self, traits: Traits, points: Tensor) -> tuple[Tensor, Tensor]:
         """The nearest runs within the bounds, and marks of those that are feasible and likely to succeed."""
         domain = self._domain
-        runs = domain.from_unit(domain.to_unit(points).clamp(0, 1))
-        is_allowed = torch.ones_like(runs[..., 0], dtype=torch.bool)
-        if self._feasible is not None:
-            is_allowed &= region.allows(self._feasible, runs)
-        if not self.mask.all():
-            is_allowed &= is_safe(runs, self.x, self.mask, domain, 1)
-        return runs, is_allowed
+        runs = region.clamped(domain, region.runs_at(domain, domain.to_unit(points).clamp(0, 1)))
+        chance = traits.success.relative(runs)
+        is_safe = chance >= chance.amax(-1, keepdim=True).clamp_max(SAFE)
+        return runs, region.can_run(domain, self._feasible, runs) & is_safe
 
     def _fill(self, count: int, seed: int) -> Tensor:
         ledger = self._ledger
-        pool = Pool(self._offered(count, self._domain, seed).expand(*ledger.y.shape[:-1], -1, -1), self._domain)
+        pool = Pool(self._offered(count, self._domain, seed).expand(*ledger.finished.shape[:-1], -1, -1), self._domain)
         pool.occupy(ledger.x, ledger.finished)
         return torch.cat([pool.take(0.0)[1] for _ in range(count)], -2)
 
@@ -275,7 +320,7 @@ class AdaptiveDesign:
         planned = (~ledger.finished).nonzero()
         calls = planned.split(self._runs_per_call or len(planned)) if len(planned) else ()
 
-        def keep(call: int, outcomes: list[float | str]) -> None:
+        def keep(call: int, outcomes: list[Outcome]) -> None:
             for position, outcome in zip(calls[call].tolist(), outcomes, strict=True):
                 ledger.record(tuple(position), outcome)
             self._save()

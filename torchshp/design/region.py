@@ -1,4 +1,4 @@
-"""Points in the part of a domain that the user's own function allows."""
+"""Points in the part of a domain that its constraints and the user's own function allow."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,6 +10,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from torchshp.data import ArrayLike
+from torchshp.design.mixing import within_constraints
 from torchshp.space.domain import Domain
 
 Feasible = Callable[[Tensor], ArrayLike]
@@ -18,6 +19,7 @@ Feasible = Callable[[Tensor], ArrayLike]
 _FIRST_TRIES = 2**10
 _MOST_TRIES = 2**18
 _LEAST_SHARE = 1e-4
+_FAIR_SHARE = 0.02  # of the box. Constraints that leave less are met by Markov chains, and not by rejection.
 
 
 class PartialPoints(Tensor):
@@ -83,15 +85,45 @@ def allows(feasible: Feasible, points: Tensor) -> Tensor:
     return torch.as_tensor(marks, device=points.device).reshape(points.shape[:-1])
 
 
+def is_restricted(domain: Domain, feasible: Feasible | None) -> bool:
+    return feasible is not None or bool(domain.constraints)
+
+
+def can_run(domain: Domain, feasible: Feasible | None, points: Tensor) -> Tensor:
+    """[..., m], true for the points [..., m, d] that meet the constraints and are feasible."""
+    polytope = domain.polytope
+    marks = torch.ones_like(points[..., 0], dtype=torch.bool) if polytope is None else polytope.holds(points)
+    return marks if feasible is None else marks & allows(feasible, points)
+
+
+def runs_at(domain: Domain, unit: Tensor) -> Tensor:
+    """As `Domain.from_unit`, moved onto any equalities. That can take a point out of the box."""
+    polytope = domain.polytope
+    return domain.from_unit(unit) if polytope is None else polytope.projected(domain.from_unit(unit))
+
+
+def clamped(domain: Domain, x: Tensor) -> Tensor:
+    """With the inputs that `runs_at` moves put back within their bounds."""
+    polytope = domain.polytope
+    return x if polytope is None else torch.where(polytope.is_tied, x.clamp(*domain.box.split(1, -2)), x)
+
+
 def members_of(domain: Domain, shape: torch.Size) -> list[Domain]:
     flat = domain.map(lambda tensor: tensor.expand(*shape, -1, -1).reshape(shape.numel(), *tensor.shape[-2:]))
     logs = [None] * len(flat.box) if flat.assumed_log is None else flat.assumed_log
     return [replace(flat, box=box, assumed_log=log) for box, log in zip(flat.box, logs, strict=True)]
 
 
+def shared(domain: Domain) -> Domain:
+    """One for all the outputs of a simulator, with the ranges of them all."""
+    flat = domain.map(lambda tensor: tensor.reshape(-1, *tensor.shape[-2:]))
+    box = torch.stack([flat.box[:, 0].amin(0), flat.box[:, 1].amax(0)])
+    return replace(flat, box=box, assumed_log=None if flat.assumed_log is None else flat.assumed_log.all(0))
+
+
 def gather(
     domain: Domain,
-    feasible: Feasible,
+    feasible: Feasible | None,
     least: int,
     wanted: int,
     rng: np.random.Generator,
@@ -105,18 +137,21 @@ def gather(
     found: list[Tensor] = []
     while sum(map(len, found)) < wanted and sequence.num_generated < max(_MOST_TRIES, 64 * least):
         unit = domain.box.new_tensor(transform(sequence.random(sequence.num_generated or _FIRST_TRIES)))
-        found.append(unit[allows(feasible, domain.from_unit(unit))])
+        is_kept = can_run(domain, None, domain.from_unit(unit))
+        if is_kept.sum() < _FAIR_SHARE * len(unit):
+            unit = within_constraints(unit, domain, rng)
+        found.append(unit[can_run(domain, feasible, domain.from_unit(unit))])
     unit = torch.cat(found)
     if len(unit) < max(least, _LEAST_SHARE * sequence.num_generated):
         raise ValueError(
             f"The feasible region is empty, or nearly: it holds {len(unit)} of {sequence.num_generated:,} points "
-            "spread over the bounds. Check `feasible`, or narrow the bounds. For an equality, leave one input out and "
-            "compute it."
+            "spread over the bounds. Check `feasible`, or narrow the bounds. For an equality, give the Space "
+            "`constraints` if it is linear, or else leave one input out and compute it."
         )
     return unit[:wanted]
 
 
-def candidates(domain: Domain, feasible: Feasible, least: int, wanted: int, seed: int) -> Tensor:
+def candidates(domain: Domain, feasible: Feasible | None, least: int, wanted: int, seed: int) -> Tensor:
     """[..., m, d]: `gather` for each member, from one sequence, and as many for each."""
     shape = domain.box.shape[:-2]
     found = [gather(own, feasible, least, wanted, np.random.default_rng(seed)) for own in members_of(domain, shape)]

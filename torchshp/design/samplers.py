@@ -1,7 +1,8 @@
 """Space-filling designs of `count` points in `bounds`, a `Space` or [..., 2, d], as [..., count, d].
 
 `batch_shape` asks for independent replicates. Each has its own stream, so the first ones are the same however many
-are asked for. `feasible`, a function from points [m, d] to m truth values, keeps a design in a region. A hypercube is
+are asked for. `feasible`, a function from points [m, d] to m truth values, keeps a design in a region, as a
+space's constraints do. A hypercube is
 then chosen from among feasible points, and is as nearly Latin as the region allows.
 """
 
@@ -32,7 +33,7 @@ def latin_hypercube(
 ) -> Tensor:
     """A random Latin hypercube: each of `count` equal slices of each input holds one point."""
     request = _Request(count, bounds, batch_shape, seed)
-    if feasible is not None:
+    if region.is_restricted(request.domain, feasible):
         return request.thinned(feasible, 8 * count)
     return request.balanced(
         np.stack([qmc.LatinHypercube(request.inputs, rng=rng).random(count) for rng in request.generators])
@@ -44,7 +45,7 @@ def maximin_latin_hypercube(
 ) -> Tensor:
     """A Latin hypercube on the slices' centres, arranged to keep its closest points far apart."""
     request = _Request(count, bounds, batch_shape, seed)
-    if feasible is not None:
+    if region.is_restricted(request.domain, feasible):
         return request.thinned(feasible, _CHOICES * count)
     return request.balanced((maximin_ranks(count, request.inputs, request.generators) + 0.5) / count)
 
@@ -54,7 +55,7 @@ def sobol(
 ) -> Tensor:
     """The start of a scrambled Sobol sequence, which a larger `count` extends. A power of 2 is the most even."""
     request = _Request(count, bounds, batch_shape, seed)
-    if feasible is not None:
+    if region.is_restricted(request.domain, feasible):
         return request.placed(torch.stack([region.gather(own, feasible, count, count, rng) for own, rng in request]))
     power = (int(count) - 1).bit_length()
     return request.placed(
@@ -81,7 +82,7 @@ def boundary_weighted(
     request = _Request(count, bounds, batch_shape, seed)
     beta = stats.beta((1 + uniformity) / 2, (1 + uniformity) / 2)
     is_even = np.isin(np.arange(request.inputs), [*request.domain.stepped, *request.domain.topology.circles])
-    if feasible is not None:
+    if region.is_restricted(request.domain, feasible):
         return request.thinned(feasible, _CHOICES * count, lambda unit: np.where(is_even, unit, beta.ppf(unit)))
     ranks = maximin_ranks(count, request.inputs, request.generators)
     levels = beta.ppf(np.linspace(0, 1, count) if count > 1 else [0.5])
@@ -161,7 +162,7 @@ class _Request:
         return points
 
     def thinned(
-        self, feasible: Feasible, size: int, transform: Callable[[np.ndarray], np.ndarray] = np.asarray
+        self, feasible: Feasible | None, size: int, transform: Callable[[np.ndarray], np.ndarray] = np.asarray
     ) -> Tensor:
         """Chosen from about `size` feasible points."""
         pools = [(own, region.gather(own, feasible, self.count, size, rng, transform)) for own, rng in self]

@@ -2,14 +2,17 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchshp import data
 from torchshp.alerts import warn
 from torchshp.data import ArrayLike
-from torchshp.design import region
+from torchshp.design import improvement, region
 from torchshp.design.criteria import Criterion, Reduction, Summed, Variance
+from torchshp.design.failures import safest
+from torchshp.design.goal import Goal, aim_of, simulators_in
 from torchshp.design.pool import Pool, ReplicatingPool
 from torchshp.design.region import Feasible
 from torchshp.design.samplers import sobol
@@ -23,19 +26,22 @@ from torchshp.space.domain import Domain
 CRITERIA = ("alc", "alm", "proportional")
 _CANDIDATES = 1024
 REFERENCES = 512
+_FEWEST_SAFE = 64
 _STREAM = 41
 
 
-def require_criterion(criterion: str) -> str:
-    if criterion not in CRITERIA:
-        raise ValueError(f"Unknown criterion {criterion!r}. Use one of {', '.join(CRITERIA)}.")
+def require_criterion(criterion: str | Goal) -> str | Goal:
+    if isinstance(criterion, Goal):
+        improvement.require_hypervolume(len(criterion.objectives))
+    elif criterion not in CRITERIA:
+        raise ValueError(f"Unknown criterion {criterion!r}. Use one of {', '.join(CRITERIA)}, or a Goal.")
     return criterion
 
 
 def generate(count: int, domain: Domain, feasible: Feasible | None, seed: int) -> Tensor:
     """Enough candidates to choose `count` from. All members share one Sobol sequence."""
     size = max(_CANDIDATES, 8 * count)
-    if feasible is not None:
+    if region.is_restricted(domain, feasible):
         return domain.from_unit(region.candidates(domain, feasible, count, size, seed))
     cube = torch.stack([domain.box.new_zeros(domain.size), domain.box.new_ones(domain.size)])
     return domain.from_unit(sobol(size, cube, seed=seed))
@@ -65,8 +71,7 @@ def with_replicates(candidates: Tensor, traits: Traits, domain: Domain, feasible
     is_allowed = sites.mask & ((domain.box[..., :1, :] <= x) & (x <= domain.box[..., 1:, :])).all(-1)
     for column, kind in domain.stepped.items():
         is_allowed = is_allowed & kind.can_take(x[..., column].contiguous())
-    if feasible is not None:
-        is_allowed = is_allowed & region.allows(feasible, x)
+    is_allowed = is_allowed & region.can_run(domain, feasible, x)
     x = torch.where(is_allowed[..., None], x, candidates[..., :1, :])
     return torch.cat([candidates.expand(*x.shape[:-2], -1, -1), x], -2)
 
@@ -74,11 +79,11 @@ def with_replicates(candidates: Tensor, traits: Traits, domain: Domain, feasible
 def screened(candidates: Tensor, domain: Domain, feasible: Feasible | None) -> Tensor:
     """The user's own candidates, less those that are not feasible."""
     domain.require_runnable(candidates, "candidates")
-    if feasible is None:
+    if not region.is_restricted(domain, feasible):
         return candidates
-    is_feasible = region.allows(feasible, candidates)
+    is_feasible = region.can_run(domain, feasible, candidates)
     if not is_feasible.any(-1).all():
-        raise ValueError("No candidate is feasible. Check `feasible`, or give other candidates.")
+        raise ValueError("No candidate is feasible. Check `feasible` and any constraints, or give other candidates.")
     return region.keep(candidates, is_feasible)
 
 
@@ -88,7 +93,7 @@ def suggest(
     candidates: ArrayLike | None = None,
     count: int = 1,
     *,
-    criterion: str = "alc",
+    criterion: str | Goal = "alc",
     bounds: ArrayLike | None = None,
     feasible: Feasible | None = None,
     reference: ArrayLike | None = None,
@@ -100,7 +105,8 @@ def suggest(
     """The next `count` runs, [..., count, d], best first. None repeats a run, a pending point or another.
 
     With noise="varying" they may, and the sites of the runs join the generated candidates. With a `Fidelity`, "alc"
-    also chooses the level: by the fall in the last level's variance for the cost.
+    also chooses the level: by the fall in the last level's variance for the cost. It keeps away from where runs have
+    failed.
 
     Args:
         model: A fitted model.
@@ -109,7 +115,8 @@ def suggest(
         count: How many to choose.
         criterion: "alc" takes the largest fall in mean variance, and "alm" the largest variance. Both allow for the
             points already chosen. "proportional" is the sampling of Wang et al.: without replacement, with
-            probability proportional to the present variance.
+            probability proportional to the present variance. A `Goal` takes the model's last batch dimension as the
+            outputs of one simulator, which the result then lacks.
         bounds: A `Space` or [2, d], in place of `candidates`. The default is the model's.
         feasible: A function from points [m, d] to m truth values, for which runs can be made.
         reference: [..., r, d], where "alc" measures the variance. The default is at most 512 of the candidates.
@@ -136,13 +143,21 @@ def suggest(
     if candidates is not None and bounds is not None:
         raise ValueError("Pass candidates or bounds, not both: bounds only say where to generate candidates.")
     random = Random(seed, _STREAM, device)
+    if isinstance(criterion, Goal):
+        offered = None if candidates is None else screened(checked(candidates, "candidates"), domain, feasible)
+        under_way = domain.box.new_empty(0, domain.size) if pending is None else checked(pending, "pending")
+        counts = data.as_mask(
+            [True] * under_way.shape[-2] if pending_mask is None else pending_mask, under_way.shape[-2], device
+        )
+        return _for_goal(model, criterion, offered, count, bounds, feasible, under_way, counts, seed)
     if candidates is None:
-        candidates = generate(count, domain.within(bounds), feasible, seed)
+        candidates = safest(generate(count, domain.within(bounds), feasible, seed), traits, max(count, _FEWEST_SAFE))
         candidates = at_levels(candidates, traits, domain.within(bounds), criterion)
         spread = candidates[..., :REFERENCES, :]
         candidates = with_replicates(candidates, traits, domain.within(bounds), feasible)
     else:
         candidates = screened(checked(candidates, "candidates"), domain, feasible)
+        candidates = safest(candidates, traits, count + model.x.shape[-2])
         spread = candidates[..., random.uniform(candidates.shape[-2]).argsort()[:REFERENCES], :]
     sets = {
         "candidates": candidates,
@@ -192,6 +207,42 @@ def suggest(
         judge = judge_of(member, own.points).with_noise(own.noise)
         chosen.append(_choose(judge, pool_of(own.points, where), own, count))
     return torch.cat(chosen).view(*batch, count, -1)
+
+
+def _for_goal(
+    model: Surrogate,
+    goal: Goal,
+    candidates: Tensor | None,
+    count: int,
+    bounds: ArrayLike | None,
+    feasible: Feasible | None,
+    pending: Tensor,
+    is_pending: Tensor,
+    seed: int,
+) -> Tensor:
+    shape, simulators = simulators_in(model, goal)
+    aim, random = aim_of(goal, pending.device), Random(seed, _STREAM, pending.device)
+    chosen = []
+    for at, simulator in zip(np.ndindex(*shape), simulators, strict=True):
+        waiting = pending.expand(*shape, -1, -1)[at][is_pending.expand(*shape, -1)[at]]
+        if candidates is None:
+            domain = region.shared(Traits(simulator).domain.within(bounds).at_highest_level())
+            points, search = generate(count, domain, feasible, seed), improvement.evolution_in(domain, feasible, random)
+        else:
+            points, search = candidates.expand(*shape, -1, -1)[at], None
+        chosen.append(improvement.choose(simulator, aim, points, waiting, count, search))
+    return torch.stack(chosen).view(*shape, count, -1)
+
+
+def in_turn(model: Surrogate, count: int, pending: Tensor | None = None, *, first: int = 0, **options: Any) -> Tensor:
+    """[..., count, d], for the outputs along the batch's last dimension, which choose in turn from the `first`."""
+    usable = Traits(model).usable.reshape(-1, model.batch_shape[-1]).all(0).nonzero()[:, 0].tolist()
+    select = Traits(model).method("select", "Choosing for several outputs")
+    chosen = model.x[..., 0, :0, :] if pending is None else pending
+    for turn in range(first, first + count):
+        waiting = chosen if chosen.shape[-2] else None
+        chosen = torch.cat([chosen, suggest(select(usable[turn % len(usable)]), pending=waiting, **options)], -2)
+    return chosen[..., -count:, :]
 
 
 class _Task(NamedTuple):

@@ -358,6 +358,10 @@ CATALOGUE = {
     "no_candidates": _fault(
         "Give more candidates, or ask for fewer points.", "Give more --candidates, or a smaller -n."
     ),
+    "filler_input": _fault(
+        "If that level lacks the input, declare it with `when=` in a Space.",
+        "If that level lacks the input, say so in the column `when` of the --bounds.",
+    ),
     "infeasible": _fault(
         "`x` is the point that breaks them least: see `feasibility`. Loosen a limit, lower `confidence` or add runs.",
         "The point given breaks them least. Loosen a --constraint, or add runs.",

@@ -6,10 +6,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchshp.data import is_whole
+from torchshp.data import ArrayLike, is_whole
 from torchshp.models.moving import Movable
 from torchshp.models.runs import Runs
 from torchshp.models.saving import archive
+from torchshp.models.success import NOTES, Success, noted_failures
 from torchshp.space.space import Space
 
 
@@ -52,6 +53,13 @@ class Model(Movable):
         """Those that `y` had: one for each entry of the batch's last dimension, or one for the whole batch."""
         return self.runs.response.names
 
+    def success_probability(self, x_new: ArrayLike) -> Tensor:
+        """[..., m], the chance that a run at each point gives an output. It is 1 if none has failed.
+
+        A failed run is one that `mask` leaves out, and whose output is NaN.
+        """
+        return Success(self, self.runs)(self.runs.domain.points(x_new, "x_new"))
+
     @torch.inference_mode(False)
     @torch.no_grad()
     def select(self, key: Any) -> Any:
@@ -62,9 +70,13 @@ class Model(Movable):
                 positions that indexes the batch.
         """
         if isinstance(key, list) and key and not any(isinstance(each, tuple | list) for each in key):
-            return self._of_members(torch.stack([self._members_at(each) for each in key], -1))
-        chosen = self._members_at(key)
-        return self if chosen.shape == self.batch_shape else self._of_members(chosen)
+            chosen = torch.stack([self._members_at(each) for each in key], -1)
+        elif (chosen := self._members_at(key)).shape == self.batch_shape:
+            return self
+        part = self._of_members(chosen)
+        if failed := noted_failures(self):
+            part.metadata = part.metadata | {NOTES: {"failed": failed}}
+        return part
 
     def _members_at(self, key: Any) -> Tensor:
         members = self.runs.shaped(torch.arange(self.runs.members, device=self.x.device))

@@ -25,6 +25,7 @@ from torchshp.models.runs import Runs, changes
 from torchshp.models.runs.encoded import working
 from torchshp.numerics.batch import Folding
 from torchshp.numerics.elementary import Random
+from torchshp.space import conditions
 
 _THINNING_STREAM = 5
 
@@ -107,7 +108,8 @@ class Emulator(Model, gpytorch.Module):
 
         def reduce(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
             def on_piece(ensemble: Ensemble, x: Tensor, *rest: Tensor) -> Tensor:
-                mixture = ensemble.mixture(*ensemble.slopes(x))
+                exists = conditions.exists(x, self.runs.domain.conditions)[:, None]
+                mixture = ensemble.mixture(*(each * exists for each in ensemble.slopes(x)))
                 return function(mixture, *(t.flatten(1, 2) for t in rest)).unflatten(1, x.shape[1:])
 
             spread = (t.unflatten(1, flat.shape[1:]) for t in arguments)

@@ -19,13 +19,11 @@ from torchshp.models.pooled import PooledAverage
 from torchshp.models.prepare import outliers
 from torchshp.models.results import coupling
 from torchshp.models.runs import Runs, changes, encoded
+from torchshp.models.success import NOTES, Success
 from torchshp.models.surrogate import Surrogate
 from torchshp.space import lacking
 from torchshp.space.domain import Domain
 from torchshp.space.encoding import span
-
-NOTES = "command_line"
-"""The key of the command's notes in a model's metadata."""
 
 
 class Sites(NamedTuple):
@@ -80,6 +78,16 @@ class Traits:
         """[..., m], its variance at points [..., m, d]."""
         return (self._model.predict(x, noisy=True).variance - self._model.predict(x).variance).clamp_min(0)
 
+    @cached_property
+    def success(self) -> Success:
+        return Success(self._model, self._runs)
+
+    def believing(self, x: Tensor, y: Tensor) -> Any:
+        """The model as it would be if runs at x had come out as y."""
+        variances = self.noise.variances
+        known = {} if variances is None else {"noise": variances.nanmean(-1, keepdim=True).expand_as(y)}
+        return self.method("condition", "Choosing several runs at once")(x, y, **known)
+
     def method(self, name: str, purpose: str) -> Any:
         """One that a `Surrogate` need not have."""
         if not hasattr(self._model, name):
@@ -90,6 +98,7 @@ class Traits:
     def detached(self) -> Self:
         """What is known of the runs, for a result that must not keep the model alive."""
         own = copy.copy(self)
+        vars(own).pop("success", None)
         notes = {key: value for key, value in self.notes.items() if key == "table_findings"}
         vars(own).update(_model=SimpleNamespace(outliers=self.set_aside, metadata={NOTES: notes}), field=None)
         return own

@@ -11,6 +11,7 @@ from torchshp.plots.checks import calibration, diagnostics, predicted_against_ac
 from torchshp.plots.curves import fit, noise, slices, volatility
 from torchshp.plots.effects import main_effects, sensitivity
 from torchshp.plots.fields import field, field_sensitivity, worst_curves
+from torchshp.plots.fronts import pareto
 from torchshp.plots.learning import learning_curves
 from torchshp.plots.maps import heatmap
 
@@ -24,6 +25,7 @@ __all__ = [
     "learning_curves",
     "main_effects",
     "noise",
+    "pareto",
     "predicted_against_actual",
     "sensitivity",
     "slices",

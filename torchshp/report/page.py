@@ -15,10 +15,11 @@ from torchshp.findings.finding import FOR_COMMAND
 from torchshp.findings.phrases import counted
 from torchshp.findings.verdicts import VERDICTS
 from torchshp.numerics import progress
-from torchshp.report import drawing, figures, next_runs, sliders
+from torchshp.report import drawing, failures, figures, next_runs, sliders
 from torchshp.report.evidence import Evidence, Share, Suspect, on_inputs, shares_of
 from torchshp.report.ground import Ground
 from torchshp.report.record import Record
+from torchshp.space import conditions
 
 _NEXT_RUNS = 3
 _STOPS_OF_AN_OUTPUT = 30_000
@@ -65,6 +66,7 @@ def render(record: Record, title: str, method: str, evidence: list[Evidence], sh
         tally=" ".join(f"{words}: {tally[word]:,}." for word, words in _WORDS.items() if tally[word]),
         sections=sections,
         next_runs=chosen,
+        on_failures=failures.remark(record, seed),
         inputs=list(zip(record.inputs, *ranges, strict=True)),
         levels=record.levels,
         has_noise=record.traits.has_noise,
@@ -120,9 +122,14 @@ def _next_runs(record: Record, members: list[int], seed: int) -> list[list[str]]
     if not count:
         return []
     points = next_runs.choose(record, next_runs.shares(members, count), seed=seed)
+    exists = conditions.exists(torch.tensor(points), domain.conditions)
     rows = []
     for j, (name, values) in enumerate(zip(record.inputs, torch.tensor(points).T, strict=True)):
         if j not in domain.stepped:
             values = sliders.rounded(values, float(domain.box[..., j].diff().max()), 4)
-        rows.append([name, *(sliders.label(record.model, name, value) for value in values.tolist())])
+        labels = [sliders.label(record.model, name, value) for value in values.tolist()]
+        rows.append([name, *(label if is_real else "–" for label, is_real in zip(labels, exists[:, j], strict=True))])
+    if record.traits.success.failures.any():
+        chances = record.flat(record.traits.success(torch.tensor(points))).min(0)
+        rows.append(["Chance of success", *(f"{chance:.0%}" for chance in chances)])
     return rows

@@ -7,12 +7,14 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 import torchshp
 from torchshp.alerts import UserError
 from torchshp.findings.phrases import quoted
 from torchshp.models.traits import NOTES, Traits
+from torchshp.space import conditions
 from torchshp.tables import levels
 from torchshp.tables.format import Format
 from torchshp.tables.levels import Levels
@@ -122,14 +124,21 @@ class Record:
         """[rows, d], from those columns. A fidelity that they leave out is at its last level."""
         names = [name for name in self.inputs if name != self.fidelity or len(columns) == len(self.inputs)]
         x = self.values_in(table, dict(zip(names, columns, strict=True)))
-        if self.fidelity is None or self.fidelity in names:
-            return x
-        return np.insert(x, self.inputs.index(self.fidelity), len(self.levels[self.fidelity]) - 1, -1)
+        if self.fidelity is not None and self.fidelity not in names:
+            x = np.insert(x, self.inputs.index(self.fidelity), len(self.levels[self.fidelity]) - 1, -1)
+        x = conditions.filled(torch.as_tensor(x), self.traits.domain.conditions).numpy()
+        for j in np.flatnonzero(np.isnan(x).any(0)):
+            table.take(np.flatnonzero(np.isnan(x[:, j])).tolist()).complete(
+                [columns[names.index(self.inputs[j])]]
+            )  # raises
+        return x
 
     def values_in(self, table: Table, columns: dict[str, str]) -> np.ndarray:
         """[rows, columns], given the column of each of some inputs."""
         own = {columns[name]: each for name, each in self.levels.items() if name in columns}
-        return levels.complete(table, list(columns.values()), own)
+        optional = [columns[name] for name, kind in self.model.space.items() if kind.when and name in columns]
+        read = [table.values(c) if c in optional else levels.complete(table, [c], own)[:, 0] for c in columns.values()]
+        return np.stack(read, -1)
 
     def flat(self, tensor: Tensor) -> np.ndarray:
         """From [..., *tail] to [outputs, *tail]."""

@@ -146,10 +146,3 @@ def lacks(x: Any, column: int, inputs: int, names: Names | None) -> bool:
         return names[column] not in given
     shape = table.shape if hasattr(table, "shape") else np.array(table, dtype=object).shape
     return shape[-1] == inputs - 1 if len(shape) > 1 else inputs == 2
-
-
-def as_points(
-    x: ArrayLike, kinds: Kinds, inputs: int, device: torch.device | None, names: Names | None, what: str
-) -> Tensor:
-    """As `data.as_points`, likewise."""
-    return data.finite_points(arrange_points(x, kinds, inputs, device, names, what), what)

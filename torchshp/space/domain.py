@@ -10,11 +10,12 @@ from torch import Tensor
 from torchshp import data
 from torchshp.alerts import warn
 from torchshp.data import ArrayLike
-from torchshp.space import categories, labels
+from torchshp.space import categories, conditions, labels, linear
 from torchshp.space.axes import Axes
 from torchshp.space.categories import Kinds
+from torchshp.space.conditions import Condition
 from torchshp.space.encoding import Encoding
-from torchshp.space.kinds import Category, Discrete, Fidelity, Kind, Periodic, Real, Stepped
+from torchshp.space.kinds import Category, Discrete, Fidelity, Kind, Periodic, Real, Stepped, ends_of
 from torchshp.space.labels import Names
 from torchshp.space.space import Space
 from torchshp.space.topology import Topology
@@ -24,7 +25,7 @@ from torchshp.trends import Trend
 def declared(bounds: ArrayLike) -> Space | None:
     """The `Space` that `bounds` is, or that a plain dictionary of kinds stands for."""
     if isinstance(bounds, Mapping) and any(isinstance(entry, Kind) for entry in bounds.values()):
-        return Space(bounds)
+        return bounds if isinstance(bounds, Space) else Space(bounds)
     return None
 
 
@@ -38,14 +39,20 @@ class Domain:
     tries_log: bool = False  # Whether an input of no declared kind may be put on the log scale
     assumed_log: Tensor | None = None  # [..., 1, d], once that has been decided
     is_of_runs: bool = False  # Whether the box is the range of the runs, because none was given
+    constraints: tuple[str, ...] = ()
+    conditions: tuple[Condition, ...] = ()
 
     @classmethod
     def of(cls, bounds: ArrayLike) -> Self:
         if isinstance(bounds, cls):
             return bounds
         if (space := declared(bounds)) is not None:
-            return cls(space.bounds, dict(enumerate(space.values())), space.names)
+            return cls(space.bounds, dict(enumerate(space.values())), space.names).restricted(space.constraints)
         return cls(data.as_bounds(bounds), names=labels.column_names(labels.bounds_table(bounds)))
+
+    def restricted(self, constraints: Sequence[str]) -> Self:
+        """With those constraints, and the conditions that its kinds declare."""
+        return replace(self, constraints=tuple(constraints), conditions=conditions.of(self.kinds, self.names))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """With `function` applied to each tensor, whose last two dimensions it must leave alone."""
@@ -83,6 +90,12 @@ class Domain:
     @property
     def stepped(self) -> dict[int, Stepped]:
         return {column: kind for column, kind in self.kinds.items() if isinstance(kind, Stepped)}
+
+    @property
+    def polytope(self) -> linear.Polytope | None:
+        if not self.constraints:
+            return None
+        return linear.Polytope.of(self.constraints, self.labels, self.box, self.marks(list(self.stepped)))
 
     @property
     def _declared_log(self) -> list[int]:
@@ -130,13 +143,16 @@ class Domain:
         is_log = self.is_log.reshape(-1, self.size).all(0)
         plain = map(Real, lower.amin(0).tolist(), upper.amax(0).tolist(), is_log.tolist())
         kinds = categories.closed(self.kinds)
-        return Space({self.labels[column]: kinds.get(column, own) for column, own in enumerate(plain)})
+        return Space(
+            {self.labels[column]: kinds.get(column, own) for column, own in enumerate(plain)}, self.constraints
+        )
 
     # Points
 
     def arrange(self, x: ArrayLike, what: str) -> Tensor:
         """Points [..., m, d] as numbers, with their columns in order. They may hold NaN."""
-        return categories.arrange_points(x, self.kinds, self.size, self.box.device, self.names, what)
+        points = categories.arrange_points(x, self.kinds, self.size, self.box.device, self.names, what)
+        return conditions.filled(points, self.conditions)
 
     def names_in(self, x: ArrayLike) -> Names | None:
         """The inputs' names, less that of a fidelity which the points leave out."""
@@ -206,7 +222,7 @@ class Domain:
             first, last = kind.steps_within(lower[..., column], upper[..., column])
             steps = first + (unit[..., column].detach() * (last - first + 1)).floor()
             points[..., column] = kind.value_of(steps.clamp(first, last))
-        return points
+        return conditions.filled(points, self.conditions)
 
     def to_unit(self, x: Tensor) -> Tensor:
         """The inverse of `from_unit`, with each step at the middle of its share. A fixed input is at ½."""
@@ -236,7 +252,8 @@ class Domain:
         """That of some of the inputs."""
         kinds = {place: self.kinds[column] for place, column in enumerate(columns) if column in self.kinds}
         names = self.names and tuple(self.names[column] for column in columns)
-        return replace(self.map(lambda tensor: tensor[..., list(columns)]), kinds=kinds, names=names)
+        part = replace(self.map(lambda tensor: tensor[..., list(columns)]), kinds=kinds, names=names)
+        return part.restricted([text for text in self.constraints if linear.names_in(text) <= set(names or ())])
 
     def within(self, bounds: ArrayLike | None) -> Self:
         """The same inputs in other bounds. A `Space` brings its own kinds, and plain bounds keep these."""
@@ -246,16 +263,25 @@ class Domain:
             domain = replace(self, box=self._as_box(bounds))
         else:
             kinds = {column: self._matching(column, kind) for column, kind in enumerate(self._in_order(space))}
-            box = Space(dict(zip(self.labels, kinds.values(), strict=True))).bounds.to(self.box.device)
+            box = ends_of(kinds.values()).to(self.box.device)
             if (column := self.fidelity) is not None and not isinstance(kinds[column], Fidelity):
                 kinds[column] = self.kinds[column]  # Some of its levels were named, and the box now spans those.
-            domain = replace(self, box=box, kinds=kinds, assumed_log=None)
+            domain = replace(self, box=box, kinds=kinds, assumed_log=None)._with_rules_of(space)  # noqa: SLF001
         domain.require_positive(domain.box, "bounds")
         categories.require_positions(domain.box, self.kinds, self.names, "bounds")
         for column, kind in domain.stepped.items():
             if torch.gt(*kind.steps_within(*domain.box[..., column].unbind(-1))).any():
                 raise ValueError(f"The bounds of {self.labels[column]!r} hold no value of {kind!r}. Widen them.")
         return domain
+
+    def _with_rules_of(self, space: Space) -> Self:
+        """Its constraints and conditions, besides these."""
+        if not space.constraints and not any(kind.when for kind in space.values()):
+            return self
+        named = replace(self, names=self.names or space.names)
+        more = [each for each in conditions.of(named.kinds, named.names) if each not in self.conditions]
+        constraints = tuple(dict.fromkeys(self.constraints + space.constraints))
+        return replace(named, constraints=constraints, conditions=(*self.conditions, *more))
 
     def _as_box(self, bounds: ArrayLike) -> Tensor:
         """Bounds that leave out the fidelity keep all its levels."""

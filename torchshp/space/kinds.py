@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
 import numpy as np
@@ -25,6 +25,13 @@ class Kind:
 
     lower: float
     upper: float
+    when: Any = None
+    """For an input that exists only at some levels of a category: `{"kind": "finned"}`, or a list of levels."""
+
+    def __repr__(self) -> str:
+        shown = [f"{each.name}={getattr(self, each.name)!r}" for each in fields(self) if each.name != "when"]  # type: ignore[arg-type]
+        condition = [f"when={dict(self.when)!r}"] if self.when else []
+        return f"{type(self).__name__}({', '.join(shown + condition)})"
 
     def to_column(self, values: np.ndarray) -> Any:
         """Its numbers as a column of a data frame."""
@@ -48,41 +55,47 @@ class Stepped(Kind):
         return first == last
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Real(Kind):
     """Any number from `lower` to `upper`. With `log`, it is modelled, sampled and drawn on the log scale."""
 
     lower: float
     upper: float
     log: bool = False
+    when: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        _set(self, when=_condition(self.when))
         _set(self, log=require_flag(self.log, "log"), **_ends(self))
         if self.log and self.lower <= 0:
             raise ValueError(f"A log scale needs positive bounds; got {self!r}. Raise `lower`, or leave out `log`.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Periodic(Kind):
     """An angle, a time of day or any other number for which `lower` and `upper` are the same thing."""
 
     lower: float
     upper: float
+    when: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        _set(self, when=_condition(self.when))
         _set(self, **_ends(self))
         if self.lower == self.upper:
             raise ValueError(f"{self!r} has no length. Give the two ends of one period, such as 0 and 360.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Integer(Stepped):
     """A whole number from `lower` to `upper`, both included."""
 
     lower: int
     upper: int
+    when: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        _set(self, when=_condition(self.when))
         ends = _ends(self)
         if not all(end.is_integer() for end in ends.values()):
             raise ValueError(f"{self!r} needs whole numbers for its bounds. For other steps, use Discrete.")
@@ -92,13 +105,15 @@ class Integer(Stepped):
         return values.astype(np.int64) if (values == values.round()).all() else values
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Discrete(Stepped):
     """A number of which only some `values` can be run. The emulator still knows their order and their distances."""
 
     values: Sequence[float]
+    when: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        _set(self, when=_condition(self.when))
         values = _distinct(self.values, "Discrete")
         if not all(isinstance(value, numbers.Real) and math.isfinite(value) for value in values):
             raise ValueError(f"Discrete takes finite numbers; got {list(values)}. For names, use Category.")
@@ -213,6 +228,22 @@ def plain(level: Any) -> Any:
 
 def _set(kind: Kind, **attributes: Any) -> None:
     vars(kind).update(attributes)  # The classes are frozen.
+
+
+def _condition(when: Any) -> tuple[tuple[str, tuple[Any, ...]], ...] | None:
+    """Each category's name with its levels, in a form that can be hashed and saved."""
+    if when is None:
+        return None
+    try:
+        listed = {name: each if isinstance(each, list | tuple) else [each] for name, each in dict(when).items()}
+    except (TypeError, ValueError):
+        raise TypeError(f'when takes a category and its level, as in {{"kind": "finned"}}; got {when!r}.') from None
+    return tuple((name, _distinct(levels, "when")) for name, levels in listed.items())
+
+
+def ends_of(kinds: Iterable[Kind]) -> Tensor:
+    """[2, d]: the least and the greatest number that a tensor holds for each."""
+    return torch.tensor([[kind.lower, kind.upper] for kind in kinds], dtype=torch.float64, device="cpu").T.contiguous()
 
 
 def _ends(kind: Kind) -> dict[str, float]:

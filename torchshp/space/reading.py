@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.data import ArrayLike
-from torchshp.space import categories, labels, lacking
+from torchshp.space import categories, conditions, labels, lacking
 from torchshp.space.categories import Kinds
 from torchshp.space.domain import Domain, declared
 from torchshp.space.encoding import span
+from torchshp.space.kinds import ends_of
 from torchshp.space.labels import Names
-from torchshp.space.space import Space
 
 
 class Reading(NamedTuple):
@@ -35,9 +35,10 @@ def read(x: ArrayLike, bounds: ArrayLike | None) -> Reading:
         return Reading(categories.to_positions(x, found, names, "x"), names, found)
     if extra := [name for name in names or () if name not in space]:
         raise ValueError(f"x has the columns {extra}, which the Space lacks. Declare them, or drop them.")
-    kinds = dict(enumerate(space.values()))
+    domain = Domain.of(space)
+    kinds = domain.kinds
     points = categories.arrange(x, kinds, len(space), None, space.names, "x")
-    return Reading(lacking.filled(points, Domain.of(space)), space.names, kinds)
+    return Reading(lacking.filled(conditions.filled(points, domain.conditions), domain), space.names, kinds)
 
 
 def domain_of(reading: Reading, bounds: ArrayLike | None, x: Tensor, mask: Tensor) -> Domain:
@@ -64,7 +65,7 @@ def over_runs(domain: Domain, x: Tensor, mask: Tensor) -> Domain:
 def _with_declared_ranges(domain: Domain) -> Domain:
     box = domain.box.clone()
     if domain.kinds:
-        ranges = Space({str(column): kind for column, kind in domain.kinds.items()}).bounds
+        ranges = ends_of(domain.kinds.values())
         box[..., list(domain.kinds)] = ranges.to(box.device)
     return replace(domain, box=box)
 

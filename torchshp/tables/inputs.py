@@ -76,14 +76,21 @@ def levels_of(table: Table, names: list[str], bounds: Table | None) -> dict[str,
 
 
 def input_values(table: Table, names: list[str], categories: Levels, bounds: Table | None) -> np.ndarray:
-    """[runs, names], with NaN for an input that a cheaper level of a fidelity leaves empty in all its runs."""
+    """[runs, names], with NaN where an input does not exist, or a cheaper level leaves it empty in all its runs."""
     cheaper = _runs_of_cheaper_levels(table, names, bounds)
     values = np.full((len(table), len(names)), np.nan)
     for j, name in enumerate(names):
         lacking = [rows for rows in cheaper if all(levels.is_gap(table, table.columns[name][i]) for i in rows)]
-        rows = sorted(set(range(len(table))).difference(*lacking))
-        values[rows, j] = _values(table.take(rows), name, categories)
+        rows = sorted(set(range(len(table))).difference(*lacking, _runs_without(table, name, bounds)))
+        values[rows, j] = _values(table.take(rows), name, categories) if rows else []
     return values
+
+
+def _runs_without(table: Table, name: str, bounds: Table | None) -> list[int]:
+    for own, each in declared_in(bounds).items() if bounds else ():
+        if each.when and table.match(own) == name and (column := table.match(each.when[0])):
+            return np.flatnonzero(np.isnan(levels.positions(table, column, each.when[1]))).tolist()
+    return []
 
 
 def _runs_of_cheaper_levels(table: Table, names: list[str], bounds: Table | None) -> list[list[int]]:

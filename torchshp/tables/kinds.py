@@ -1,8 +1,9 @@
-"""The columns `kind`, `levels` and `cost` of a table of bounds."""
+"""The columns `kind`, `levels`, `cost` and `when` of a table of bounds."""
 
 import difflib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from torchshp.space.kinds import Kind
 
 KINDS = ("real", "log", "integer", "discrete", "periodic", "category", "fidelity")
-HEADINGS = ("kind", "levels", "cost")
+HEADINGS = ("kind", "levels", "cost", "when")
 _LISTED = {"discrete": "1|2|5", "category": "steel|tin", "fidelity": "coarse|fine"}
 
 
@@ -28,8 +29,13 @@ class Declaration(NamedTuple):
     levels: tuple[str, ...] = ()
     values: tuple[float, ...] = ()
     cost: tuple[float, ...] | None = None
+    when: tuple[str, tuple[str, ...]] | None = None  # a category, and the levels at which this input exists
 
     def as_kind(self) -> "Kind":
+        kind: Any = self._unconditional()
+        return kind if self.when is None else replace(kind, when=[self.when])
+
+    def _unconditional(self) -> "Kind":
         if self.kind == "fidelity":
             return torchshp.Fidelity(self.levels, self.cost)
         if self.kind == "category":
@@ -69,9 +75,10 @@ def declarations(table: Table, lower: str | None, upper: str | None) -> list[Dec
     ends = _ends(table, lower, upper)
     rows = zip(table.lines, *(_cells(table, heading) for heading in HEADINGS), *ends, strict=True)
     declared = []
-    for line, kind, levels, cost, low, high in rows:
+    for line, kind, levels, cost, when, low, high in rows:
         where = f"{table.source}, line {line}"
         each = _declare(where, kind, levels, low, high, table.decimal)
+        each = _with_condition(where, each, when) if when else each
         declared.append(_with_cost(where, each, cost, table.decimal) if has_fidelity(table) and cost else each)
     if sum(each.kind == "fidelity" for each in declared) > 1:
         raise UserError(f"{table.source} has more than one fidelity. Keep one, and give the others the kind category.")
@@ -81,6 +88,13 @@ def declarations(table: Table, lower: str | None, upper: str | None) -> list[Dec
 def has_fidelity(table: Table) -> bool:
     """Without one, a column of costs is the user's own."""
     return any(cell.casefold() == "fidelity" for cell in _cells(table, "kind"))
+
+
+def _with_condition(where: str, declared: Declaration, text: str) -> Declaration:
+    name, _, listing = text.replace("==", "=").partition("=")
+    if declared.levels or not (name and listing):
+        raise UserError(f"{where}: `when` is for a number, and names a category's levels. Give it as in kind=a|b.")
+    return declared._replace(when=(name.strip(), tuple(level.strip() for level in listing.split("|"))))
 
 
 def _with_cost(where: str, declared: Declaration, listing: str, decimal: str) -> Declaration:

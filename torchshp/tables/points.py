@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 
 _LOWER = {"lower", "low", "lo", "min", "minimum", "lb", "from"}
 _UPPER = {"upper", "high", "hi", "max", "maximum", "ub", "to"}
-_BOUNDS_COLUMNS = "the bounds have only one each of name, lower, upper, kind and levels, and the cost of a fidelity"
+_BOUNDS_COLUMNS = (
+    "the bounds have only one each of name, lower, upper, kind, levels and when, and the cost of a fidelity"
+)
 
 
 def input_columns(table: Table, names: Sequence[str], *, named: bool) -> list[str]:
@@ -125,7 +127,13 @@ def _bounds_and_columns(table: Table) -> tuple[pd.DataFrame, list[str | None]]:
     by_column = {_end(name): name for name in numeric}
     if declared := declared_in(table):
         bounds = pd.DataFrame({name: [each.lower, each.upper] for name, each in declared.items()})
-        used = [_name_column(table), *_end_columns(list(table.columns)), table.match("kind"), table.match("levels")]
+        used = [
+            _name_column(table),
+            *_end_columns(list(table.columns)),
+            table.match("kind"),
+            table.match("levels"),
+            table.match("when"),
+        ]
         used += [table.match("cost")] * kinds.has_fidelity(table)
     elif by_row.keys() == {"lower", "upper"} and len(table) == 2:
         bounds = pd.DataFrame(table.complete(numeric)[[by_row["lower"], by_row["upper"]]], columns=numeric)

@@ -106,7 +106,8 @@ def select_runs(
     if not inputs and bounds is None:
         x = _without_idle_counters(table, x, y[kept])
     lost = table.take(sorted(set(range(len(table))) - set(kept)))
-    failed = pd.DataFrame({name: _lenient(lost, name, categories) for name in x}).dropna()
+    failed = pd.DataFrame({name: _lenient(lost, name, categories) for name in x})
+    failed = failed.fillna(x.loc[:, x.isna().any()].median()).dropna()  # Such an input may be empty in any run.
     leading = list(takewhile(lambda name: name not in output_names, table.columns))
     codes = x[[name for name in x if name in categories]].fillna(-1).astype(int)
     named = {name: pd.Categorical.from_codes(codes[name], categories[name]) for name in codes}

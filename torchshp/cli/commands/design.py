@@ -26,6 +26,10 @@ def run(options: Namespace) -> None:
     table = read_bounds(options.bounds, Format.of(options), prefix="x")
     names = list(select_bounds(table))
     bounds = bounds_for(table, names)
+    if options.constraint:
+        from torchshp.cli import goals
+
+        bounds = goals.constrained(goals.as_space(bounds, names), options.constraint)
     counts = options.count or [min(10 * len(names), MAX_EXACT_RUNS)]
     if options.method in ("maximin", "boundary") and counts[0] > MAX_EXACT_RUNS:
         raise UserError(f"--method {options.method} takes at most {MAX_EXACT_RUNS:,} runs. Give --method sobol.")

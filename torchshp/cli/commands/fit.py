@@ -5,6 +5,7 @@ import math
 import textwrap
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -50,12 +51,13 @@ def run(options: Namespace) -> None:
 
     with listening(say_and_keep):
         runs = runs_in(table, results, region, options.input, options.output, options.ignore)
+    runs = _constrained(runs, options.constraint) if options.constraint else runs
     limits.require_within_limits(runs, options)
     _require_possible(runs.y, (results or table).source, options)
     say(f"Fitting {listed(runs.y)} to {counted(len(runs.x), 'run')} of {listed(runs.x, MAX_INPUTS)} ...")
 
     from torchshp.cli.validating import validate
-    from torchshp.models.traits import NOTES
+    from torchshp.models.success import NOTES
     from torchshp.report import verdict
     from torchshp.report.record import FIELD, Record
 
@@ -94,6 +96,16 @@ def run(options: Namespace) -> None:
     for each in verdicts:
         print(f"\n{each.output}: {each.headline}")
         print(textwrap.fill(each.reasons, 100, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False))
+
+
+def _constrained(runs: TableOfRuns, constraints: list[str]) -> TableOfRuns:
+    from torchshp.cli import goals
+    from torchshp.models.runs import Runs
+
+    space = runs.bounds
+    if not isinstance(space, torchshp.Space):
+        space = Runs.of(runs.x, [0.0] * len(runs.x), bounds=runs.bounds).domain.as_space()
+    return replace(runs, bounds=goals.constrained(space, constraints))
 
 
 def _fit(runs: TableOfRuns, options: Namespace) -> Any:

@@ -53,5 +53,8 @@ def run(options: Namespace) -> None:
         {f"{name}_{kind}": results[kind][k] for k, name in enumerate(outputs) for kind in results},
         {"outside_range": rows.astype(int)},
         {f"{name}_median": median for name, median in zip(outputs, medians, strict=True)},
+        {"success_probability": record.flat(record.model.success_probability(x)).min(0)}
+        if record.traits.success.failures.any()
+        else {},
     )
     write_table(pd.concat([pd.DataFrame(part) for part in parts if part], axis=1), options.out)

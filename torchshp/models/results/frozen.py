@@ -13,7 +13,8 @@ from torchshp.numerics import jit, memory
 from torchshp.numerics.batch import Folding
 from torchshp.numerics.elementary import TINY, exact
 from torchshp.numerics.holding import Holder
-from torchshp.space import categories
+from torchshp.space import categories, conditions
+from torchshp.space.conditions import Condition
 from torchshp.space.kinds import Real, SampledCategory
 
 _CACHE = 2**23
@@ -21,6 +22,8 @@ _CACHE = 2**23
 
 class FrozenEmulator(torch.nn.Module):
     """From points [..., m, d] to the mean and the standard deviation, each [..., m]."""
+
+    conditions: tuple[Condition, ...] = ()
 
     def __init__(self, posterior: Posterior, runs: Runs) -> None:
         super().__init__()
@@ -36,6 +39,7 @@ class FrozenEmulator(torch.nn.Module):
         ]
         self.positive = [column for column, kind in runs.domain.kinds.items() if isinstance(kind, Real) and kind.log]
         self.inputs = runs.inputs
+        self.conditions = runs.domain.conditions
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = self.moments(x)
@@ -64,7 +68,7 @@ class FrozenEmulator(torch.nn.Module):
             return self.domain().points(x, "x")
         if x.ndim < 2 or x.shape[-1] != self.inputs:
             raise ValueError(f"x has shape {list(x.shape)}, and must be [..., m, {self.inputs}].")
-        x = x.double()
+        x = conditions.filled(x.double(), self.conditions)
         is_wrong = ~(x.abs() < torch.inf).all(-1)
         for column, count in self.levels:
             is_wrong = is_wrong | (x[..., column] != x[..., column].round().clamp(0, count - 1))

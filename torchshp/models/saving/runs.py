@@ -26,6 +26,7 @@ def describe(runs: Runs, saved: Archive) -> dict[str, Any]:
         "input_names": domain.names,
         "output_names": response.names,
         "kinds": {str(column): options.encode(kind) for column, kind in domain.kinds.items()},
+        "constraints": domain.constraints,
         "tries_log": domain.tries_log,
         "has_own_bounds": domain.is_of_runs,
         "transform": response.transform,
@@ -42,8 +43,9 @@ def restore(description: dict[str, Any], saved: Archive) -> dict[str, Any]:
     kinds = {int(column): options.decode("kind", kind, {}) for column, kind in description["kinds"].items()}
     on_log_scale = description["tries_log"], scales.get("assumed_log")
     noise = Noise.of(given.get("noise", description["noise"]), given["mask"], None)
+    domain = Domain(given["bounds"], kinds, inputs, *on_log_scale, description["has_own_bounds"])
     return given | {
-        "bounds": Domain(given["bounds"], kinds, inputs, *on_log_scale, description["has_own_bounds"]),
+        "bounds": domain.restricted(description.get("constraints", ())),
         "transform": Response(
             description["transform"], scales.get("limits"), scales.get("code"), outputs, scales.get("learnt")
         ),

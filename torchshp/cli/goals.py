@@ -1,0 +1,115 @@
+"""--minimize, --maximize and --constraint, as a goal on the outputs and constraints on the inputs."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+import torchshp
+from torchshp.alerts import UserError
+from torchshp.cli.messages import say
+from torchshp.design.goal import Goal, limits_in
+from torchshp.findings.phrases import quoted
+from torchshp.report.record import Record
+from torchshp.space import linear
+from torchshp.space.domain import Domain
+from torchshp.tables.format import Format
+
+_TIE = 1e-3  # Fractions are often rounded in a table.
+
+
+def parted(constraints: Sequence[str], outputs: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The limits on outputs, and the rest, which are on the inputs."""
+
+    def is_limit(text: str) -> bool:
+        try:
+            return set(limits_in([text])) <= set(outputs)
+        except ValueError:
+            return False
+
+    return [text for text in constraints if is_limit(text)], [text for text in constraints if not is_limit(text)]
+
+
+def constrained(space: torchshp.Space, constraints: Sequence[str], outputs: Sequence[str] = ()) -> torchshp.Space:
+    for text in constraints:
+        if unknown := sorted(linear.names_in(text) - set(space)):
+            choice = f", or limit one of the outputs {quoted(outputs)}" * bool(outputs)
+            raise UserError(
+                f"--constraint {text!r} names {quoted(unknown)}. Relate the inputs {quoted(space)}{choice}."
+            )
+    return torchshp.Space(space, [*space.constraints, *constraints])
+
+
+def as_space(bounds: Any, names: Sequence[str]) -> torchshp.Space:
+    if isinstance(bounds, torchshp.Space):
+        return bounds
+    return torchshp.Space({name: torchshp.Real(*ends) for name, ends in zip(names, np.asarray(bounds).T, strict=True)})
+
+
+def goal_of(options: Namespace, limits: Sequence[str], outputs: Sequence[str]) -> Goal | None:
+    """An option with no name after it means the one output."""
+    named = {}
+    for option in ("minimize", "maximize"):
+        words = getattr(options, option)
+        if words == [] and len(outputs) > 1:
+            raise UserError(f"Name the output after --{option}. There are {quoted(outputs)}.")
+        named[option] = (
+            list(outputs)
+            if words == []
+            else [part for w in words or () for part in ([w] if w in outputs else w.split(","))]
+        )
+    if any(named.values()):
+        return Goal(**named, subject_to=limits)
+    if limits:
+        raise UserError("A limit on an output needs an objective. Give --minimize or --maximize.")
+    return None
+
+
+def require_numbers(record: Record) -> None:
+    if record.traits.points:
+        raise UserError("A field has no one value to optimise. Put that number in a column, and fit it with --output.")
+
+
+def on_model(goal: Goal, record: Record) -> Goal:
+    """With the names that the model itself has for its outputs."""
+    own = record.model.output_names or ()
+    own = own if len(own) == len(record.outputs) else record.numbered
+
+    def renamed(name: str) -> str:
+        return own[record.members([name])[0]]
+
+    ends = [(renamed(name), *pair) for name, pair in limits_in(goal.subject_to).items()]
+    limits = [
+        f"{name}{sign}{end!r}" for name, *pair in ends for sign, end in zip("><", pair, strict=True) if np.isfinite(end)
+    ]
+    return Goal(list(map(renamed, goal.minimize)), list(map(renamed, goal.maximize)), limits)
+
+
+def region_of(record: Record, options: Namespace, constraints: Sequence[str]) -> Any:
+    """The bounds to search, with the constraints that are given, or else with a tie that all the runs keep."""
+    bounds = record.bounds_in(options.bounds, Format.of(options))
+    constraints = constraints or ([] if options.bounds else _ties(record))
+    if not constraints:
+        return bounds
+    return constrained(record.traits.domain.within(bounds).as_space(), constraints, record.outputs)
+
+
+def _ties(record: Record) -> list[str]:
+    """Fractions of a whole: inputs whose sum is the same in every run."""
+    domain: Domain = record.traits.domain
+    x = np.unique(record.model.x[record.model.mask].numpy(), axis=0)
+    free = [j for j in range(domain.size) if j not in domain.stepped and np.ptp(x[:, j]) > 0 and x[:, j].min() >= 0]
+    free = [j for j in free if j not in [each.column for each in domain.conditions]]
+    if domain.constraints or not 1 < len(free) < len(x) - 2:
+        return []
+    spread = x[:, free].std(0)
+    weights = np.abs(np.linalg.svd((x[:, free] - x[:, free].mean(0)) / spread, full_matrices=False)[2][-1])
+    parts = [j for j, weight in zip(free, weights, strict=True) if weight > 0.02 * weights.max()]
+    total = x[:, parts].sum(-1)
+    if len(parts) < 2 or total.std() > _TIE * total.mean() or total.std() > 0.02 * x[:, parts].std(0).min():
+        return []
+    names = [name if (name := record.inputs[j]).isidentifier() else f"`{name}`" for j in parts]
+    tie = f"{' + '.join(names)} == {float(f'{total.mean():.4g}'):g}"
+    say(f"Every run keeps the tie {tie}, so this does too. To leave it, give --bounds.")
+    return [tie]
