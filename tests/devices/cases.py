@@ -104,6 +104,12 @@ def loop(g, **options):
     return campaign.run(8).bounds, campaign.x[:7], campaign.mask[:7]
 
 
+def within_constraints(g):
+    space = torchshp.Space(dict.fromkeys("ab", torchshp.Real(0, 1)), constraints="a + b == 1")
+    model = GPModel(g.x, g.y.where(g.x[:, 0] < 0.8, torch.nan), mask=g.x[:, 0] < 0.8, bounds=space)
+    return model.success_probability(g.new), design.suggest(model, criterion=design.Goal("y")).sum()
+
+
 def calibrated(g):
     result = analysis.calibrate(g.model(), g.new[:, 1:], g.truth, parameters=[0], discrepancy=True, num_draws=40)
     return result.parameters, result.predict(g.new[:2, 1:])
@@ -183,6 +189,9 @@ CASES = {
     ],
     "analysis.level_set": lambda g: analysis.level_set(g.model(), 7.0, **QUICK),
     "analysis.optimize": lambda g: analysis.optimize(g.model("own-kernel"), num_draws=8).value,
+    "analysis.pareto": lambda g: analysis.pareto(g.model("gp"), design.Goal("y1", "y2"), 3).feasibility,
+    "design.Goal": lambda g: design.suggest(g.model("learnt"), g.new, 2, criterion=design.Goal(["rise", "fall"])),
+    "constraints": within_constraints,
     "analysis.propagate": propagated,
     "analysis.robust_design": lambda g: analysis.robust_design(g.model(), environment={1: None}, **QUICK).value,
     "analysis.sobol": lambda g: [
@@ -238,6 +247,7 @@ PLOTS = {
     "learning_curves": lambda g: [g.y[:6].sort()[0], {"GP": g.new.T}],
     "main_effects": lambda g: [analysis.sobol(g.model(), **QUICK)],
     "noise": lambda g: [g.model("varying")],
+    "pareto": lambda g: [analysis.pareto(g.model("gp"), design.Goal("y1", "y2"), 3)],
     "predicted_against_actual": lambda g: [validation.cross_validate(g.model(), "loo", refit=False)],
     "sensitivity": lambda g: [analysis.sobol(g.model(), **QUICK)],
     "slices": lambda g: [g.model("kinds")],

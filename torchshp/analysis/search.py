@@ -30,7 +30,8 @@ def summariser(screened: Tensor, confidence: float) -> Callable[[Tensor], Tensor
     spread = spread.masked_fill(spread == 0, 1)
 
     def summarise(draws: Tensor) -> Tensor:
-        return (draws.mean(0) + safety * (draws.var(0) + TINY).sqrt()) / spread
+        variance = (draws - draws[:1]).var(0)  # Where all draws agree, rounding must not give its root a slope.
+        return (draws.mean(0) + safety * (variance + TINY).sqrt()) / spread
 
     return summarise
 

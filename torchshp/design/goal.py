@@ -87,7 +87,7 @@ class Goal:
     def best(self, runs: pd.DataFrame) -> pd.Series | pd.DataFrame | None:
         """The best row of a table of runs that meets the limits, or None. Several objectives give a table of rows."""
         require_outputs(self, list(runs))
-        y = torch.tensor(runs[self.outputs].to_numpy(float), device="cpu")
+        y = torch.tensor(runs[self.outputs].to_numpy(float).copy(), device="cpu")
         rows = runs[aim_of(self, y.device).best(y).numpy()] if len(runs) else runs
         if rows.empty:
             return None

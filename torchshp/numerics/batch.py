@@ -61,7 +61,7 @@ def rank_in_group(group: Tensor) -> Tensor:
 
 def gather_groups(group: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
     """The rows of each chosen group of a sorted vector, in turn, and each row's position in `chosen`."""
-    first = torch.searchsorted(group, chosen)
+    first = torch.searchsorted(group, chosen.contiguous())
     owner = torch.repeat_interleave(torch.searchsorted(group, chosen, right=True) - first)
     return first[owner] + rank_in_group(owner), owner
 

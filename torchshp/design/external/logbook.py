@@ -7,10 +7,11 @@ command dies, each run is either in the table, or in a folder from which it can 
 import csv
 import io
 import json
+import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import pandas as pd
 from filelock import FileLock, Timeout
@@ -19,6 +20,7 @@ from torchshp.design.external import supervisor
 from torchshp.design.external.program import Result, Values, as_text
 from torchshp.design.simulation import FAILURE
 from torchshp.files import write_atomically
+from torchshp.tables.numbers import is_missing
 
 NUMBER = "run"
 
@@ -124,8 +126,8 @@ class Logbook:
         names = list(dict.fromkeys([NUMBER, *self.inputs, *(name for row in self.rows for name in row)]))
         names += [name for name in self._outputs if name not in names and f"{name}_1" not in names]
         names = [name for name in names if name not in self._outputs or f"{name}_1" not in names]  # It is a curve.
-        frame = pd.DataFrame(self.rows, columns=[*(name for name in names if name != FAILURE), FAILURE])
-        return frame.fillna("")
+        names = [*(name for name in names if name != FAILURE), FAILURE]
+        return pd.DataFrame({name: [row.get(name, "") for row in self.rows] for name in names})
 
     def has(self, output: str) -> bool:
         """Whether any run has given it."""
@@ -133,6 +135,14 @@ class Logbook:
 
     def frame(self) -> pd.DataFrame:
         """With numbers as numbers."""
-        text = self._cells().to_csv(index=False)
-        frame = pd.read_csv(io.StringIO(text), keep_default_na=False, na_values=[""], float_precision="round_trip")
-        return frame.fillna({FAILURE: ""}) if frame[FAILURE].notna().any() else frame.assign(**{FAILURE: ""})
+        return pd.DataFrame(
+            {name: cells if name == FAILURE else _typed(cells) for name, cells in self._cells().items()}
+        )
+
+
+def _typed(cells: pd.Series) -> Any:
+    with suppress(ValueError):
+        return list(map(int, cells))
+    with suppress(ValueError):
+        return [math.nan if is_missing(cell) else float(cell) for cell in cells]
+    return cells
