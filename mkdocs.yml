@@ -15,6 +15,7 @@ nav:
       - tutorials/stochastic.md
       - tutorials/calibration.md
       - tutorials/failure.md
+      - tutorials/amplifier.md
   - Fitting:
       - models.md
       - own-model.md
@@ -30,6 +31,8 @@ nav:
       - command-line.md
       - validation.md
       - adaptive-design.md
+      - goals.md
+      - other-programs.md
       - analysis.md
       - plots.md
       - export.md

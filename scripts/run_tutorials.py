@@ -22,6 +22,8 @@ IMAGES = ROOT / "docs" / "images" / "tutorials"
 def with_outputs(page: Path) -> str:
     """The page, in which each `text` block holds what the example before it prints."""
     text = page.read_text("utf-8")
+    if page.with_suffix("").is_dir():
+        shutil.copytree(page.with_suffix(""), ".", dirs_exist_ok=True)
     namespace = {"__name__": "__main__"}
     parts = []
     end = 0

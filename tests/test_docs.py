@@ -2,12 +2,14 @@
 
 A page's examples run in order, in one namespace and one folder: each `python` block, and each line of a shell block
 that calls `torchshp`. The folder starts with runs.csv (x1, x2 and y), new.csv and bounds.csv.
+A `py` or `zsh` block is not run, because it needs a cluster or takes minutes.
 """
 
 import contextlib
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import textwrap
@@ -71,6 +73,7 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")
 CONCLUSIONS = {
     "README.md": "near(prediction.mean, problems.currin([[0.3, 0.7]]), 0.1) and size('report.html') > 10_000",
     "adaptive-design.md": "loop.x.shape == (24, 2) and not loop.failures and model.mask.sum() == 24",
+    "amplifier.md": "torchshp.load('amplifier.shp').y.shape == (4, 12)",
     "analysis.md": "near(design.x, 0.5, 0.02) and near(design.mean.value, 0.19, 0.01) and remaining.min() < 0.7",
     "batches.md": "report.converged.shape == (2, 5) and prediction.mean.shape == (2, 5, 1024)",
     "botorch.md": "len(x) == 12 and new.sum() < 0.7",
@@ -85,6 +88,7 @@ CONCLUSIONS = {
     "fields.md": "near(prediction.mean[0], np.exp(-times) + times / 2, 0.01) and indices.total[1] > 0.9",
     "file-format.md": "torchshp.load('model.shp').predict(x / 2).std.equal(model.predict(x / 2).std)",
     "first-emulator.md": "near(torchshp.load('beam.shp').predict(pd.read_csv('ask.csv')).mean[0], 3.251, 0.1)",
+    "goals.md": "1 <= loop.best['mass'] < 1.02 and near(front.x[:, 0], front.x[:, 1], 0.1)",
     "index.md": "near(prediction.mean, simulator([[0.3, 0.7]]), 0.1)",
     "inputs-and-outputs.md": "best.x[1:].tolist() == [6, 2] and damage.predict([[0.9, 0.1]]).cdf(0.0) > 0.95",
     "large-designs.md": "'Vecchia' in model.summary() and near(model.predict(x / 2).mean, currin(x / 2), 0.5)",
@@ -109,7 +113,12 @@ def near(found, expected, within):
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
-    write_tables()
+    if page.stem != "amplifier":
+        write_tables()
+    elif shutil.which("ngspice"):
+        shutil.copytree(page.with_suffix(""), ".", dirs_exist_ok=True)
+    else:
+        pytest.skip("ngspice is not installed")
     namespace = {"__name__": "__main__"}
     for example in examples(page):
         run_example(example, page, namespace)
