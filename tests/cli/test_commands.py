@@ -189,7 +189,7 @@ def test_a_model_from_python_works_with_every_command(fit):
         ("fit wide.csv wider.csv", 1, "or give --field"),
         ("design --bounds bounds.csv -n 5000", 1, "Give --method sobol"),
         ("optimize model.shp", 1, "Name one output"),
-        ("optimize model.shp --output p --constraint a<1", 1, "Narrow its range with --bounds"),
+        ("optimize model.shp --output p --constraint z<1", 1, "Relate the inputs"),
         ("optimize model.shp --output p --constraint q=1", 2, "mass<=2.5"),
         ("optimize model.shp --output p --constraint q<1 --constraint q>2", 1, "between its limits"),
         ("predict runs.csv runs.csv", 1, "not a torchshp model"),

@@ -62,6 +62,7 @@ def test_a_conditional_input_and_crashes_go_from_the_bounds_to_the_report():
     assert chance[x.v < 0.6].min() > 0.9 and chance[x.v > 0.8].max() < 0.2
     chosen = written("suggest m.shp -n 4")
     assert chosen.v.max() < 0.75 and chosen.fin.isna().equals(chosen.kind == "plain")
-    assert 0.55 < written("optimize m.shp").v[0] < 0.75
+    best = written("optimize m.shp").loc[0]
+    assert best.v < 0.7 and best.y_mean < -1.3
     assert run("report m.shp") == 0
     assert "mostly where v is high" in Path("report.html").read_text("utf-8")

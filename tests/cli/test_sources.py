@@ -8,6 +8,8 @@ import pytest
 
 import torchshp
 from torchshp.cli import main
+from torchshp.tables import measurements
+from torchshp.tables.format import Format
 
 HEADER = "name,lower,upper,kind,levels,cost\n"
 BOUNDS = HEADER + "a,0,1,,,\nb,0,1,,,\nmesh,,,fidelity,coarse|fine,1|20\n"
@@ -121,3 +123,9 @@ def test_a_curve_is_calibrated_from_a_row_or_a_column(capsys):
     pd.DataFrame({"time": 2 * TIMES, "level": curve(0.3, 0.6)}).to_csv("column.csv", index=False)
     assert run("calibrate m.shp column.csv") == 1
     assert "differs from the model's points" in capsys.readouterr().err
+
+
+def test_a_value_that_equals_a_points_name_is_no_header():
+    Path("curve.csv").write_text("time,level\n0.1,1.25\n0.5,2.5\n2.5,0.1\n")
+    found = measurements.read("curve.csv", Format(), ["a"], ["0.1", "0.5", "2.5"]).frame()
+    assert found.to_numpy().tolist() == [[1.25, 2.5, 0.1]]

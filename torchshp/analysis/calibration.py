@@ -152,7 +152,8 @@ def calibrate(
     level = data.require_probability(level, "level")
     seed = data.require_count(seed, "seed", 0)
     # A sampler fits a normal distribution to its particles, so with many unknowns there are fewer, larger ones.
-    enough = data.require_count(num_draws, "num_draws", 10 * likelihood.size) // (25 * likelihood.size)
+    least = 10 * (likelihood.size - likelihood.is_coupled)
+    enough = data.require_count(num_draws, "num_draws", least) // (25 * likelihood.size)
     has_draws = model.draws().weights.shape[-1] > 1
     samplers = min(_SAMPLERS, max(1, enough)) if has_draws and not likelihood.is_coupled else 1
     each = _SAMPLERS if has_draws and likelihood.is_coupled else 1

@@ -131,7 +131,8 @@ def _noise(text: str) -> str | float:
 
 
 def _constraint(text: str) -> str:
-    if not re.fullmatch(r"[^<>=]+([<>=]=?[^<>=]+)+", text.strip()):
+    is_comparison = re.fullmatch(r"[^<>=]+([<>=]=?[^<>=]+)+", text)
+    if not is_comparison or re.fullmatch(r"[\w ]+==?[\d. ]+", text):  # No output can be held to one value.
         raise ArgumentTypeError(f'give an output and a limit, as in "mass<=2.5" or "lift>=0", and not {text!r}')
     return text
 

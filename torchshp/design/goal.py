@@ -39,6 +39,8 @@ class Aim(NamedTuple):
     def best(self, y: Tensor) -> Tensor:
         """[n], true for the runs [n, k] that meet the limits, and that no other such run beats in every objective."""
         gains = self.gains(y).masked_fill(~self.is_met(y)[:, None], -torch.inf)
+        if len(self.signs) == 1:
+            return self.is_met(y) & (gains[:, 0] == gains.max())
         return self.is_met(y) & torch.stack([~_dominates(gains, each).any() for each in gains])
 
 

@@ -25,16 +25,17 @@ class Measured(NamedTuple):
 
 def read(path: str, form: Format, inputs: Sequence[str], outputs: Sequence[str]) -> Measured:
     """`outputs` are the names of the model's outputs, or of its field's points."""
-    names = {*outputs, *inputs}
-
-    def is_header(cells: list[str]) -> bool:
-        """The names of a curve's points may be numbers."""
-        return 2 * sum(cell in names for cell in cells) > len(cells)
-
-    table = read_table(path, form, max_rows=MAX_RUNS, is_header=is_header)
+    table = read_table(path, form, max_rows=MAX_RUNS)
+    if not table.has_header and len(table) > 1 and not _is_column(table, outputs):
+        first = table.below_first_row()  # The names of a curve's points may be numbers.
+        table = first if all(match_name(name, [*outputs, *inputs]) for name in first.columns) else table
     if not table.has_header or not any(map(table.match, outputs)):
         table = _by_position(table, outputs)
     return Measured(table, {name: column for name in outputs if (column := table.match(name))})
+
+
+def _is_column(table: Table, outputs: Sequence[str]) -> bool:
+    return len(table.columns) <= 2 < len(table) == len(outputs)
 
 
 def _by_position(table: Table, outputs: Sequence[str]) -> Table:
@@ -43,7 +44,7 @@ def _by_position(table: Table, outputs: Sequence[str]) -> Table:
     if len(columns) == len(outputs) and not table.has_header:
         note("columns_by_position", source=table.source, names=list(outputs))
         return replace(table, columns=dict(zip(outputs, columns, strict=True)), unnamed=frozenset())
-    if len(columns) > 2 or len(table) != len(outputs) or len(outputs) < 3:
+    if not _is_column(table, outputs):
         raise UserError(
             f"{table.source} has no column for any of {quoted(outputs)}. Its columns are {quoted(table.columns)}. Name "
             "them as in the runs, or give a curve as one column with a row for each point."

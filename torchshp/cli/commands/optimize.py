@@ -52,6 +52,8 @@ def run(options: Namespace) -> None:
     results |= extra | ({"probability_feasible": feasibility} if limits else {})
     if Ground(models[goal.objectives[0]]).is_far(x).any():
         say("That point is far from every run, so the prediction there is an extrapolation.")
+    if record.traits.success.failures.any():
+        say("Some runs failed, so the search kept to where a run is likely to succeed.")
     if record.traits.has_noise:
         say("The predictions and any limits are about the mean of many runs. A single run scatters about it.")
     say("This is the emulator's best guess. Run the simulator there to confirm it.")
