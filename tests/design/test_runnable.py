@@ -143,3 +143,12 @@ def test_runs_that_were_masked_or_failed_at_random_close_off_nothing():
     model = fitted(X, Y.where(worked, torch.nan), SQUARE, mask=worked)
     assert (model.success_probability(design.sobol(64, SQUARE)) - 0.82).abs().max() < 0.12
     assert analysis.optimize(model, num_draws=16).x.sum() > 1.9
+
+
+def test_an_optimum_at_a_vertex_of_many_fractions_is_found():
+    names = [f"f{j}" for j in range(8)]
+    space = Space(dict.fromkeys(names, Real(0, 0.5)), constraints=" + ".join(names) + " == 1")
+    x = design.maximin_latin_hypercube(24, space)
+    model = fitted(x, (x * torch.arange(8)).sum(-1) + x[:, 0] * x[:, 1], space)
+    for best in (analysis.optimize(model, num_draws=8).x, design.suggest(model, criterion=design.Goal("y"))[0]):
+        assert best.tolist() == pytest.approx([0.5, 0.5] + [0] * 6, abs=0.03)

@@ -152,7 +152,7 @@ def _with_fillers_held(domain: Domain, model: Surrogate) -> Domain:
 def placed(domain: Domain, unit: Tensor) -> tuple[Tensor, list[Tensor]]:
     """The points [..., m, d] at `unit`, and how far each breaks each of the domain's constraints, [..., m]."""
     x, polytope = region.runs_at(domain, unit), domain.polytope
-    return region.clamped(domain, x), [] if polytope is None else list(polytope.violations(x).unbind(-1))
+    return x, [] if polytope is None else list(polytope.violations(x).unbind(-1))
 
 
 def barrier(edges: list[Edge], x: Tensor) -> list[Tensor]:
@@ -310,7 +310,7 @@ def choose(
     summarise = summariser(screened, confidence)
     random = Random(seed, _STREAM, candidates.device)
     ends, feasible = search(score, candidates, screened, summarise)
-    if has_edges or domain.stepped:
+    if has_edges or domain.stepped or domain.constraints:
         best = wander(score, ends[..., :1, :], domain.marks(list(domain.stepped)), summarise, random)
         starts = torch.cat([best, ends], -2)
         ends, feasible = search(score, starts, score(starts), summarise)

@@ -40,7 +40,6 @@ class Evolution:
     def _judged(self, merit: Merit, unit: Tensor) -> tuple[Tensor, Tensor]:
         x = region.runs_at(self.domain, unit)
         can_run = region.can_run(self.domain, self.feasible, x)
-        x = region.clamped(self.domain, x)
         values = merit(x).nan_to_num(-torch.inf, neginf=-torch.inf).masked_fill(~can_run[:, None], -torch.inf)
         return x[:, None].expand(-1, values.shape[1], -1), values
 

@@ -3,13 +3,11 @@
 import io
 import json
 import numbers
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -22,7 +20,7 @@ from torchshp.design.goal import UNNAMED
 from torchshp.design.maximin import greedy_ranks
 from torchshp.design.region import Feasible
 from torchshp.design.samplers import maximin_latin_hypercube, nested, nested_counts
-from torchshp.design.simulation import Outcome
+from torchshp.design.simulation import Outcome, has_names
 from torchshp.files import write_atomically
 from torchshp.space import categories, labels
 from torchshp.space.domain import Domain
@@ -64,13 +62,16 @@ class Ledger:
             self.failures[position] = outcome
         else:
             self._admit(tuple(outcome) if isinstance(outcome, dict) else ())
-            for name, value in outcome.items() if isinstance(outcome, dict) else [(UNNAMED, outcome)]:
+            for name, value in outcome.items() if isinstance(outcome, dict) else [(next(iter(self.columns)), outcome)]:
                 self.columns[name][position] = value
         self.finished[position] = True
 
     def _admit(self, names: tuple[str, ...]) -> None:
         """Make room for any outputs that no run has given yet."""
         if bool(names) != bool(self.outputs) and self.succeeded.any():
+            if len(names or self.outputs) == 1:  # There is only one that it can be.
+                self.outputs = self.outputs or names
+                return
             raise ValueError(
                 f"One run has the outputs {list(names or self.outputs)}, and another has one with no name. Return the "
                 "same kind from every run, and give `initial_y` likewise."
@@ -131,11 +132,7 @@ def first_runs(
         domain.require_runnable(x, "initial")
         if not (is_feasible := region.can_run(domain, feasible, x)).all():
             raise ValueError(f"initial{(~is_feasible).nonzero()[0].tolist()} is not feasible. Correct or remove it.")
-    is_named = isinstance(outputs, Mapping) or (
-        isinstance(outputs, pd.DataFrame)
-        and len(labels.column_names(outputs) or ()) > 1
-        and len(outputs) == x.shape[-2]
-    )
+    is_named = has_names(outputs, x.shape[-2])
     given = (
         dict(outputs.items())
         if is_named
@@ -167,7 +164,7 @@ def resumed(first: Ledger, path: Path, domain: Domain, seed: int) -> Ledger:
             ranks = greedy_ranks(size, domain.size, np.random.default_rng(seed).spawn(shape.numel()))
             first = replace(first, x=domain.from_unit(first.x.new_tensor((ranks + 0.5) / size).view(first.x.shape)))
     same = torch.equal(saved.bounds, first.bounds) and torch.equal(saved.x[..., :size, :], first.x)
-    if not (same and all(_agrees(saved.columns.get(name), y) for name, y in first.columns.items())):
+    if not (same and all(_agrees(saved, name, y) for name, y in first.columns.items())):
         raise ValueError(
             f"{path} holds a design with other bounds or other first runs. Pass the bounds, initial, batch_shape and "
             "seed that it was made with, or give another path."
@@ -177,7 +174,8 @@ def resumed(first: Ledger, path: Path, domain: Domain, seed: int) -> Ledger:
     return replace(saved, inputs=saved.inputs or first.inputs)
 
 
-def _agrees(saved: Tensor | None, given: Tensor) -> bool:
+def _agrees(ledger: Ledger, name: str, given: Tensor) -> bool:
+    saved = ledger.columns.get(name) if len(ledger.outputs) > 1 else ledger.y
     known = given.isfinite()
     return not known.any() or (saved is not None and torch.equal(saved[..., : given.shape[-1]][known], given[known]))
 

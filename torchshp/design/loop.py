@@ -303,7 +303,7 @@ class AdaptiveDesign:
     def _screen(self, traits: Traits, points: Tensor) -> tuple[Tensor, Tensor]:
         """The nearest runs within the bounds, and marks of those that are feasible and likely to succeed."""
         domain = self._domain
-        runs = region.clamped(domain, region.runs_at(domain, domain.to_unit(points).clamp(0, 1)))
+        runs = region.runs_at(domain, domain.to_unit(points).clamp(0, 1))
         chance = traits.success.relative(runs)
         is_safe = chance >= chance.amax(-1, keepdim=True).clamp_max(SAFE)
         return runs, region.can_run(domain, self._feasible, runs) & is_safe

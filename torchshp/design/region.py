@@ -97,15 +97,9 @@ def can_run(domain: Domain, feasible: Feasible | None, points: Tensor) -> Tensor
 
 
 def runs_at(domain: Domain, unit: Tensor) -> Tensor:
-    """As `Domain.from_unit`, moved onto any equalities. That can take a point out of the box."""
+    """As `Domain.from_unit`, moved onto any equalities."""
     polytope = domain.polytope
-    return domain.from_unit(unit) if polytope is None else polytope.projected(domain.from_unit(unit))
-
-
-def clamped(domain: Domain, x: Tensor) -> Tensor:
-    """With the inputs that `runs_at` moves put back within their bounds."""
-    polytope = domain.polytope
-    return x if polytope is None else torch.where(polytope.is_tied, x.clamp(*domain.box.split(1, -2)), x)
+    return domain.from_unit(unit) if polytope is None else polytope.settled(domain.from_unit(unit))
 
 
 def members_of(domain: Domain, shape: torch.Size) -> list[Domain]:

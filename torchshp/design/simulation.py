@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchshp import data
 from torchshp.data import ArrayLike
+from torchshp.space import labels
 
 Simulator = Callable[[Tensor], ArrayLike]
 """From points [k, d] to k outputs, or to a dictionary or frame of k values for each of several."""
@@ -30,11 +31,15 @@ def simulate(simulator: Simulator, x: Tensor) -> list[Outcome]:
         return [outcome for point in x.split(1) for outcome in simulate(simulator, point)]
     if output is None:
         return ["The simulator returned None."] * len(x)
-    if isinstance(output, Mapping) or (
-        isinstance(output, pd.DataFrame) and len(output) == len(x) and output.shape[1] > 1
-    ):
+    if has_names(output, len(x)):
         return _named({str(name): column for name, column in output.items()}, x)
     return [value if math.isfinite(value) else f"The simulator returned {value}." for value in _numbers(output, x)]
+
+
+def has_names(outputs: Any, count: int) -> bool:
+    """Whether the outputs of so many runs are a dictionary, or a frame with a named column for each."""
+    is_frame = isinstance(outputs, pd.DataFrame) and len(outputs) == count and labels.column_names(outputs) is not None
+    return is_frame or isinstance(outputs, Mapping)
 
 
 def _named(columns: dict[str, Any], x: Tensor) -> list[Outcome]:

@@ -69,6 +69,7 @@ def render(record: Record, title: str, method: str, evidence: list[Evidence], sh
         on_failures=failures.remark(record, seed),
         inputs=list(zip(record.inputs, *ranges, strict=True)),
         levels=record.levels,
+        has_constraints=bool(record.traits.domain.constraints),
         has_noise=record.traits.has_noise,
         for_command=FOR_COMMAND.get(),
         style=(files / "page.css").read_text("utf-8"),

@@ -107,14 +107,26 @@ class Polytope:
         rows, width = self.matrix[self.is_equality], self.box.diff(dim=-2) * self.is_tied
         return x - (x @ rows.mT - self.limits[self.is_equality]) @ torch.linalg.pinv(rows * width).mT * width
 
-    def violations(self, x: Tensor) -> Tensor:
-        """[..., m, v], which are positive where a constraint is broken, or a bound of an input that is tied."""
+    def settled(self, x: Tensor) -> Tensor:
+        """As `projected`, and within the bounds: an input that reaches one stays there, and the others move on."""
         lower, upper = self.box.split(1, -2)
-        width = (upper - lower).masked_fill(upper == lower, 1)
-        excess = (x @ self.matrix.mT - self.limits) / (width @ self.matrix.abs().mT)
+        rows, width = self.matrix[self.is_equality], (upper - lower) * self.is_tied
+        for _ in range(2 * int(self.is_tied.sum())):
+            miss = (x @ rows.mT - self.limits[self.is_equality])[..., None]
+            step = (torch.linalg.pinv(rows * width[..., None, :]) @ miss)[..., 0] * width
+            if (step.abs() <= _ROUNDING**2 * width).all():
+                break
+            free = width * torch.where(step > 0, x > lower, x < upper)
+            step = (torch.linalg.pinv(rows * free[..., None, :]) @ miss)[..., 0] * free
+            x = torch.where(self.is_tied, (x - step).clamp(lower, upper), x)
+        return x
+
+    def violations(self, x: Tensor) -> Tensor:
+        """[..., m, c], which are positive where a constraint is broken."""
+        width = self.box.diff(dim=-2)
+        excess = (x @ self.matrix.mT - self.limits) / (width.masked_fill(width == 0, 1) @ self.matrix.abs().mT)
         missed = excess.abs().masked_fill(excess.abs() <= _ROUNDING, -1)
-        beyond = [(each / width)[..., self.is_tied] for each in (lower - x, x - upper)]
-        return torch.cat([torch.where(self.is_equality, missed, excess), *beyond], -1) - _ROUNDING
+        return torch.where(self.is_equality, missed, excess) - _ROUNDING
 
     def holds(self, x: Tensor) -> Tensor:
         """[..., m]."""

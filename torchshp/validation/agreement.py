@@ -47,6 +47,8 @@ def width_ratio(model: Any, folds: Sequence[Any]) -> Tensor:
 def shared_weight(model: Any, folds: Sequence[Any]) -> Tensor:
     """[...]: the overlap of the model's weights with the mean of the folds'."""
     own, *theirs = (Traits(each).weights for each in (model, *folds))
+    # Folds with too few wanted runs lack the last candidates, which are of those runs alone.
+    theirs = [torch.nn.functional.pad(each, (0, own.shape[-1] - each.shape[-1])) for each in theirs]
     return torch.cat(theirs).mean(0).minimum(own).sum(-1)
 
 

@@ -75,7 +75,8 @@ def _design(table: Table, simulator: External) -> pd.DataFrame:
         )
     if others:
         note("other_columns", source=table.source, names=others)
-    return pd.DataFrame({name: _cells(table, column or name) for name, column in wanted.items()})
+    names = {column: name for name, column in wanted.items()}
+    return pd.DataFrame({names[column]: _cells(table, column) for column in table.columns if column in names})
 
 
 def _cells(table: Table, name: str) -> list[str]:
