@@ -49,7 +49,7 @@ def test_fractions_still_sum_to_one(option):
     x = pd.DataFrame(np.random.default_rng(0).dirichlet([1] * 3, 20), columns=["sand", "clay", "silt"]).round(4)
     x.assign(y=x.sand * x.clay + x.silt**2).to_csv("runs.csv", index=False)
     assert run(f"fit runs.csv --output y --quick --save m.shp {option}") == 0
-    assert written("suggest m.shp -n 2").sum(axis=1).tolist() == pytest.approx([1, 1])
+    assert written("suggest m.shp -n 2 --constraint sand<=clay").sum(axis=1).tolist() == pytest.approx([1, 1])
 
 
 def test_a_conditional_input_and_crashes_go_from_the_bounds_to_the_report():

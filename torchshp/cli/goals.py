@@ -87,12 +87,21 @@ def on_model(goal: Goal, record: Record) -> Goal:
 
 
 def region_of(record: Record, options: Namespace, constraints: Sequence[str]) -> Any:
-    """The bounds to search, with the constraints that are given, or else with a tie that all the runs keep."""
+    """The bounds to search, with the constraints that are given and any tie that all the runs keep."""
     bounds = record.bounds_in(options.bounds, Format.of(options))
-    constraints = constraints or ([] if options.bounds else _ties(record))
+    has_equality = any(each.is_equality for text in constraints for each in linear.parse(text))
+    for tie in [] if has_equality else _ties(record):
+        if options.bounds:
+            say(
+                f"Every run keeps the tie {tie}, and with --bounds this does not. To keep it, give it as a --constraint."
+            )
+        else:
+            say(f"Every run keeps the tie {tie}, so this does too. To leave it, give --bounds.")
+            constraints = [*constraints, tie]
     if not constraints:
         return bounds
-    return constrained(record.traits.domain.within(bounds).as_space(), constraints, record.outputs)
+    space = bounds if isinstance(bounds, torchshp.Space) else record.traits.domain.within(bounds).as_space()
+    return constrained(space, constraints, record.outputs)
 
 
 def _ties(record: Record) -> list[str]:
@@ -110,6 +119,4 @@ def _ties(record: Record) -> list[str]:
     if len(parts) < 2 or total.std() > _TIE * total.mean() or total.std() > 0.02 * x[:, parts].std(0).min():
         return []
     names = [name if (name := record.inputs[j]).isidentifier() else f"`{name}`" for j in parts]
-    tie = f"{' + '.join(names)} == {float(f'{total.mean():.4g}'):g}"
-    say(f"Every run keeps the tie {tie}, so this does too. To leave it, give --bounds.")
-    return [tie]
+    return [f"{' + '.join(names)} == {float(f'{total.mean():.4g}'):g}"]

@@ -14,6 +14,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchshp import data, workers
+from torchshp.alerts import warn
 from torchshp.data import ArrayLike
 from torchshp.design.external import plans
 from torchshp.design.external.campaign import Observer, Plan, conduct
@@ -135,6 +136,8 @@ class External:
 
     def _numbers(self, space: Any, x: Tensor) -> dict[str, list[Any]]:
         results = [self._run(values) for values in plans.rows_at(space, x)]
+        for each in (each for each in results if each.outputs and each.failure):
+            warn(f"A run gave only some of its outputs. {each.failure}")
         names = dict.fromkeys(
             name for each in results for name, value in each.outputs.items() if isinstance(value, float)
         )
