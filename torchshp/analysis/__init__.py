@@ -10,7 +10,10 @@ from torchshp.analysis.propagation import Propagation, propagate
 from torchshp.analysis.reliability import Failure, Reliability, failure_probability
 from torchshp.analysis.robustness import RobustDesign, robust_design
 from torchshp.analysis.sensitivity import FieldSensitivity, Sensitivity, sobol
+from torchshp.analysis.shapley_effects import ShapleyEffects, shapley
+from torchshp.analysis.specification import Yield, specification_yield
 from torchshp.analysis.trade_off import ParetoFront, pareto
+from torchshp.space.joint import Joint
 
 __all__ = [
     "Calibration",
@@ -19,6 +22,7 @@ __all__ = [
     "FieldSensitivity",
     "FunctionDraws",
     "HistoryMatch",
+    "Joint",
     "LevelSet",
     "Optimum",
     "ParetoFront",
@@ -26,6 +30,8 @@ __all__ = [
     "Reliability",
     "RobustDesign",
     "Sensitivity",
+    "ShapleyEffects",
+    "Yield",
     "calibrate",
     "failure_probability",
     "history_match",
@@ -34,5 +40,7 @@ __all__ = [
     "pareto",
     "propagate",
     "robust_design",
+    "shapley",
     "sobol",
+    "specification_yield",
 ]

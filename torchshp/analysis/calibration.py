@@ -15,6 +15,7 @@ from torchshp import data
 from torchshp.alerts import warn
 from torchshp.analysis.estimate import Estimate
 from torchshp.analysis.field import Field, Parameters
+from torchshp.analysis.inputs import Inputs
 from torchshp.analysis.likelihoods import CurveLikelihood, Likelihood
 from torchshp.analysis.measured_curves import MeasuredCurves
 from torchshp.analysis.noise import outcomes
@@ -28,6 +29,7 @@ from torchshp.models.traits import Traits
 from torchshp.numerics.elementary import Random
 
 _SAMPLERS = 8
+_FEWEST_ROWS = 20
 _STREAM = 67
 _Likelihood = Likelihood  # Older pickles know it by this name.
 
@@ -123,7 +125,8 @@ def calibrate(
         x_field: [f, c], the other inputs at each measurement, in the model's order. None if all are parameters.
         y_field: [..., f], the measurements, or a dictionary or frame of them by the outputs' names. For a field, one
             curve [k] or several [..., f, k], with NaN for a gap.
-        parameters: The unknown inputs by position or name, as a list, or as a dictionary of scipy.stats priors.
+        parameters: The unknown inputs by position or name, as a list. For priors, a dictionary of scipy.stats
+            distributions, a `Joint`, or a frame of samples.
         bounds: [2, d], for all inputs. A parameter with no prior is uniform between them. The default is the model's.
         noise_std: The standard deviation of the measurements, which broadcasts against `y_field` or is given by
             name. None estimates it.
@@ -177,4 +180,19 @@ def calibrate(
             f"No parameters fit the field data: the best leave χ² = {misfit:.3g} for {count} measurements, so the "
             "intervals are too narrow. Check the units and bounds, raise `noise_std`, or set `discrepancy=True`."
         )
-    return Calibration(likelihood, draws, particles, level, seed, whole)
+    found = Calibration(likelihood, draws, particles, level, seed, whole)
+    if math.isfinite(field.inputs.resolution):
+        _warn_if_few_rows(found.parameters.draws, field.inputs)
+    return found
+
+
+def _warn_if_few_rows(posterior: Tensor, inputs: Inputs) -> None:
+    """A prior that is a sample [n, k] allows only its own rows. The posterior is [S, ..., p]."""
+    for copula in inputs.copulas:
+        own = posterior[..., [inputs.named.index(column) for column in copula.columns]]
+        members = own.reshape(len(own), -1, own.shape[-1]).unbind(1)
+        if (rows := min(len(each.unique(dim=0)) for each in members)) < min(_FEWEST_ROWS, copula.count):
+            warn(
+                f"The posterior rests on {rows} of the prior's samples, so its intervals are too narrow. Give more "
+                "samples, or give the prior as distributions."
+            )

@@ -3,9 +3,13 @@
 from dataclasses import dataclass
 
 import torch
+from scipy import stats
 from torch import Tensor
 
 from torchshp import data
+
+FEW = 32
+"""An event that fewer points than this show is rare."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,6 +43,15 @@ class Estimate:
         if self.value.numel() == 1:
             return f"Estimate({self.value.item():.5g}, from {self.lower.item():.5g} to {self.upper.item():.5g})"
         return f"Estimate(value={self.value}, lower={self.lower}, upper={self.upper})"
+
+
+def counted_bound(share: Tensor, count: float, level: float) -> Tensor:
+    """The upper end of the interval of a small probability, of which `count` points showed that `share`.
+
+    It is Clopper and Pearson's bound, in Poisson's limit.
+    """
+    hits = share.nan_to_num().cpu().numpy() * count
+    return share.new_tensor(stats.gamma.ppf((1 + level) / 2, hits + 1) / count).clamp_max(1)
 
 
 def quantile(values: Tensor, probability: float, dim: int) -> Tensor:

@@ -4,19 +4,22 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 
 from torchshp import data
-from torchshp.analysis.inputs import Input, Inputs, by_name, deviations, per_member, positions
+from torchshp.analysis.distributions import Distributions, Input, positions
+from torchshp.analysis.inputs import Inputs, by_name, deviations, per_member
 from torchshp.data import ArrayLike
 from torchshp.models.surrogate import Surrogate
 from torchshp.models.traits import Traits
 from torchshp.space import labels
 from torchshp.space.domain import Domain
+from torchshp.space.joint import Joint
 
-Parameters = Sequence[Input] | Mapping[Any, Any]
-"""The unknown inputs by position or name: a list, or a dictionary that gives each a scipy.stats prior or None."""
+Parameters = Sequence[Input] | Distributions
+"""The unknown inputs by position or name: a list, or their priors in any form of `distributions` that names them."""
 
 
 class Field:
@@ -38,9 +41,10 @@ class Field:
         bounds: ArrayLike | None,
         joint: bool,
     ) -> None:
-        priors = parameters if isinstance(parameters, Mapping) else None
+        priors = parameters if isinstance(parameters, Mapping | Joint | pd.DataFrame) else None
         self.inputs = Inputs(model, bounds, priors, name="parameters", joint=joint)
-        self.parameters = positions(model, [parameters] if isinstance(parameters, Input) else parameters, "parameters")
+        listed: Any = [parameters] if isinstance(parameters, Input) else parameters
+        self.parameters = positions(self.inputs.domain, listed, "parameters") if priors is None else self.inputs.named
         if not self.parameters:
             raise ValueError("parameters is empty. Name the unknown inputs, by position or name.")
         self.known = [column for column in range(self.inputs.size) if column not in self.parameters]

@@ -1,37 +1,27 @@
 """The range or distribution of each input, as a map from the unit cube."""
 
 import math
-import numbers
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from scipy import stats
 from scipy.stats import qmc
 from torch import Tensor
 
 from torchshp import data
 from torchshp.alerts import warn
+from torchshp.analysis.distributions import Distributions, Stated, is_multivariate, of_normal, read
 from torchshp.analysis.outside import warn_of_mass_outside
 from torchshp.analysis.rare import RareLevels
 from torchshp.data import ArrayLike
 from torchshp.models.surrogate import Surrogate
 from torchshp.models.traits import Traits
-from torchshp.space import categories
+from torchshp.space.dependence import Copula, linked
 from torchshp.space.domain import Domain
-from torchshp.space.kinds import Category
-
-Input = int | str
-"""An input's position, or its column name."""
-
-Distributions = Mapping[Any, Any] | Sequence[Any]
-"""For some inputs by position or name, or for all in order: a scipy.stats distribution, a fixed number or None.
-
-A category takes one level, or a dictionary of the levels' probabilities.
-"""
+from torchshp.space.joint import Joint, quantile_function, values_at
 
 _CHECKED = 4096  # points, for how much of a distribution lies outside the runs
 _STRATUM = 100  # Weights within this factor are searched together,
@@ -58,24 +48,6 @@ def by_name(model: Surrogate, value: Any, what: str, read: Callable[[Any], Any] 
     return found if model.batch_shape[-1:] == (len(names),) else found[0]
 
 
-def positions(model: Surrogate, inputs: Iterable[Input], name: str) -> list[int]:
-    """The columns of inputs given by position or by name."""
-    size = model.x.shape[-1]
-    names = Traits(model).domain.names or ()
-    found = []
-    for key in inputs:
-        if isinstance(key, str) and key in names:
-            found.append(names.index(key))
-        elif data.is_position(key, size):
-            found.append(int(key) % size)
-        else:
-            known = f"positions 0 to {size - 1}" + (f" or the names {list(names)}" if names else "")
-            raise ValueError(f"{name} refers to the input {key!r}, which the model does not have. Use {known}.")
-    if len(set(found)) < len(found):
-        raise ValueError(f"{name} refers to an input twice. Give each once.")
-    return found
-
-
 def warn_of_constraints(constraints: Sequence[str]) -> None:
     if constraints:
         warn(
@@ -85,17 +57,20 @@ def warn_of_constraints(constraints: Sequence[str]) -> None:
 
 
 class Inputs:
-    """Independent inputs. One with no distribution is uniform between its bounds, which default to the model's.
+    """The inputs of an analysis. One with no distribution is uniform between its bounds, which default to the model's.
 
     Attributes:
         joint: Whether the model's last batch dimension holds outputs of one simulator, which share their inputs.
         domain: Its box is in the shape of the model's batch, less any such outputs. Only an input that was declared
             to be on the log scale is uniform on that scale.
         given: The distribution or fixed value of each input that has one, by position.
-        rare: The rare levels of those.
+        named: The positions of those, and of any that were named without one, in the order given.
+        copulas: One for each set of inputs that vary together.
+        rare: The rare levels of the independent inputs.
     """
 
     rare = RareLevels({})
+    copulas: Sequence[Copula] = ()
 
     def __init__(
         self,
@@ -113,7 +88,7 @@ class Inputs:
         self._name = name
         joint = data.require_flag(joint, "joint")
         entries = list(bounds.values()) if isinstance(bounds, Mapping) else bounds
-        if isinstance(entries, list | tuple) and any(map(_quantile_function, entries)):
+        if isinstance(bounds, Joint) or (isinstance(entries, list | tuple) and any(map(quantile_function, entries))):
             raise TypeError(f"bounds holds distributions, and must be [2, {self.size}]. Pass them as `{name}=`.")
         domain = domain.within(bounds).at_highest_level()
         box = domain.box
@@ -125,11 +100,33 @@ class Inputs:
         self.joint = joint
         box = torch.stack([box[..., 0, :].amax(-2), box[..., 1, :].amin(-2)], -2) if joint else box
         self.domain = replace(domain, box=box, assumed_log=None)
-        self.given = _by_position(model, {} if distributions is None else distributions, name)
-        self.rare = RareLevels(self.given)
+        if is_multivariate(distributions):
+            warn_if_bounded(bounds)
+        self.adopt(read(Traits(model).domain, {} if distributions is None else distributions, name))
+        if bounds is not None:
+            self._stated = list(range(self.size))
         if not is_search:
-            warn_of_constraints(domain.constraints)
-        self._stated = list(self.given if bounds is None else range(self.size))
+            warn_of_constraints(self._broken_constraints())
+
+    def adopt(self, stated: Stated) -> None:
+        self.named = list(stated.entries)
+        self.given = {column: entry for column, entry in sorted(stated.entries.items()) if entry is not None}
+        self.copulas = stated.copulas
+        tied = {column for copula in self.copulas for column in copula.columns}
+        self.rare = RareLevels({column: entry for column, entry in self.given.items() if column not in tied})
+        self._stated = list(self.given)
+
+    def _broken_constraints(self) -> Sequence[str]:
+        """Dependent inputs, such as a sample of fractions that sum to 1, may keep them all."""
+        if self.copulas and (polytope := self.domain.polytope) is not None:
+            if (polytope.violations(self.sample(_CHECKED, 0)) <= 0).all():
+                return ()
+        return self.domain.constraints
+
+    @property
+    def resolution(self) -> float:
+        """The rows of the smallest sample that was given, which tells nothing of rarer events. Otherwise infinite."""
+        return min((copula.count for copula in self.copulas), default=math.inf)
 
     @property
     def bounds(self) -> Tensor:
@@ -140,16 +137,25 @@ class Inputs:
         vars(self).update(state if "domain" in state else state | {"domain": Domain(state["bounds"])})
 
     def at(self, unit: Tensor) -> Tensor:
-        """The points [..., m, d] whose inputs are at the quantiles `unit`, differentiable in the uniform inputs."""
-        points = self.domain.from_unit(unit)
+        """The points [..., m, d] that points of the unit cube stand for, differentiable in the uniform inputs."""
+        return self.at_quantiles(linked(unit, self.copulas))
+
+    def at_quantiles(self, quantiles: Tensor) -> Tensor:
+        points = self.domain.from_unit(quantiles)
         for column, entry in self.given.items():
-            inverse = _quantile_function(entry)
-            levels = unit[..., column].detach().cpu().numpy()
-            values = inverse(levels.clip(1e-15, 1 - 1e-15)) if inverse else np.full(levels.shape, float(entry))
-            if not np.isfinite(values).all():
-                raise ValueError(f"{self._name} gives NaN or infinite values for input {column}. Check its parameters.")
-            points[..., column] = torch.as_tensor(values, dtype=points.dtype, device=self.device)
+            points[..., column] = values_at(entry, quantiles[..., column], f"{self._name} for input {column}")
         return points
+
+    def conditional(self, known: Tensor, fresh: Tensor, is_known: Tensor) -> Tensor:
+        """Quantiles [..., m, d] that are `known` where `is_known`, and otherwise drawn given those.
+
+        `fresh` is an independent sample of the quantiles. The three broadcast.
+        """
+        quantiles = torch.where(is_known, known, fresh)
+        for copula in self.copulas:
+            parts = (each.expand_as(quantiles)[..., copula.columns].flatten(0, -2) for each in (known, fresh, is_known))
+            quantiles[..., copula.columns] = copula.given(*parts).view(*quantiles.shape[:-1], -1)
+        return quantiles
 
     def for_model(self, points: Tensor) -> Tensor:
         """Points [..., m, d] with a dimension for the outputs, if they are joint."""
@@ -200,86 +206,32 @@ def as_signs(flags: Any, name: str) -> np.ndarray:
     return np.reshape([1 - 2 * data.require_flag(cell, name) for cell in cells.flat], cells.shape)
 
 
-def _quantile_function(distribution: Any) -> Any:
-    """`ppf` of SciPy's frozen distributions, `icdf` of its newer ones, or None."""
-    if not type(distribution).__module__.startswith("torch."):
-        return getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
-    return None
-
-
-def _by_position(model: Surrogate, distributions: Distributions, name: str) -> dict[int, Any]:
-    size = model.x.shape[-1]
-    if size == 1 and _quantile_function(distributions):
-        distributions = [distributions]
-    if isinstance(distributions, list | tuple) and len(distributions) == size:
-        distributions = dict(enumerate(distributions))
-    if not isinstance(distributions, Mapping):
-        raise ValueError(
-            f"{name} must be a list with an entry for each of the {size} inputs, which are taken to be independent, "
-            "or a dictionary by position or name, such as {0: scipy.stats.norm(0, 1)}."
-        )
-    given = dict(zip(positions(model, distributions, name), distributions.values(), strict=True))
-    for column, kind in categories.among(Traits(model).domain.closed().kinds).items():
-        if given.get(column) is not None and not _quantile_function(given[column]):
-            given[column] = _of_levels(kind, given[column], f"{name} for input {column}")
-    for column, entry in given.items():
-        number = isinstance(entry, numbers.Real) or (isinstance(entry, Tensor) and entry.numel() == 1)
-        if not (entry is None or number or _quantile_function(entry)):
-            raise TypeError(
-                f"{name} has {entry!r} for input {column}. Give a scipy.stats distribution of one variable, a number "
-                "to fix the input, or None for uniform between the bounds."
-            )
-    return {column: entry for column, entry in sorted(given.items()) if entry is not None}
-
-
-def _of_levels(kind: Category, entry: Any, what: str) -> Any:
-    """A level as its position, or the levels' probabilities as a distribution of positions."""
-    if not isinstance(entry, Mapping):
-        return float(kind.positions([entry], what)[0])
-    weights = np.array(list(entry.values()), dtype=float)
-    if not (weights >= 0).all() or not np.isclose(weights.sum(), 1):
-        raise ValueError(f"{what} must hold probabilities that sum to 1; got {dict(entry)}.")
-    return stats.rv_discrete(values=(kind.positions(entry, what), weights / weights.sum()))
-
-
-def is_dependent(distributions: Any) -> bool:
-    """Whether it is one distribution of all the inputs."""
-    return hasattr(distributions, "rvs") and not hasattr(distributions, "ppf")
-
-
 def warn_if_bounded(bounds: ArrayLike | None) -> None:
     if bounds is not None:
         warn("`bounds` has no effect beside one distribution of all the inputs, and does not cut it off. Leave it out.")
 
 
 class FromNormal:
-    """The map from standard normal points [..., m, d] to inputs that are independent, or jointly normal.
+    """The map from standard normal points [..., m, d] to the inputs.
 
     Any further coordinate is ignored. Rare levels are widened, so the points have `weights`.
     """
 
-    def __init__(self, model: Surrogate, bounds: ArrayLike | None, distributions: Any) -> None:
-        self._inputs = Inputs(model, bounds, None if is_dependent(distributions) else distributions)
-        self._normal = None
-        if is_dependent(distributions):
-            warn_if_bounded(bounds)
-            if not self.can_take(distributions) or np.shape(distributions.mean) != (self._inputs.size,):
-                raise ValueError(
-                    f"Dependent inputs must be one scipy.stats.multivariate_normal of all {self._inputs.size}. For "
-                    "others, emulate in variables that are independent."
-                )
-            values, vectors = torch.linalg.eigh(model.x.new_tensor(distributions.cov))
-            self._normal = model.x.new_tensor(distributions.mean), (vectors * values.clamp_min(0).sqrt()).T
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs = inputs
 
-    @staticmethod
-    def can_take(distributions: Any) -> bool:
-        return not is_dependent(distributions) or isinstance(distributions, type(stats.multivariate_normal()))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._inputs = state["_inputs"]
+        if (normal := state.get("_normal")) is not None:  # An older pickle holds a mean and a root of the covariance.
+            mean, root = (each.cpu().numpy() for each in normal)
+            self._inputs.adopt(of_normal(mean, root.T @ root))
+
+    @property
+    def resolution(self) -> float:
+        return self._inputs.resolution
 
     def __call__(self, normal: Tensor) -> Tensor:
-        normal = normal[..., : self._inputs.size]
-        if self._normal is None:
-            return self._inputs.at(self._inputs.rare(torch.special.ndtr(normal)))
-        return self._normal[0] + normal @ self._normal[1]
+        return self._inputs.at(self._inputs.rare(torch.special.ndtr(normal[..., : self._inputs.size])))
 
     def weights(self, normal: Tensor) -> Tensor:
         """[..., m]."""
@@ -291,14 +243,6 @@ class FromNormal:
 
     def strata(self) -> Tensor:
         """[G, ..., 1], those that there are, the heaviest first."""
-        found = sorted(set(self.stratum(self._even()).tolist()))
+        even = torch.special.ndtri(unit_points(_CHECKED, self._inputs.size, 0, self._inputs.device))
+        found = sorted(set(self.stratum(even).tolist()))
         return self._inputs.bounds.new_tensor(found).view(-1, *[1] * (self._inputs.bounds.ndim - 1))
-
-    def warn_if_outside(self, model: Surrogate) -> None:
-        if self._normal is None:
-            self._inputs.warn_if_outside(model)
-        else:
-            warn_of_mass_outside(model, self(self._even()), range(self._inputs.size))
-
-    def _even(self) -> Tensor:
-        return torch.special.ndtri(unit_points(_CHECKED, self._inputs.size, 0, self._inputs.device))

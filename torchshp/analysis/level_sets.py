@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchshp import data
+from torchshp.analysis.distributions import Distributions
 from torchshp.analysis.estimate import Estimate
 from torchshp.analysis.functions import NUM_ANCHORS
-from torchshp.analysis.inputs import Distributions, Inputs, per_output, unit_points
+from torchshp.analysis.inputs import Inputs, per_output, unit_points
 from torchshp.analysis.noise import outcomes
 from torchshp.analysis.propagation import resample
 from torchshp.analysis.uncertainty_reduction import next_run
@@ -17,6 +18,7 @@ from torchshp.data import ArrayLike
 from torchshp.models.surrogate import Surrogate
 from torchshp.models.traits import require_scalar
 from torchshp.numerics.elementary import TINY
+from torchshp.space.dependence import linked
 
 _CONTOUR_POINTS = 64
 _BISECTIONS = 24
@@ -69,8 +71,8 @@ def level_set(
     inputs.warn_if_outside(model)
     unit = unit_points(count, inputs.size, seed, inputs.device)
     weights = inputs.rare.stratified(unit)
-    unit = inputs.rare(unit).expand(*model.batch_shape, -1, -1)
-    points = inputs.at(unit)
+    unit = linked(inputs.rare(unit), inputs.copulas).expand(*model.batch_shape, -1, -1)
+    points = inputs.at_quantiles(unit)
     prediction = model.predict(points)
     excess = prediction.mean - threshold
     contour, reached = _contour(model, inputs, unit, excess, threshold)
@@ -95,13 +97,13 @@ def _contour(
     same = side[..., None] == (excess > 0)[..., None, :]
     distance = torch.cdist(near, unit)
     if stepped := list(inputs.domain.stepped):  # Between levels the output jumps, and need never be at the threshold.
-        levels = inputs.at(unit)[..., stepped]
+        levels = inputs.at_quantiles(unit)[..., stepped]
         distance += 1e3 * (torch.cdist(levels.take_along_dim(chosen[..., None], -2), levels, p=torch.inf) > 0)
     distance, partner = distance.masked_fill(same, torch.inf).min(-1)
     far = torch.where(distance.isfinite()[..., None], unit.take_along_dim(partner[..., None], -2), near)
     for _ in range(_BISECTIONS):
         middle = (near + far) / 2
-        stays = ((model.predict(inputs.at(middle)).mean > threshold) == side)[..., None]
+        stays = ((model.predict(inputs.at_quantiles(middle)).mean > threshold) == side)[..., None]
         near = torch.where(stays, middle, near)
         far = torch.where(stays, far, middle)
-    return inputs.at(near), distance.isfinite().all(-1)
+    return inputs.at_quantiles(near), distance.isfinite().all(-1)

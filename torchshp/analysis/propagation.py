@@ -1,20 +1,21 @@
 """How uncertain inputs make an uncertain output."""
 
 import copy
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
-from scipy import stats
 from torch import Tensor
 
 from torchshp import data
 from torchshp.analysis import subsets
-from torchshp.analysis.estimate import Estimate, sorted_quantile
+from torchshp.analysis.distributions import is_multivariate, is_normal
+from torchshp.analysis.estimate import FEW, Estimate, counted_bound, sorted_quantile
 from torchshp.analysis.functions import NUM_ANCHORS
-from torchshp.analysis.inputs import FromNormal, Inputs, is_dependent, unit_points, warn_if_bounded
+from torchshp.analysis.inputs import FromNormal, Inputs, unit_points, warn_if_bounded
 from torchshp.analysis.noise import Outcome, outcomes
 from torchshp.analysis.outside import warn_of_mass_outside
 from torchshp.analysis.unknown import blank
@@ -25,8 +26,9 @@ from torchshp.numerics.elementary import Random
 
 BLOCKS = 8
 _STREAM = 64
-_FEW = 32  # With fewer points than this beyond a value, the tail is searched.
-_TOO_FEW = 10  # If it cannot be, a quantile with fewer has no outer end to its interval.
+_TOO_FEW = (
+    10  # If the tails cannot be searched, a quantile with fewer points beyond it has no outer end to its interval.
+)
 _RAREST = 1e-9
 _EXPLORERS = 1024
 
@@ -34,7 +36,8 @@ _EXPLORERS = 1024
 class Propagation:
     """The distribution of the output. Intervals hold the emulator's uncertainty and the error of integration.
 
-    A probability or a quantile that lies beyond the points is found by searching that tail, down to 1e-9.
+    A probability or a quantile that lies beyond the points is found by searching that tail, down to 1e-9. Inputs
+    that are a sample have no tails to search, and the interval then shows how little its rows can tell.
 
     Attributes:
         samples: [S, ..., m], each function draw at m random inputs, which all members share. They are equally
@@ -45,9 +48,11 @@ class Propagation:
     """
 
     _tails: "_Tails | None" = None
+    _rows = math.inf
 
-    def __init__(self, samples: Tensor, level: float, tails: "_Tails | None" = None) -> None:
+    def __init__(self, samples: Tensor, level: float, tails: "_Tails | None" = None, rows: float = math.inf) -> None:
         self.samples = samples
+        self._rows = rows
         self._tails = tails
         self._level = level
         mean, variance = self._moments()
@@ -59,6 +64,11 @@ class Propagation:
     @cached_property
     def _ordered(self) -> Tensor:
         return self.samples.sort().values.contiguous()
+
+    @property
+    def _count(self) -> float:
+        """Of the distinct points."""
+        return min(self.samples.shape[-1], self._rows)
 
     @property
     def _is_unknown(self) -> Tensor:
@@ -83,11 +93,11 @@ class Propagation:
     def _quantile(self, probability: float) -> Estimate:
         side = 1 if probability > 0.5 else -1
         rarity = min(probability, 1 - probability)
-        is_rare = rarity * self.samples.shape[-1] < _FEW and rarity < 0.1
+        is_rare = rarity * self._count < FEW and rarity < 0.1
         if is_rare and self._tails is not None and rarity >= _RAREST:
             return Estimate.of(self._tails.quantile(side, rarity), self._level)
         found = Estimate.of(self._sample_quantile(probability), self._level)
-        if rarity * self.samples.shape[-1] >= _TOO_FEW or not is_rare:
+        if rarity * self._count >= _TOO_FEW or not is_rare:
             return found
         # The points cannot tell how far out it lies.
         unknown = torch.full_like(found.value, side * torch.inf)
@@ -105,7 +115,7 @@ class Propagation:
         """Of an output above y if `wanted` is 1, and otherwise of the rest."""
         y = data.as_tensor(y, "y", self.samples.device)
         data.require_finite(y, "y", "Leave out or replace that value.", y.isnan())
-        draws, *batch, count = self.samples.shape
+        draws, *batch, _ = self.samples.shape
         shape = data.broadcast(y=y.shape, the_model=batch)
         if list(shape[len(shape) - len(batch) :]) != batch:
             raise ValueError(f"y has shape {list(y.shape)}, and must be {batch} after any leading dimensions.")
@@ -114,16 +124,15 @@ class Propagation:
         shares = {-1: below, 1: 1 - below}
         least = {side: torch.zeros_like(below[0]) for side in shares}  # for the upper end of each side's interval
         for side in shares:
-            hits = shares[side].median(0).values * count
-            is_rare = (hits < min(_FEW, 0.1 * count)) & queries[0].isfinite() & ~self._is_unknown[..., None]
+            share = shares[side].median(0).values
+            is_rare = (share < min(FEW / self._count, 0.1)) & queries[0].isfinite() & ~self._is_unknown[..., None]
             if is_rare.any() and self._tails is not None:
                 deep = self._tails.beyond(side, queries)
                 shares[side] = torch.where(is_rare, deep, shares[side])
                 shares[-side] = torch.where(is_rare, 1 - deep, shares[-side])
                 least[side] = torch.where(is_rare, _RAREST, least[side])
-            elif is_rare.any():  # Clopper and Pearson's bound
-                bound = stats.gamma.ppf((1 + self._level) / 2, hits.cpu().numpy() + 1) / count
-                least[side] = hits.new_tensor(bound).clamp_max(1) * is_rare
+            elif is_rare.any():
+                least[side] = counted_bound(share, self._count, self._level) * is_rare
         found = Estimate.of(shares[wanted], self._level)
         found = replace(found, lower=found.lower.minimum(1 - least[-wanted]), upper=found.upper.maximum(least[wanted]))
         found = blank(found, self._is_unknown)
@@ -137,10 +146,10 @@ class Propagation:
 class _WeightedPropagation(Propagation):
     """Its answers come from other `values` than the samples, [S, ..., m], which have `weights`."""
 
-    def __init__(self, samples: Tensor, level: float, tails: "_Tails", values: Tensor, weights: Tensor) -> None:
+    def __init__(self, plain: tuple[Tensor, float, "_Tails | None", float], values: Tensor, weights: Tensor) -> None:
         self._ordered, order = values.contiguous().sort()
         self._weights = (weights / weights.sum(-1, keepdim=True)).gather(-1, order)
-        super().__init__(samples, level, tails)
+        super().__init__(*plain)
 
     def _moments(self) -> tuple[Tensor, Tensor]:
         mean = (self._weights * self._ordered).sum(-1)
@@ -226,7 +235,7 @@ def propagate(
         model: A fitted model.
         bounds: A `Space` or [2, d]. Inputs are uniform between them. The default is the model's.
         distributions: scipy.stats distributions or fixed values, in place of the bounds of some or all inputs. For
-            dependent inputs, one multivariate distribution of them all.
+            dependent inputs, a `Joint`, a frame or an array of samples, or one multivariate distribution of them all.
         noisy: For a model with noise, True is about one run, and False about the mean of many.
         level: The probability of the intervals.
         num_points: How many random inputs. A power of two is best.
@@ -234,13 +243,13 @@ def propagate(
         seed: Of every random choice.
     """
     domain = require_scalar(model).domain
-    dependent = is_dependent(distributions)
-    inputs = Inputs(model, bounds, None if dependent else distributions)
+    is_drawn = is_multivariate(distributions) and not is_normal(distributions)
+    inputs = Inputs(model, bounds, None if is_drawn else distributions)
     level = data.require_probability(level, "level")
     count = data.require_count(num_points, "num_points", 2 * BLOCKS)
     seed = data.require_count(seed, "seed", 0)
     (outcome,) = outcomes([model], noisy)
-    if dependent:
+    if is_drawn:
         warn_if_bounded(bounds)
         sample = distributions.rvs(size=NUM_ANCHORS + count, random_state=np.random.default_rng(seed))
         points = domain.points(sample, "A sample of `distributions`")
@@ -252,17 +261,16 @@ def propagate(
         inputs.warn_if_outside(model)
     functions, scores = outcome.functions(anchors, num_draws, seed), outcome.scores(count, seed)
     samples = resample(functions.run(points, scores), seed)
-    if not FromNormal.can_take(distributions):
-        return Propagation(samples, level)
+    has_tails = not is_drawn and math.isinf(inputs.resolution)
     # The tails are worked out later, and the model may have been fitted again by then.
-    normal = FromNormal(model, None if dependent else bounds, distributions)
-    tails = _Tails(copy.deepcopy(outcome), normal, num_draws, seed)
+    tails = _Tails(copy.deepcopy(outcome), FromNormal(inputs), num_draws, seed) if has_tails else None
+    plain = samples, level, tails, inputs.resolution
     if not inputs.rare.columns:
-        return Propagation(samples, level, tails)
+        return Propagation(*plain)
     unit = unit_points(count, inputs.size, seed, inputs.device)
     values = functions.run(inputs.at(inputs.rare(unit)), scores)
     weights = inputs.rare.stratified(unit).expand_as(values)
-    return _WeightedPropagation(samples, level, tails, resample(values, seed), resample(weights, seed))
+    return _WeightedPropagation(plain, resample(values, seed), resample(weights, seed))
 
 
 def resample(values: Tensor, seed: int) -> Tensor:

@@ -1,6 +1,6 @@
 """Which inputs matter: Sobol's indices and main effects."""
 
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -9,25 +9,19 @@ import torch
 from torch import Tensor
 
 from torchshp import data
+from torchshp.analysis.distributions import Distributions, Input, positions
 from torchshp.analysis.estimate import Estimate
-from torchshp.analysis.functions import NUM_ANCHORS
-from torchshp.analysis.inputs import Distributions, Inputs, unit_points
-from torchshp.analysis.noise import Outcome, outcomes
+from torchshp.analysis.inputs import Inputs
+from torchshp.analysis.integration import Function, Integrator, scale_of, shares_of
+from torchshp.analysis.noise import outcomes
 from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
 from torchshp.models.surrogate import Surrogate
 from torchshp.models.traits import Traits
-from torchshp.numerics import linalg, memory, progress
-from torchshp.numerics.elementary import EPSILON, Random
+from torchshp.numerics import linalg, memory
 from torchshp.space.space import Space
 
-_BLOCKS = 8
 _GRID = 21
-_STREAM = 62
-
-Function = Callable[[Tensor], Tensor]
-Integrals = Callable[[Function, Tensor, Tensor], Tensor]
-"""From a function, pairs of points [N, 2d] and their weights [N], whose mean is 1."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +33,7 @@ class Sensitivity:
         total: [..., d], the share that involves each input, interactions included.
         first_order_interval: Its lower and upper ends, each [..., d].
         total_interval: Its lower and upper ends, each [..., d].
-        main_effects: [..., d, g], the mean output with one input held at a value of `grid`, less the overall mean.
+        main_effects: [..., d, g], the mean output given that one input has a value of `grid`, less the overall mean.
         grid: [..., d, g], each input's values at even steps of probability from 0.005 to 0.995.
         input_names: The model's, or None.
         space: The model's.
@@ -47,6 +41,9 @@ class Sensitivity:
         second_order_interval: Its lower and upper ends.
         noise_share: [...], the share that is scatter between runs, if the indices are those of one run.
         output_names: The model's, or None.
+        groups: If any were asked for, the positions of the inputs in each. The indices are then the groups', in this
+            order, and the main effects are still the inputs'.
+        log: Whether all this is of the natural logarithm of the output.
     """
 
     first_order: Tensor
@@ -61,6 +58,8 @@ class Sensitivity:
     second_order_interval: tuple[Tensor, Tensor] | None = None
     noise_share: Estimate | None = None
     output_names: tuple[str, ...] | None = None
+    groups: dict[str, tuple[int, ...]] | None = None
+    log: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,6 +89,8 @@ def sobol(
     bounds: ArrayLike | None = None,
     *,
     distributions: Distributions | None = None,
+    groups: Mapping[str, Sequence[Input]] | None = None,
+    log: bool = False,
     second_order: bool = False,
     noisy: bool | None = None,
     level: float = 0.95,
@@ -97,12 +98,15 @@ def sobol(
     num_draws: int = 256,
     seed: int = 0,
 ) -> Sensitivity:
-    """Sobol's indices and the main effects of independent inputs. A constant output has indices of zero.
+    """Sobol's indices and the main effects of independent inputs, or groups. A constant output has indices of zero.
 
     Args:
         model: A fitted model. That of a field gives a `FieldSensitivity`.
         bounds: A `Space` or [2, d]. Inputs are uniform between them. The default is the model's.
         distributions: scipy.stats distributions or fixed values, in place of the bounds of some or all inputs.
+            Inputs that depend on one another must be in one group. `shapley` can tell them apart.
+        groups: Such as `{"shape": ["a", "b"]}`. Any other input is a group of its own, after these.
+        log: Analyse the logarithm of the output. That suits one which spans decades, whose variance a few points rule.
         second_order: Also find the share of each pair of inputs, which takes about twice as long.
         noisy: For a model with noise, True is about one run, and False about the mean of many.
         level: The probability of the intervals.
@@ -117,15 +121,17 @@ def sobol(
     traits = Traits(model)
     (outcome,) = outcomes([traits.scalar], noisy)
     inputs.warn_if_outside(model)
-    size = inputs.size
-    integrator = _Integrator(outcome, inputs, num_draws, data.require_count(seed, "seed", 0))
+    members = _groups(inputs, {} if groups is None else groups)
+    size = len(members)
+    marks = _marks(inputs, members, outcome.size)
+    integrator = Integrator(outcome, inputs, scale_of(model, log), num_draws, data.require_count(seed, "seed", 0))
     loadings = model.x.new_ones(*model.batch_shape, 1, 1) if traits.field is None else traits.field.loadings
 
-    moments = integrator(_covariances, num_points, 8 * num_points)
-    effects = integrator(_main_effects, num_points // 8, num_points // 4)[..., :size, :]
+    moments = integrator(partial(_covariances, marks), num_points, 8 * num_points)
+    effects = integrator(partial(_main_effects, inputs), num_points // 8, num_points // 4)[..., : inputs.size, :]
     gram = loadings @ loadings.mT
     whole = (moments * gram[..., None, :, :]).sum((-2, -1))
-    alone, involved = _shares(whole[..., :-2], whole).chunk(2, -1)
+    alone, involved = shares_of(whole[..., :-2], whole).chunk(2, -1)
     first, total = (Estimate.of(share[..., :size], level) for share in (alone, involved))
     found: dict[str, Any] = {
         "first_order": first.value,
@@ -133,15 +139,17 @@ def sobol(
         "first_order_interval": (first.lower, first.upper),
         "total_interval": (total.lower, total.upper),
         "main_effects": Estimate.of((effects * loadings.mean(-1)[..., None, None]).sum(-3), level),
-        "grid": inputs.at(_steps(inputs.device).repeat(size, 1).T).mT,
+        "grid": inputs.at_quantiles(_steps(inputs.device).repeat(inputs.size, 1).T).mT,
         "input_names": traits.domain.names,
         "output_names": model.output_names,
         "space": model.space,
+        "groups": None if groups is None else members,
+        "log": log,
         "noise_share": Estimate.of(involved[..., size], level) if outcome.noisy else None,
     }
     if second_order:
-        pairs = integrator(partial(_interactions, gram), num_points, 8 * num_points)[..., :size, :size]
-        shares = Estimate.of(_shares(pairs.flatten(-2), whole).view(pairs.shape), level)
+        pairs = integrator(partial(_interactions, marks, gram), num_points, 8 * num_points)[..., :size, :size]
+        shares = Estimate.of(shares_of(pairs.flatten(-2), whole).view(pairs.shape), level)
         found |= {"second_order": shares.value, "second_order_interval": (shares.lower, shares.upper)}
     is_unknown = total.value.isnan().any(-1)
     if traits.field is None:
@@ -150,46 +158,31 @@ def sobol(
     return blank(FieldSensitivity(**found, points=traits.field.points), is_unknown)
 
 
-class _Integrator:
-    """Integrates one cheap function on many points, and each function draw's small difference from it on a few.
-
-    Values are [..., r, m]: those of a field's r components, or of the one output.
-    """
-
-    def __init__(self, outcome: Outcome, inputs: Inputs, num_draws: int, seed: int) -> None:
-        self._is_field = outcome.model.batch_shape != inputs.bounds.shape[:-2]
-        anchors = inputs.anchors(NUM_ANCHORS, seed + 1)
-        anchors = anchors[..., None, :, :] if self._is_field else anchors
-        self._functions = outcome.functions(anchors, num_draws, seed)
-        self._control = outcome.typical(seed)
-        self._inputs = inputs
-        self._size = outcome.size
-        self._seed = seed
-        self._random = Random(seed, _STREAM, inputs.device)
-
-    def _integrate(self, integrals: Integrals, function: Callable[[Tensor, Tensor], Tensor], pairs: Tensor) -> Tensor:
-        def values(unit: Tensor) -> Tensor:
-            x, score = self._inputs.at(unit[..., : self._inputs.size]), torch.special.ndtri(unit[..., -1])
-            return function(x[..., None, :, :], score) if self._is_field else function(x, score)[..., None, :]
-
-        rare = self._inputs.rare
-        a, b = pairs.chunk(2, -1)
-        return integrals(values, torch.cat([rare(a), rare(b)], -1), rare.stratified(b, rare.stratified(a)))
-
-    def __call__(self, integrals: Integrals, few: int, many: int) -> Tensor:
-        cheap = partial(self._integrate, integrals, self._control)
-        unit = unit_points(_BLOCKS * many, 2 * self._size, self._seed, self._inputs.device)
-        fine = torch.stack([cheap(block) for block in progress.track(unit.split(many), "Sobol")])
-        variates = self._random.antithetic(self._functions.num_draws, _BLOCKS)
-        error = torch.tensordot(variates, fine - fine.mean(0), 1) / _BLOCKS
-        difference = self._integrate(integrals, self._functions.run, unit[:few]) - cheap(unit[:few])
-        return difference + fine.mean(0) + error
+def _groups(inputs: Inputs, groups: Mapping[str, Sequence[Input]]) -> dict[str, tuple[int, ...]]:
+    """The positions in each, with a group for each other input."""
+    domain = inputs.domain
+    if not isinstance(groups, Mapping):
+        raise TypeError('groups must be a dictionary of lists of inputs, such as {"shape": ["a", "b"]}.')
+    listed = {str(name): [own] if isinstance(own, Input) else list(own) for name, own in groups.items()}
+    taken = positions(domain, [key for own in listed.values() for key in own], "groups")
+    found = {name: tuple(positions(domain, own, "groups")) for name, own in listed.items()}
+    others = {label: (column,) for column, label in enumerate(domain.labels) if column not in taken}
+    if wrong := [name for name, own in found.items() if not own or name in others]:
+        raise ValueError(f"The group {wrong[0]!r} is empty, or has the name of an input outside it. Correct it.")
+    found |= others
+    for copula in inputs.copulas:
+        if not any(set(copula.columns) <= set(own) for own in found.values()):
+            raise ValueError(
+                f"The inputs {[domain.labels[j] for j in copula.columns]} depend on one another, and so have no Sobol "
+                "indices of their own. Put them in one of the `groups`, or use `shapley`."
+            )
+    return found
 
 
-def _shares(parts: Tensor, moments: Tensor) -> Tensor:
-    """`parts` of the variance, which is the last but one of `moments`. The last is the mean square."""
-    variance, square = moments[..., -2:].split(1, -1)
-    return (parts / variance).masked_fill(variance <= (1e3 * EPSILON) ** 2 * square, 0).clamp(0, 1)
+def _marks(inputs: Inputs, groups: dict[str, tuple[int, ...]], size: int) -> Tensor:
+    """[g, size], true for the inputs of each group. Any noise is a last input, and a last group."""
+    members = [*groups.values(), *((column,) for column in range(inputs.size, size))]
+    return torch.tensor([[column in own for column in range(size)] for own in members], device=inputs.device)
 
 
 def _by_point(moments: Tensor, loadings: Tensor, level: float) -> dict[str, Any]:
@@ -198,7 +191,7 @@ def _by_point(moments: Tensor, loadings: Tensor, level: float) -> dict[str, Any]
     for piece in memory.pieces(k, memory.capacity(6 * moments[..., 0, 0].numel() + 2 * loadings[..., 0].numel() * r)):
         products = (loadings[..., None, :, piece] * loadings[..., None, piece]).flatten(-3, -2)
         own = torch.einsum("s...jr,...rk->s...kj", moments.flatten(-2), products)
-        shares = Estimate.of(_shares(own[..., :-2], own), level)
+        shares = Estimate.of(shares_of(own[..., :-2], own), level)
         found.append(torch.stack([shares.value, shares.lower, shares.upper]))
     first, total = torch.cat(found, -2).chunk(2, -1)
     return {
@@ -209,22 +202,21 @@ def _by_point(moments: Tensor, loadings: Tensor, level: float) -> dict[str, Any]
     }
 
 
-def _changes(function: Function, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    """The values [..., r, 1, N] at the points a, and their changes [..., r, d, N] when one input is taken from b."""
-    design = torch.cat([a[None], torch.where(linalg.identity(a)[:, None] > 0, b, a)])
+def _changes(marks: Tensor, function: Function, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """The values [..., r, 1, N] at the points a, and their changes [..., r, g, N] when one group is taken from b."""
+    design = torch.cat([a[None], torch.where(marks[:, None], b, a)])
     values = function(design.flatten(0, 1)).unflatten(-1, design.shape[:2])
     return values[..., :1, :], values[..., 1:, :] - values[..., :1, :]
 
 
-def _covariances(function: Function, unit: Tensor, weights: Tensor) -> Tensor:
+def _covariances(marks: Tensor, function: Function, a: Tensor, b: Tensor, weights: Tensor) -> Tensor:
     """[..., 2d + 2, r, r]: first-order covariances (Saltelli), total ones (Jansen), the whole, and the mean product."""
 
     def mean_product(left: Tensor, right: Tensor) -> Tensor:
         left = left * weights.repeat(left.shape[-1] // len(weights))
         return left.movedim(-3, -2) @ right.movedim(-3, -1) / left.shape[-1]
 
-    a, b = unit.chunk(2, -1)
-    at_a, change = _changes(function, a, b)
+    at_a, change = _changes(marks, function, a, b)
     base = torch.cat([at_a, function(b)[..., None, :]], -1)
     centred = base - (base * weights.repeat(2)).mean(-1, keepdim=True)
     first = mean_product(centred[..., len(a) :], change)
@@ -233,10 +225,9 @@ def _covariances(function: Function, unit: Tensor, weights: Tensor) -> Tensor:
     )
 
 
-def _interactions(gram: Tensor, function: Function, unit: Tensor, weights: Tensor) -> Tensor:
+def _interactions(marks: Tensor, gram: Tensor, function: Function, a: Tensor, b: Tensor, weights: Tensor) -> Tensor:
     """[..., d, d]. The changes of a by input j and of b by input i are alike only by what the two do together."""
-    a, b = unit.chunk(2, -1)
-    of_a, of_b = _changes(function, a, b)[1], _changes(function, b, a)[1]
+    of_a, of_b = _changes(marks, function, a, b)[1], _changes(marks, function, b, a)[1]
     pairs = ((of_a * weights) @ (gram @ of_b.flatten(-2)).view(of_b.shape).mT).sum(-3) / len(a)
     return (pairs + pairs.mT) / 2 * (1 - linalg.identity(pairs))
 
@@ -245,9 +236,8 @@ def _steps(device: torch.device) -> Tensor:
     return torch.linspace(0.005, 0.995, _GRID, dtype=torch.float64, device=device)
 
 
-def _main_effects(function: Function, unit: Tensor, weights: Tensor) -> Tensor:
+def _main_effects(inputs: Inputs, function: Function, a: Tensor, _: Tensor, weights: Tensor) -> Tensor:
     """[..., r, d, g]."""
-    base = unit.chunk(2, -1)[0]
-    design = torch.where(linalg.identity(base)[:, None, None] > 0, _steps(unit.device)[:, None, None], base)
+    design = inputs.conditional(_steps(a.device)[:, None, None], a, linalg.identity(a)[:, None, None] > 0)
     held = function(design.flatten(0, 2)).unflatten(-1, design.shape[:3])
-    return (held * weights).mean(-1) - (function(base) * weights).mean(-1)[..., None, None]
+    return (held * weights).mean(-1) - (function(a) * weights).mean(-1)[..., None, None]

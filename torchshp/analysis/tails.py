@@ -21,23 +21,25 @@ _EXPLORERS = 2048
 _CLUSTERS = 12
 _SEEDS = 512
 _PLAIN = 0.06  # The mixture's share of the inputs' own distribution
+_POOLED_PLAIN = 0.5  # What a pooled mixture adds of it, for each member
 _WIDE = 0.1  # That of the same, spread out as far as the regions
 
 
-class Sample(NamedTuple):
-    points: Tensor  # [..., N, d]
-    weights: Tensor  # [..., N]
-    explored: Tensor  # [...]: subset simulation's own estimate of the first region's probability
-    log_variance: Tensor  # [...], of that
-
-
 @dataclass
-class _Mixture:
+class Mixture:
     """Of normal distributions with independent coordinates."""
 
     share: Tensor  # [..., C]
     centre: Tensor  # [..., C, d]
     spread: Tensor  # [..., C, d]
+
+    def pooled(self) -> "Mixture":
+        """One for all the members, with more of the inputs' own distribution, since a union need not be rare."""
+        size = self.centre.shape[-1]
+        origin = self.centre.new_zeros(1, size)
+        share = torch.cat([self.share.flatten(), self.share.new_tensor([_POOLED_PLAIN * self.share.sum()])])
+        centre, spread = self.centre.reshape(-1, size), self.spread.reshape(-1, size)
+        return Mixture(share / share.sum(), torch.cat([centre, origin]), torch.cat([spread, origin + 1]))
 
     def sample(self, count: int, seed: int) -> tuple[Tensor, Tensor]:
         """Points [..., N, d], and their weights as a sample of the standard normal."""
@@ -52,6 +54,19 @@ class _Mixture:
         return points, (-points.square().sum(-1) / 2 - log_density).exp() / count
 
 
+class Regions(NamedTuple):
+    mixture: Mixture
+    explored: Tensor  # [...]: subset simulation's own estimate of the first region's probability
+    log_variance: Tensor  # [...], of that
+
+    def union(self) -> "Regions":
+        """That of all the members' regions, which is at least as likely as any one."""
+        likeliest = self.explored.argmax()
+        return Regions(
+            self.mixture.pooled(), self.explored.flatten()[likeliest], self.log_variance.flatten()[likeliest]
+        )
+
+
 def _pick(weights: Tensor, uniform: Tensor) -> Tensor:
     """[..., N]: where the uniform numbers [N] fall among the weights [..., M]."""
     total = weights.cumsum(-1)
@@ -64,7 +79,7 @@ def resampled(points: Tensor, weights: Tensor, count: int) -> Tensor:
     return points.take_along_dim(_pick(weights, grid)[..., None], -2)
 
 
-def _mixture_about(seeds: Tensor) -> _Mixture:
+def _mixture_about(seeds: Tensor) -> Mixture:
     """For points [R, ..., N, d] that each follow the normal within one of R regions, by k-means within each."""
     distance = torch.full_like(seeds[..., 0], torch.inf)
     centres = [seeds[..., :1, :]]
@@ -85,7 +100,7 @@ def _mixture_about(seeds: Tensor) -> _Mixture:
     origin = torch.zeros_like(centre[0, ..., :1, :])
     reach = seeds[0].square().mean((-2, -1), keepdim=True).sqrt().clamp_min(1)
     defence = share.new_tensor([_PLAIN, _WIDE]).expand(*share.shape[1:-1], 2)
-    return _Mixture(
+    return Mixture(
         torch.cat([*share, *share, defence], -1),
         torch.cat([*centre, *centre, origin, origin], -2),
         torch.cat([*own, *torch.ones_like(own), origin + 1, origin + reach], -2),
@@ -98,8 +113,8 @@ def _seeds(points: Tensor, weights: Tensor, heights: Tensor) -> Tensor:
     return resampled(points, (weights + TINY) * is_in, _SEEDS)
 
 
-def sample_regions(height: Height, weigh: Height, like: Tensor, count: int, seed: int, random: Random) -> Sample:
-    """For R regions, in each of which a `height` of points [R, ..., N, d] is positive. `like` is [R, ..., d].
+def find_regions(height: Height, weigh: Height, like: Tensor, seed: int, random: Random) -> Regions:
+    """R regions, in each of which a `height` of points [R, ..., N, d] is positive. `like` is [R, ..., d].
 
     `weigh` gives the weights that points have of their own.
     """
@@ -113,5 +128,5 @@ def sample_regions(height: Height, weigh: Height, like: Tensor, count: int, seed
     points, weights = _mixture_about(first).sample(_EXPLORERS, seed + 1)
     points = points.expand(*like.shape[:-1], -1, -1)
     found = _seeds(points, weights, height(points))
-    points, weights = _mixture_about(torch.cat([found, first[..., ::2, :]], -2)).sample(count, seed + 2)
-    return Sample(points, weights * weigh(points), explored[0], last.log_variance[0] + 2 * subsets.CHAIN / _EXPLORERS)
+    mixture = _mixture_about(torch.cat([found, first[..., ::2, :]], -2))
+    return Regions(mixture, explored[0], last.log_variance[0] + 2 * subsets.CHAIN / _EXPLORERS)

@@ -72,7 +72,7 @@ def pareto(
     """
     if not isinstance(goal, Goal) or len(goal.objectives) < 2:
         raise ValueError("A trade-off needs a Goal with two or more objectives. For one, use `optimize`.")
-    shape, simulators = simulators_in(model, goal)
+    shape, simulators = simulators_in(model, goal.outputs)
     if shape:
         raise ValueError(f"The model holds a batch {list(shape)} of simulators. Give one, with `select`.")
     own, aim = next(simulators), aim_of(goal, model.x.device)

@@ -88,7 +88,7 @@ class Goal:
 
     def best(self, runs: pd.DataFrame) -> pd.Series | pd.DataFrame | None:
         """The best row of a table of runs that meets the limits, or None. Several objectives give a table of rows."""
-        require_outputs(self, list(runs))
+        require_outputs(self.outputs, list(runs))
         y = torch.tensor(runs[self.outputs].to_numpy(float).copy(), device="cpu")
         rows = runs[aim_of(self, y.device).best(y).numpy()] if len(runs) else runs
         if rows.empty:
@@ -121,22 +121,31 @@ def aim_of(goal: Goal, device: torch.device) -> Aim:
     return Aim(*(torch.tensor(each, dtype=torch.float64, device=device) for each in (signs, *zip(*ends, strict=True))))
 
 
-def require_outputs(goal: Goal, names: Sequence[str]) -> None:
-    if unknown := [name for name in goal.outputs if name not in names]:
+def require_outputs(wanted: Sequence[str], names: Sequence[str], what: str = "The goal") -> None:
+    if unknown := [name for name in wanted if name not in names]:
         raise ValueError(
-            f"The goal names {unknown}, and the outputs are {list(names)}. Correct the name. A limit on the inputs "
+            f"{what} names {unknown}, and the outputs are {list(names)}. Correct the name. A limit on the inputs "
             "belongs among the constraints of their Space."
         )
 
 
-def simulators_in(model: Surrogate, goal: Goal) -> tuple[torch.Size, Iterator[Surrogate]]:
-    """The model's batch without its outputs, and for each entry a model of the goal's outputs, in the goal's order."""
-    traits, batch = require_scalar(model), model.batch_shape
+def outputs_in(model: Surrogate, wanted: Sequence[str], what: str) -> list[int] | None:
+    """Where those outputs are along the last dimension of the model's batch. None if each member is the one output."""
     names = model.output_names or ()
-    if not batch or len(names) == 1 or (not names and goal.outputs == [UNNAMED]):
-        require_outputs(goal, names or [UNNAMED])
+    if not model.batch_shape or len(names) == 1 or (not names and list(wanted) == [UNNAMED]):
+        require_outputs(wanted, names or [UNNAMED], what)
+        return None
+    names = names or tuple(f"{UNNAMED}{k + 1}" for k in range(model.batch_shape[-1]))
+    require_outputs(wanted, names, what)
+    return [names.index(name) for name in wanted]
+
+
+def simulators_in(
+    model: Surrogate, wanted: Sequence[str], what: str = "The goal"
+) -> tuple[torch.Size, Iterator[Surrogate]]:
+    """The model's batch without its outputs, and for each entry a model of the `wanted` outputs, in that order."""
+    traits, batch = require_scalar(model), model.batch_shape
+    if (places := outputs_in(model, wanted, what)) is None:
         return batch, (traits.method("select", "A batch")(at) if at else model for at in np.ndindex(*batch))
-    names = names or tuple(f"{UNNAMED}{k + 1}" for k in range(batch[-1]))
-    require_outputs(goal, names)
-    chosen = traits.method("select", "A goal")([names.index(name) for name in goal.outputs])
+    chosen = traits.method("select", what)(places)
     return batch[:-1], (chosen.select(at) for at in np.ndindex(*batch[:-1]))

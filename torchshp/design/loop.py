@@ -239,7 +239,7 @@ class AdaptiveDesign:
         columns = self._ledger.columns
         counts = {name: int(y.isfinite().sum(-1).min()) for name, y in columns.items()}
         if isinstance(self._criterion, Goal) and self.mask.any():
-            require_outputs(self._criterion, list(columns))
+            require_outputs(self._criterion.outputs, list(columns))
             return min(counts[name] for name in self._criterion.outputs) >= FEWEST_RUNS
         if isinstance(self._criterion, Chooser) and len(columns) > 1:
             raise ValueError(f"This criterion is for one output, and the simulator gives {list(columns)}. Return one.")

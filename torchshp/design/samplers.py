@@ -4,11 +4,15 @@
 are asked for. `feasible`, a function from points [m, d] to m truth values, keeps a design in a region, as a
 space's constraints do. A hypercube is
 then chosen from among feasible points, and is as nearly Latin as the region allows.
+
+An `analysis.Joint` in place of `bounds` gives a design that follows that distribution, with its inputs in its order.
 """
 
 import math
+import numbers
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,7 +25,9 @@ from torchshp.data import ArrayLike
 from torchshp.design import region
 from torchshp.design.maximin import maximin_ranks
 from torchshp.design.region import Feasible
+from torchshp.space.dependence import linked
 from torchshp.space.domain import Domain
+from torchshp.space.joint import Joint, copulas_of, quantile_function, values_at
 
 Shape = int | Sequence[int]
 _CHOICES = 40  # feasible points for each run of a maximin design
@@ -29,10 +35,10 @@ _SWAPS = 200  # for each run, to part runs that are the same
 
 
 def latin_hypercube(
-    count: int, bounds: ArrayLike, *, feasible: Feasible | None = None, batch_shape: Shape = (), seed: int = 0
+    count: int, bounds: ArrayLike | Joint, *, feasible: Feasible | None = None, batch_shape: Shape = (), seed: int = 0
 ) -> Tensor:
     """A random Latin hypercube: each of `count` equal slices of each input holds one point."""
-    request = _Request(count, bounds, batch_shape, seed)
+    request = _request(count, bounds, feasible, batch_shape, seed)
     if region.is_restricted(request.domain, feasible):
         return request.thinned(feasible, 8 * count)
     return request.balanced(
@@ -41,20 +47,20 @@ def latin_hypercube(
 
 
 def maximin_latin_hypercube(
-    count: int, bounds: ArrayLike, *, feasible: Feasible | None = None, batch_shape: Shape = (), seed: int = 0
+    count: int, bounds: ArrayLike | Joint, *, feasible: Feasible | None = None, batch_shape: Shape = (), seed: int = 0
 ) -> Tensor:
     """A Latin hypercube on the slices' centres, arranged to keep its closest points far apart."""
-    request = _Request(count, bounds, batch_shape, seed)
+    request = _request(count, bounds, feasible, batch_shape, seed)
     if region.is_restricted(request.domain, feasible):
         return request.thinned(feasible, _CHOICES * count)
     return request.balanced((maximin_ranks(count, request.inputs, request.generators) + 0.5) / count)
 
 
 def sobol(
-    count: int, bounds: ArrayLike, *, feasible: Feasible | None = None, batch_shape: Shape = (), seed: int = 0
+    count: int, bounds: ArrayLike | Joint, *, feasible: Feasible | None = None, batch_shape: Shape = (), seed: int = 0
 ) -> Tensor:
     """The start of a scrambled Sobol sequence, which a larger `count` extends. A power of 2 is the most even."""
-    request = _Request(count, bounds, batch_shape, seed)
+    request = _request(count, bounds, feasible, batch_shape, seed)
     if region.is_restricted(request.domain, feasible):
         return request.placed(torch.stack([region.gather(own, feasible, count, count, rng) for own, rng in request]))
     power = (int(count) - 1).bit_length()
@@ -169,6 +175,41 @@ class _Request:
         return torch.stack([region.thin(unit, own, self.count) for own, unit in pools]).view(
             *self.shape, self.count, -1
         )
+
+
+class _JointRequest(_Request):
+    """For a design that follows a distribution."""
+
+    def __init__(self, count: int, joint: Joint, batch_shape: Shape, seed: int) -> None:
+        size = len(joint.marginals)
+        super().__init__(count, [[0.0] * size, [1.0] * size], batch_shape, seed)
+        self._joint = joint
+        self._copulas = copulas_of(joint.correlation.to_numpy(), range(size))
+
+    def placed(self, unit: np.ndarray | Tensor) -> Tensor:
+        return self._at(linked(super().placed(unit), self._copulas))
+
+    def balanced(self, unit: np.ndarray) -> Tensor:
+        """Each input keeps its slices, which are put in the order of the dependent ones (Iman and Conover, 1982)."""
+        own = super().placed(unit)
+        ranks = linked(own, self._copulas).argsort(-2).argsort(-2)
+        return self._at(own.sort(-2).values.gather(-2, ranks))
+
+    def _at(self, quantiles: Tensor) -> Tensor:
+        columns = []
+        for (key, entry), own in zip(self._joint.marginals.items(), quantiles.unbind(-1), strict=True):
+            if not (quantile_function(entry) or isinstance(entry, numbers.Real)):
+                raise ValueError(f"A design needs a scipy.stats distribution or a number for {key!r}; got {entry!r}.")
+            columns.append(values_at(entry, own, f"The distribution of {key!r}"))
+        return torch.stack(columns, -1)
+
+
+def _request(count: int, bounds: Any, feasible: Feasible | None, batch_shape: Shape, seed: int) -> _Request:
+    if not isinstance(bounds, Joint):
+        return _Request(count, bounds, batch_shape, seed)
+    if feasible is not None:
+        raise ValueError("A design cannot both follow a Joint and keep to `feasible`. Draw more, and drop the others.")
+    return _JointRequest(count, bounds, batch_shape, seed)
 
 
 def _without_repeats(runs: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -220,7 +220,7 @@ def _for_goal(
     is_pending: Tensor,
     seed: int,
 ) -> Tensor:
-    shape, simulators = simulators_in(model, goal)
+    shape, simulators = simulators_in(model, goal.outputs)
     aim, random = aim_of(goal, pending.device), Random(seed, _STREAM, pending.device)
     chosen = []
     for at, simulator in zip(np.ndindex(*shape), simulators, strict=True):

@@ -15,6 +15,7 @@ from torchshp.space.axes import Axes
 from torchshp.space.categories import Kinds
 from torchshp.space.conditions import Condition
 from torchshp.space.encoding import Encoding
+from torchshp.space.joint import Joint
 from torchshp.space.kinds import Category, Discrete, Fidelity, Kind, Periodic, Real, Stepped, ends_of
 from torchshp.space.labels import Names
 from torchshp.space.space import Space
@@ -24,6 +25,11 @@ from torchshp.trends import Trend
 
 def declared(bounds: ArrayLike) -> Space | None:
     """The `Space` that `bounds` is, or that a plain dictionary of kinds stands for."""
+    if isinstance(bounds, Joint):
+        raise TypeError(
+            "This needs bounds, and a Joint has none. Give a Space. A Joint goes in `distributions`, or in the designs "
+            "latin_hypercube, maximin_latin_hypercube and sobol."
+        )
     if isinstance(bounds, Mapping) and any(isinstance(entry, Kind) for entry in bounds.values()):
         return bounds if isinstance(bounds, Space) else Space(bounds)
     return None

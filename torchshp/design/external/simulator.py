@@ -188,7 +188,7 @@ class External:
         budget, seed = data.require_count(budget, "budget"), data.require_count(seed, "seed", 0)
         outputs = list(self.output_names)
         if isinstance(criterion := require_criterion(criterion), Goal):
-            require_outputs(criterion, outputs)
+            require_outputs(criterion.outputs, outputs)
             outputs = criterion.outputs
         if isinstance(initial, pd.DataFrame):
             first = plans.Given(self._rows(initial))
