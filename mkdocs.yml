@@ -34,6 +34,7 @@ nav:
       - goals.md
       - other-programs.md
       - analysis.md
+      - uncertain-inputs.md
       - plots.md
       - export.md
       - botorch.md

@@ -4,11 +4,13 @@ python -m benchmarks.analysis
 """
 
 import argparse
+import functools
+import math
 import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import torch
@@ -25,6 +27,7 @@ Simulator = Callable[[Tensor], Tensor]
 Checks = Iterator[tuple[str, Tensor]]
 """Each answer's name, and whether its intervals hold the truth, for every design."""
 
+_CORRELATION = 0.6
 _NOISE = 0.05  # of a measurement, as a share of the output's standard deviation
 
 
@@ -38,6 +41,15 @@ def _on_cube(problem: problems.Problem) -> tuple[int, Simulator]:
 
 
 CASES = {
+    "gas": (*_on_tensors("gas"), 12),
+    "cooling": (*_on_tensors("cooling"), 10),
+    "throw": (*_on_tensors("throw"), 15),
+    "arm": (*_on_tensors("arm"), 30),
+    "curved": (*_on_cube(problems.curved), 15),
+    "borehole": (*_on_cube(problems.borehole), 20),
+}
+"""The number of inputs, the simulator on the unit cube, and the number of runs."""
+TUNING = {
     "camel": (*_on_tensors("camel"), 18),
     "currin": (*_on_cube(problems.currin), 12),
     "ringing": (*_on_tensors("ringing"), 15),
@@ -45,7 +57,7 @@ CASES = {
     "ishigami": (*_on_cube(problems.ishigami), 50),
     "pipe": (*_on_tensors("pipe"), 25),
 }
-"""The number of inputs, the simulator on the unit cube, and the number of runs."""
+"""Those on which the analyses' extra caution was set."""
 
 
 def cube(count: int, size: int) -> Tensor:
@@ -101,6 +113,74 @@ def of_sensitivity(model: Emulator, simulator: Simulator, seed: int) -> Checks:
     varies = torch.eye(size, dtype=torch.bool)[:, None, None]
     effects = simulator(torch.where(varies, found.grid[0, ..., None, None], first[:4096])).mean(-1) - y.mean()
     yield "`sobol`: main effects", holds(found.main_effects, effects)
+
+
+def of_dependence(model: Emulator, simulator: Simulator, seed: int) -> Checks:
+    """The normal scores of the first two inputs are correlated. The truth is Shapley's sum over all subsets."""
+    size = model.x.shape[-1]
+    inputs = analysis.Joint([stats.uniform()] * size, {(0, 1): _CORRELATION})
+    covariance = torch.tensor(inputs.correlation.to_numpy())
+    own, other = torch.special.ndtri(cube(2**15, 2 * size) + 2.0**-31).split(size, -1)
+    first, second = (each @ torch.linalg.cholesky(covariance).T for each in (own, other))
+    y = simulator(torch.special.ndtr(first))
+
+    @functools.cache
+    def explained(known: tuple[int, ...]) -> Tensor:
+        held = list(known)
+        shift = (first - second)[:, held] @ torch.linalg.solve(covariance[held][:, held], covariance[held])
+        return 1 - (y - simulator(torch.special.ndtr(second + shift))).square().mean() / (2 * y.var())
+
+    effects = torch.zeros(size, dtype=torch.float64)
+    for j, count in product(range(size), range(size)):
+        for known in combinations([k for k in range(size) if k != j], count):
+            gain = explained(tuple(sorted((*known, j)))) - explained(known)
+            effects[j] += gain / (size * math.comb(size - 1, count))
+    options = {"num_draws": 128, "seed": seed}
+    yield "`shapley`", holds(analysis.shapley(model, distributions=inputs, **options).effects, effects, 2e-4)
+    rows = design.latin_hypercube(2000, inputs, seed=seed)
+    yield "`shapley`: of samples", holds(analysis.shapley(model, distributions=rows, **options).effects, effects, 2e-3)
+    grouped = analysis.sobol(model, distributions=inputs, groups={"pair": [0, 1]}, **options)
+    ends = tuple(end[:, 0] for end in grouped.first_order_interval)
+    yield "`sobol`: a dependent group", holds(ends, explained((0, 1)), 2e-4)
+
+
+def of_logarithm(model: Emulator, simulator: Simulator, seed: int) -> Checks:
+    """An output over several decades, whose logarithm has the simulator's own indices."""
+    size = model.x.shape[-1]
+    first, second = cube(2**17, 2 * size).split(size, -1)
+    y = simulator(first)
+    mixed = torch.where(torch.eye(size, dtype=torch.bool)[:, None], second, first)
+    total = (y - simulator(mixed)).square().mean(-1) / (2 * y.var())
+    steep = torchshp.emulate(model.x, (2 * (model.y - y.mean()) / y.std()).exp(), bounds=model.space, seed=seed)
+    found = analysis.sobol(steep, log=True, num_draws=128, seed=seed)
+    yield "`sobol`: total, on the log scale", holds(found.total_interval, total, 2e-4)
+
+
+def of_specification(model: Emulator, simulator: Simulator, seed: int) -> Checks:
+    """A second output is the simulator with its inputs mirrored."""
+    size = model.x.shape[-1]
+    both = torchshp.emulate(
+        model.x[:, None], torch.stack([model.y, simulator(1 - model.x.flip(-1))], 1), bounds=model.space, seed=seed
+    )
+    x = cube(2**21, size)
+    first, second = simulator(x), simulator(1 - x.flip(-1))
+    for name, share in (("of about 0.7", 0.15), ("of about 0.999", 5e-4)):
+        upper, lower = np.quantile(first.numpy(), 1 - share), np.quantile(second.numpy(), share)
+        broken = torch.stack([first > upper, second < lower]).double()
+        failure = broken.amax(0).mean()
+        found = analysis.specification_yield(both, [f"y1 <= {upper}", f"y2 >= {lower}"], num_runs=0, seed=seed)
+        yield f"`specification_yield` {name}", holds(found.failure, failure)
+        yield "`specification_yield`: shares", holds(found.shares, broken.mean(-1) / failure)
+
+    limit = float(first[:4096].quantile(0.4))
+    options = {"environment": dict.fromkeys(range(1, size)), "tolerances": {0: stats.uniform(-0.1, 0.2)}}
+    inner = [[0.1] + [0] * (size - 1), [0.9] + [1] * (size - 1)]
+    chosen = analysis.robust_design(
+        model, inner, **options, criterion="yield", specification=f"y <= {limit}", seed=seed
+    )
+    parts = x[: 2**16].repeat(len(chosen.x), 1, 1)
+    parts[..., 0] = chosen.x + 0.2 * (parts[..., 0] - 0.5)
+    yield "`robust_design`: yield", holds(chosen.value, (simulator(parts) <= limit).double().mean(-1))
 
 
 def of_optima(model: Emulator, simulator: Simulator, seed: int) -> Checks:
@@ -164,21 +244,31 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--designs", type=int, default=10, help="for each simulator")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--tuning", action="store_true", help="use the simulators that set the extra caution")
     options = parser.parse_args()
+    cases = TUNING if options.tuning else CASES
     warnings.simplefilter("ignore")
     found: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for number, (name, (size, simulator, runs)) in enumerate(CASES.items()):
-        seed = options.seed * len(CASES) + number
+    for number, (name, (size, simulator, runs)) in enumerate(cases.items()):
+        seed = options.seed * len(cases) + number
         bounds = [[0] * size, [1] * size]
         x = design.latin_hypercube(runs, bounds, batch_shape=options.designs, seed=seed)
         model = torchshp.emulate(x, simulator(x), bounds=bounds, seed=seed)
         truth = simulator(x_new := cube(1024, size))
         found["Q² of the emulator"][name] = torchshp.validation.q2(model.predict(x_new), truth).tolist()
-        for checks in (of_distribution, of_sensitivity, of_optima, of_measurements):
+        for checks in (
+            of_distribution,
+            of_sensitivity,
+            of_dependence,
+            of_logarithm,
+            of_specification,
+            of_optima,
+            of_measurements,
+        ):
             for answer, is_held in checks(model, simulator, seed):
                 found[answer][name] += is_held.flatten().tolist()
                 print(f"{name}, {answer}: {np.mean(found[answer][name]):.2f}", file=sys.stderr)
-    print_header("Answer", "All", *CASES)
+    print_header("Answer", "All", *cases)
     for answer, by_case in found.items():
         shares = [np.mean(values) for values in by_case.values()]
         print_row([answer, *(f"{share:.2f}" for share in (np.mean(shares), *shares))])

@@ -1,4 +1,4 @@
-"""Failure probabilities on the standard problems, beside the runs that AK-MCS needed for them.
+"""Failure probabilities on three standard problems, with runs that the adaptive loop chooses.
 
 python -m benchmarks.reliability
 """
@@ -16,13 +16,13 @@ from torchshp import analysis, design
 
 
 class Case(NamedTuple):
-    """A simulator that fails below zero, and the runs of AK-MCS+U as Echard, Gayton and Lemaire (2011) give them."""
+    """A simulator that fails below zero, and the most runs that it may be given."""
 
     name: str
     margin: Callable[[np.ndarray], np.ndarray]
     distributions: list[Any]
     initial: int
-    published_runs: int
+    budget: int
 
 
 def four_branch(x: np.ndarray) -> np.ndarray:
@@ -44,9 +44,10 @@ def lognormal_sum(x: np.ndarray) -> np.ndarray:
 _OSCILLATOR = [stats.norm(*each) for each in ((1, 0.05), (1, 0.1), (0.1, 0.01), (0.5, 0.05), (1, 0.2), (1, 0.2))]
 _LOGNORMAL = stats.lognorm(np.log(1.04) ** 0.5, scale=1.04**-0.5)  # of mean 1 and standard deviation 0.2
 CASES = (
-    Case("Four branches", four_branch, [stats.norm()] * 2, 12, 126),
-    Case("Oscillator", oscillator, _OSCILLATOR, 12, 58),
-    Case("Lognormal sum", lognormal_sum, [_LOGNORMAL] * 40, 44, 112),
+    Case("Four branches", four_branch, [stats.norm()] * 2, 12, 60),
+    Case("Oscillator", oscillator, _OSCILLATOR, 12, 30),
+    Case("Lognormal sum", lognormal_sum, [_LOGNORMAL] * 40, 44, 56),
+    Case("Lognormal sum, more runs", lognormal_sum, [_LOGNORMAL] * 40, 44, 100),
 )
 
 
@@ -57,15 +58,15 @@ def exact(case: Case) -> float:
     return float(np.mean([(case.margin(x) < 0).mean() for x in blocks]))
 
 
-def solve(case: Case, share: float, seed: int) -> tuple[int, analysis.Estimate]:
-    """The runs made, which are at most `share` of AK-MCS's, and the probability that they give."""
+def solve(case: Case, seed: int) -> tuple[int, analysis.Estimate]:
+    """The runs made, and the probability that they give."""
     bounds = np.array([each.ppf(stats.norm.cdf([-5, 5])) for each in case.distributions]).T
     goal = analysis.Reliability(0.0, case.distributions, below=True)
     loop = design.AdaptiveDesign(
         lambda x: case.margin(x.numpy()), bounds, initial=case.initial, criterion=goal, seed=seed
     )
     with warnings.catch_warnings(action="ignore"):
-        model = loop.run(max(case.initial, int(share * case.published_runs)))
+        model = loop.run(case.budget)
         found = analysis.failure_probability(model, 0.0, distributions=case.distributions, below=True, seed=seed)
     return len(loop.y), found.probability
 
@@ -73,21 +74,18 @@ def solve(case: Case, share: float, seed: int) -> tuple[int, analysis.Estimate]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--designs", type=int, default=5)
-    parser.add_argument("--share", type=float, default=0.5, help="of the runs of AK-MCS, at which the loop must stop")
     parser.add_argument("--cases", nargs="+", choices=[case.name for case in CASES], help="only these")
     options = parser.parse_args()
     designs = options.designs
-    print_header(
-        "Problem", "Inputs", "Probability", "Runs of AK-MCS", "Median runs", "Median error", "Largest error", "Inside"
-    )
+    print_header("Problem", "Inputs", "Probability", "Budget", "Median runs", "Median error", "Largest error", "Inside")
     for case in CASES:
         if options.cases and case.name not in options.cases:
             continue
         truth = exact(case)
-        runs, found = zip(*(solve(case, options.share, seed) for seed in range(designs)), strict=True)
+        runs, found = zip(*(solve(case, seed) for seed in range(designs)), strict=True)
         errors = [abs(float(each.value) / truth - 1) for each in found]
         inside = sum(bool(each.lower <= truth <= each.upper) for each in found)
-        sizes = len(case.distributions), truth, case.published_runs, int(np.median(runs))
+        sizes = len(case.distributions), truth, case.budget, int(np.median(runs))
         print_row([case.name, *sizes, f"{np.median(errors):.1%}", f"{max(errors):.1%}", f"{inside} of {designs}"])
 
 

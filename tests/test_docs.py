@@ -100,6 +100,7 @@ CONCLUSIONS = {
     "stochastic.md": "((lower.item() < truth) & (truth < upper.item())).mean() > 0.88",
     "studies.md": "len(table) == 32 and table.rmse.notna().all()",
     "training.md": "errors[0] < errors[1] / 5",
+    "uncertain-inputs.md": "centred.x[0] < 1 < centred.x[1] and centred.value.value > 0.99 > found.probability.value",
     "validation.md": "result.scores().q2 > 0.9 and validation.q2(prediction, currin(x_test)) > 0.9",
 }
 """What a page's text says of its results."""

@@ -170,6 +170,7 @@ def sampled(function):
     return lambda g: (function(6, g.box, batch_shape=2), function(6, g.box, **space))
 
 
+TIED = analysis.Joint([stats.uniform(0.1, 0.8)] * 2, {(0, 1): 0.5})
 _SCORES = "calibration_curve", "coverage", "crps", "log_score", "q2", "rmse", "score"
 _SAMPLERS = "boundary_weighted", "latin_hypercube", "maximin_latin_hypercube", "sobol"
 CASES = {
@@ -194,6 +195,24 @@ CASES = {
     "constraints": within_constraints,
     "analysis.propagate": propagated,
     "analysis.robust_design": lambda g: analysis.robust_design(g.model(), environment={1: None}, **QUICK).value,
+    "analysis.shapley": lambda g: [
+        analysis.shapley(g.model(), distributions=each, num_points=16, num_draws=4) for each in (TIED, X[:20].numpy())
+    ],
+    "analysis.Joint": lambda g: (
+        analysis.robust_design(
+            g.model(),
+            [[0.3, 0.3], [0.7, 0.7]],
+            tolerances={0: 0.05},
+            criterion="yield",
+            specification="y <= 7",
+            **QUICK,
+        ).value
+    ),
+    "analysis.specification_yield": lambda g: (
+        analysis.specification_yield(
+            g.model("gp"), ["y1 <= 9", "y2 <= 9"], distributions=TIED, num_runs=2, **QUICK
+        ).probability.value
+    ),
     "analysis.sobol": lambda g: [
         analysis.sobol(g.model(kind), second_order=True, **QUICK) for kind in ("kinds", "field")
     ],
@@ -250,6 +269,8 @@ PLOTS = {
     "pareto": lambda g: [analysis.pareto(g.model("gp"), design.Goal("y1", "y2"), 3)],
     "predicted_against_actual": lambda g: [validation.cross_validate(g.model(), "loo", refit=False)],
     "sensitivity": lambda g: [analysis.sobol(g.model(), **QUICK)],
+    "propagation": lambda g: [analysis.propagate(g.model(), **QUICK)],
+    "specification_yield": lambda g: [analysis.specification_yield(g.model(), "y <= 9", **QUICK)],
     "slices": lambda g: [g.model("kinds")],
     "volatility": lambda g: [g.line()],
     "worst_curves": lambda g: [validation.cross_validate(g.model("field"), "loo", refit=False)],

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from torchshp.space.kinds import Category
 Input = int | str
 """An input's position, or its column name."""
 
-Distributions = Mapping[Any, Any] | Sequence[Any] | Joint | pd.DataFrame | np.ndarray | Tensor
+Distributions: TypeAlias = Mapping[Any, Any] | Sequence[Any] | Joint | pd.DataFrame | np.ndarray | Tensor
 """For some inputs by position or name, or for all in order: a scipy.stats distribution, a fixed number or None.
 
 A category takes one level, or a dictionary of the levels' probabilities. Dependent inputs are a `Joint`, or a sample

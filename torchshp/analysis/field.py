@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import torch
@@ -18,7 +18,7 @@ from torchshp.space import labels
 from torchshp.space.domain import Domain
 from torchshp.space.joint import Joint
 
-Parameters = Sequence[Input] | Distributions
+Parameters: TypeAlias = Sequence[Input] | Distributions
 """The unknown inputs by position or name: a list, or their priors in any form of `distributions` that names them."""
 
 

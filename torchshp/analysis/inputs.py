@@ -118,9 +118,9 @@ class Inputs:
 
     def _broken_constraints(self) -> Sequence[str]:
         """Dependent inputs, such as a sample of fractions that sum to 1, may keep them all."""
-        if self.copulas and (polytope := self.domain.polytope) is not None:
-            if (polytope.violations(self.sample(_CHECKED, 0)) <= 0).all():
-                return ()
+        polytope = self.domain.polytope if self.copulas else None
+        if polytope is not None and (polytope.violations(self.sample(_CHECKED, 0)) <= 0).all():
+            return ()
         return self.domain.constraints
 
     @property

@@ -45,8 +45,10 @@ class Propagation:
         mean: Of the output, [...].
         variance: [...].
         std: [...].
+        output_names: The model's, or None.
     """
 
+    output_names: tuple[str, ...] | None = None
     _tails: "_Tails | None" = None
     _rows = math.inf
 
@@ -265,12 +267,14 @@ def propagate(
     # The tails are worked out later, and the model may have been fitted again by then.
     tails = _Tails(copy.deepcopy(outcome), FromNormal(inputs), num_draws, seed) if has_tails else None
     plain = samples, level, tails, inputs.resolution
-    if not inputs.rare.columns:
-        return Propagation(*plain)
-    unit = unit_points(count, inputs.size, seed, inputs.device)
-    values = functions.run(inputs.at(inputs.rare(unit)), scores)
-    weights = inputs.rare.stratified(unit).expand_as(values)
-    return _WeightedPropagation(plain, resample(values, seed), resample(weights, seed))
+    found = Propagation(*plain)
+    if inputs.rare.columns:
+        unit = unit_points(count, inputs.size, seed, inputs.device)
+        values = functions.run(inputs.at(inputs.rare(unit)), scores)
+        weights = inputs.rare.stratified(unit).expand_as(values)
+        found = _WeightedPropagation(plain, resample(values, seed), resample(weights, seed))
+    found.output_names = model.output_names
+    return found
 
 
 def resample(values: Tensor, seed: int) -> Tensor:

@@ -12,23 +12,11 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from torchshp.alerts import UserError
-from torchshp.cli.arguments import parse
+from torchshp.cli.arguments import TABLES, parse
 from torchshp.cli.messages import as_command, say
 from torchshp.findings.phrases import listed
 
 _EXTRA = ("matplotlib", "openpyxl", "charset_normalizer", "jinja2")
-_SOURCES = (
-    "runs",
-    "results",
-    "model",
-    "points",
-    "bounds",
-    "candidates",
-    "pending",
-    "test",
-    "measured",
-    "noise_covariance",
-)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -44,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), as_command():
             warnings.showwarning = _show_warning
             _check_target(options)
-            import_module(f"torchshp.cli.commands.{options.command}").run(options)
+            import_module(f"torchshp.cli.commands.{options.module}").run(options)
     except KeyboardInterrupt:
         say("torchshp: interrupted.")
         return 130
@@ -79,6 +67,6 @@ def _check_target(options: Namespace) -> None:
         raise UserError(f"Cannot write {options.out}: it is not a regular file. Give the name of a file.")
     if not os.access(target.parent, os.W_OK) or (target.exists() and not os.access(target, os.W_OK)):
         raise UserError(f"Cannot write {options.out}: permission is denied. Give another path.")
-    for source in filter(None, (getattr(options, name, None) for name in _SOURCES)):
+    for source in filter(None, (getattr(options, name, None) for name in ("model", *TABLES))):
         if target.exists() and Path(source).exists() and target.samefile(source):
             raise UserError(f"{options.out} is one of the files to be read, and would be lost. Give another name.")

@@ -66,24 +66,17 @@ def goal_of(options: Namespace, limits: Sequence[str], outputs: Sequence[str]) -
     return None
 
 
-def require_numbers(record: Record) -> None:
+def require_numbers(record: Record, purpose: str = "optimise") -> None:
     if record.traits.points:
-        raise UserError("A field has no one value to optimise. Put that number in a column, and fit it with --output.")
+        raise UserError(
+            f"A field has no one value to {purpose}. Put that number in a column, and fit it with --output."
+        )
 
 
 def on_model(goal: Goal, record: Record) -> Goal:
     """With the names that the model itself has for its outputs."""
-    own = record.model.output_names or ()
-    own = own if len(own) == len(record.outputs) else record.numbered
-
-    def renamed(name: str) -> str:
-        return own[record.members([name])[0]]
-
-    ends = [(renamed(name), *pair) for name, pair in limits_in(goal.subject_to).items()]
-    limits = [
-        f"{name}{sign}{end!r}" for name, *pair in ends for sign, end in zip("><", pair, strict=True) if np.isfinite(end)
-    ]
-    return Goal(list(map(renamed, goal.minimize)), list(map(renamed, goal.maximize)), limits)
+    least, greatest = (list(map(record.name_on_model, names)) for names in (goal.minimize, goal.maximize))
+    return Goal(least, greatest, record.limits_on_model(goal.subject_to) if goal.subject_to else ())
 
 
 def region_of(record: Record, options: Namespace, constraints: Sequence[str]) -> Any:
@@ -92,9 +85,7 @@ def region_of(record: Record, options: Namespace, constraints: Sequence[str]) ->
     has_equality = any(each.is_equality for text in constraints for each in linear.parse(text))
     for tie in [] if has_equality else _ties(record):
         if options.bounds:
-            say(
-                f"Every run keeps the tie {tie}, and with --bounds this does not. To keep it, give it as a --constraint."
-            )
+            say(f"Every run keeps the tie {tie}, and with --bounds this does not. To keep it, give it as a constraint.")
         else:
             say(f"Every run keeps the tie {tie}, so this does too. To leave it, give --bounds.")
             constraints = [*constraints, tie]

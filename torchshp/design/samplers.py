@@ -25,7 +25,7 @@ from torchshp.data import ArrayLike
 from torchshp.design import region
 from torchshp.design.maximin import maximin_ranks
 from torchshp.design.region import Feasible
-from torchshp.space.dependence import linked
+from torchshp.space.dependence import linked, scores
 from torchshp.space.domain import Domain
 from torchshp.space.joint import Joint, copulas_of, quantile_function, values_at
 
@@ -192,7 +192,14 @@ class _JointRequest(_Request):
     def balanced(self, unit: np.ndarray) -> Tensor:
         """Each input keeps its slices, which are put in the order of the dependent ones (Iman and Conover, 1982)."""
         own = super().placed(unit)
-        ranks = linked(own, self._copulas).argsort(-2).argsort(-2)
+        apart = own.clone()
+        for copula in (each for each in self._copulas if self.count > 2 * len(each.columns)):
+            normal = scores(own[..., copula.columns])
+            left, _, right = torch.linalg.svd(normal - normal.mean(-2, keepdim=True), full_matrices=False)
+            apart[..., copula.columns] = torch.special.ndtr(
+                left @ right * self.count**0.5
+            )  # with no chance correlation
+        ranks = linked(apart, self._copulas).argsort(-2).argsort(-2)
         return self._at(own.sort(-2).values.gather(-2, ranks))
 
     def _at(self, quantiles: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from torchshp.plots.fields import field, field_sensitivity, worst_curves
 from torchshp.plots.fronts import pareto
 from torchshp.plots.learning import learning_curves
 from torchshp.plots.maps import heatmap
+from torchshp.plots.uncertainty import propagation, specification_yield
 
 __all__ = [
     "calibration",
@@ -27,8 +28,10 @@ __all__ = [
     "noise",
     "pareto",
     "predicted_against_actual",
+    "propagation",
     "sensitivity",
     "slices",
+    "specification_yield",
     "volatility",
     "worst_curves",
 ]

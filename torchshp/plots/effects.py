@@ -1,4 +1,4 @@
-"""Which inputs matter, from `torchshp.analysis.sobol`."""
+"""Which inputs matter, from `torchshp.analysis.sobol` and `shapley`."""
 
 from typing import Any
 
@@ -6,28 +6,33 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from torchshp.analysis import Sensitivity
+from torchshp.analysis import Sensitivity, ShapleyEffects
 from torchshp.plots import style
 from torchshp.plots.style import UNNAMED, Member, array
 
 
 def sensitivity(
-    result: Sensitivity, *, member: Member = None, output_name: str = UNNAMED, ax: Axes | None = None
+    result: Sensitivity | ShapleyEffects, *, member: Member = None, output_name: str = UNNAMED, ax: Axes | None = None
 ) -> Axes:
-    """Each input's first-order and total index with their intervals, the largest total first, and then any noise."""
-    index, output_name = style.shown(result, result.total.shape[:-1], member, output_name)
+    """Each input's two indices or its Shapley effect, with their intervals, the largest first, and then any noise."""
+    if isinstance(result, ShapleyEffects):
+        effects, names = result.effects, result.input_names
+        bars = [(0.0, effects.value, (effects.lower, effects.upper), style.BLUE, "Shapley effect")]
+    else:
+        names = tuple(result.groups) if result.groups else result.input_names
+        bars = [
+            (-0.2, result.first_order, result.first_order_interval, style.BLUE, "alone"),
+            (0.2, result.total, result.total_interval, style.ORANGE, "with its interactions"),
+        ]
+    index, output_name = style.shown(result, bars[-1][1].shape[:-1], member, output_name)
     ax = style.one_axes(ax)
-    order = np.argsort(-array(result.total, index), kind="stable")
+    order = np.argsort(-array(bars[-1][1], index), kind="stable")
     rows = np.arange(len(order))
-    names = style.input_labels(result.input_names, len(order))
-    for shift, values, interval, colour, text in (
-        (-0.2, result.first_order, result.first_order_interval, style.BLUE, "alone"),
-        (0.2, result.total, result.total_interval, style.ORANGE, "with its interactions"),
-    ):
+    for shift, values, interval, colour, text in bars:
         ax.barh(rows + shift, array(values, index)[order], 0.38, color=colour, label=text)
         lower, upper = (array(end, index)[order] for end in interval)
         ax.hlines(rows + shift, lower, upper, color=style.DARK, linewidth=1)
-    labels = [style.literal(names[j]) for j in order]
+    labels = [style.literal(style.input_labels(names, len(order))[j]) for j in order]
     if (noise := result.noise_share) is not None:
         ax.barh(len(rows), array(noise.value, index), 0.38, color=style.GREY)
         ax.hlines(len(rows), array(noise.lower, index), array(noise.upper, index), color=style.DARK, linewidth=1)
@@ -36,7 +41,7 @@ def sensitivity(
     ax.set(xlim=(0, 1), ylim=(len(labels) - 0.4, -0.6))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     style.legend_above(ax)
-    style.label(ax, f"share of variance of {output_name}", None)
+    style.label(ax, f"share of variance of {'log ' * result.log}{output_name}", None)
     return ax
 
 
@@ -46,7 +51,7 @@ def main_effects(
     """The mean change in the output along each input, averaged over the others, on one axes for each input."""
     index, output_name = style.shown(result, result.total.shape[:-1], member, output_name)
     effects = result.main_effects
-    axes = style.panels(result.total.shape[-1], axes, sharey=True)
+    axes = style.panels(effects.value.shape[-2], axes, sharey=True)
     curves = (
         array(t.expand_as(effects.value), index) for t in (result.grid, effects.value, effects.lower, effects.upper)
     )
@@ -57,5 +62,5 @@ def main_effects(
         ax.axhline(0, **style.GUIDE)
         style.short_ticks(ax)
         style.mark_axis(ax, kind)
-        style.label(ax, name, f"effect on {output_name}" if style.starts_row(ax) else None)
+        style.label(ax, name, f"effect on {'log ' * result.log}{output_name}" if style.starts_row(ax) else None)
     return axes

@@ -19,6 +19,7 @@ from torchshp.report import drawing, failures, figures, next_runs, sliders
 from torchshp.report.evidence import Evidence, Share, Suspect, on_inputs, shares_of
 from torchshp.report.ground import Ground
 from torchshp.report.record import Record
+from torchshp.report.tolerances import Tolerances
 from torchshp.space import conditions
 
 _NEXT_RUNS = 3
@@ -43,11 +44,20 @@ class Section(NamedTuple):
     summary: str
 
 
-def render(record: Record, title: str, method: str, evidence: list[Evidence], shown: list[int], seed: int) -> str:
+def render(
+    record: Record,
+    title: str,
+    method: str,
+    evidence: list[Evidence],
+    shown: list[int],
+    tolerances: Tolerances,
+    seed: int,
+) -> str:
     """`shown` are the outputs that get a section of their own."""
     budget = min(_STOPS_OF_AN_OUTPUT, _STOPS_OF_A_PAGE // len(shown))
     with progress.stages(2, "Writing the report") as next_stage, drawing.style():
         sections = {k: _section(record.only(k), evidence[k], budget, seed) for k in progress.track(shown, "Drawing")}
+        spreads = tolerances.pictures(record, shown, seed)
         next_stage()
         chosen = _next_runs(record, sorted(shown, key=lambda k: evidence[k].figures[0]), seed)
     files = resources.files(__package__)
@@ -66,6 +76,7 @@ def render(record: Record, title: str, method: str, evidence: list[Evidence], sh
         tally=" ".join(f"{words}: {tally[word]:,}." for word, words in _WORDS.items() if tally[word]),
         sections=sections,
         next_runs=chosen,
+        spreads=spreads,
         on_failures=failures.remark(record, seed),
         inputs=list(zip(record.inputs, *ranges, strict=True)),
         levels=record.levels,

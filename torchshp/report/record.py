@@ -12,6 +12,7 @@ from torch import Tensor
 
 import torchshp
 from torchshp.alerts import UserError
+from torchshp.design.goal import limits_in
 from torchshp.findings.phrases import quoted
 from torchshp.models.traits import NOTES, Traits
 from torchshp.space import conditions
@@ -79,6 +80,23 @@ class Record:
         if unknown := [name for name in names if name not in known]:
             raise UserError(f"The model has no output {quoted(unknown)}. Choose among {quoted(self.outputs)}.")
         return sorted({known[name] for name in names}) if names else list(range(len(self.outputs)))
+
+    def name_on_model(self, name: str) -> str:
+        """The name that the model itself has for an output."""
+        own = self.model.output_names or ()
+        return (own if len(own) == len(self.outputs) else self.numbered)[self.members([name])[0]]
+
+    def limits_on_model(self, texts: Sequence[str]) -> list[str]:
+        """The same limits, one for one, with those names."""
+        if self.model.batch_shape[:-1].numel() > 1 or self.traits.points:
+            raise UserError("A limit needs one number from one simulator, and this is a field or a batch of several.")
+        found = []
+        for text in texts:
+            ((name, (lower, upper)),) = limits_in([text]).items()
+            found.append(
+                f"{lower!r}<" * math.isfinite(lower) + self.name_on_model(name) + f"<{upper!r}" * math.isfinite(upper)
+            )
+        return found
 
     def only(self, output: int) -> Self:
         """The record of one output, whose model has no batch."""

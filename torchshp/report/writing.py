@@ -30,6 +30,8 @@ def write_report(
     folds: int | None = None,
     quick: bool = False,
     test: str | os.PathLike[str] | None = None,
+    distributions: Any = None,
+    limits: str | Sequence[str] = (),
     title: str = "Emulator",
     seed: int = 0,
 ) -> dict[str, tuple[Finding, ...]]:
@@ -42,6 +44,8 @@ def write_report(
         folds: Cross-validate with this many refits. The default is 10, for 8 to 200 runs, and otherwise `quick`.
         quick: Leave out one run at a time, with no refit.
         test: A table of other runs to judge it by, in place of cross-validation. Runs that are left out are warned of.
+        distributions: Those of the inputs, as for `analysis.propagate`. The page then shows the spread of each output.
+        limits: Such as `["gain >= 75"]`. The page then shows the yield.
         title: The page's heading.
         seed: Of every random choice.
     """
@@ -51,6 +55,7 @@ def write_report(
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
     try:
         from torchshp.report.page import render
+        from torchshp.report.tolerances import Tolerances
     except ModuleNotFoundError as error:
         raise ImportError(f'The report needs {error.name}. Run `pip install ".[cli]"` in the checkout.') from error
     if not isinstance(model, Refittable) or not model.is_fitted:
@@ -68,7 +73,9 @@ def write_report(
     else:
         with listening(_warn_of):
             method, evidence = from_test(record, read_table(os.fspath(test), Format()), seed)
-    write_atomically(path, render(record, title, method, evidence, named or least_trusted(evidence), seed).encode())
+    tolerances = Tolerances(distributions, [limits] if isinstance(limits, str) else limits)
+    page = render(record, title, method, evidence, named or least_trusted(evidence), tolerances, seed)
+    write_atomically(path, page.encode())
     return {each.verdict.output: each.verdict.findings for each in evidence}
 
 

@@ -124,7 +124,7 @@ def copulas_of(correlation: np.ndarray, columns: Sequence[int]) -> list[Copula]:
     """One for each set of the inputs at `columns` that are correlated with one another."""
     count, labels = connected_components(correlation != 0, directed=False)
     blocks = [np.flatnonzero(labels == label) for label in range(count)]
-    return [Copula([columns[j] for j in own], correlation[np.ix_(own, own)]) for own in blocks if len(own) > 1]
+    return [Copula([columns[j] for j in own.tolist()], correlation[np.ix_(own, own)]) for own in blocks if len(own) > 1]
 
 
 def _entries(correlation: Any, keys: list[Any]) -> Mapping[Any, Any]:
@@ -136,7 +136,7 @@ def _entries(correlation: Any, keys: list[Any]) -> Mapping[Any, Any]:
             raise ValueError(
                 f"correlation has shape {list(matrix.shape)}. Give a square matrix of all {len(keys)} inputs."
             )
-        correlation = pd.DataFrame(matrix, keys, keys)
+        return {(keys[i], keys[j]): value for (i, j), value in np.ndenumerate(matrix)}
     return {(row, column): value for column in correlation for row, value in correlation[column].items()}
 
 

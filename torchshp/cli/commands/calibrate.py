@@ -8,6 +8,7 @@ import pandas as pd
 
 from torchshp import analysis
 from torchshp.alerts import UserError, note
+from torchshp.cli import uncertain
 from torchshp.cli.messages import say, say_some
 from torchshp.cli.writing import write_table
 from torchshp.findings.phrases import counted, listed, quoted
@@ -35,12 +36,14 @@ def run(options: Namespace) -> None:
         say("--noisy has no effect, since the model has no noise.")
     model, y = _model_and_values(record, measured)
     covariance = read_table(options.noise_covariance, form) if options.noise_covariance else None
+    if priors := uncertain.distributions_for(record, options, parameters):
+        parameters = [record.inputs[column] for column in uncertain.columns_of(priors)]
     say(f"Finding {listed(parameters)} from {counted(int(np.isfinite(y).sum()), 'measurement')} ...")
     result = analysis.calibrate(
         model,
         record.values_in(table, known) if known else None,
         y,
-        parameters=parameters,
+        parameters=priors or parameters,
         bounds=record.bounds_in(options.bounds, form),
         noise_std=_deviations(options.noise_sd, ["field"] if record.traits.points else list(measured.columns)),
         noise_covariance=covariance and measurements.matrix_in(covariance),

@@ -23,6 +23,13 @@ _METHODS = {
 
 
 def run(options: Namespace) -> None:
+    if options.distributions:
+        _from_distributions(options)
+        return
+    if options.correlations:
+        raise UserError(
+            "--correlations needs the inputs' own distributions. Give --distributions in place of --bounds."
+        )
     table = read_bounds(options.bounds, Format.of(options), prefix="x")
     names = list(select_bounds(table))
     bounds = bounds_for(table, names)
@@ -30,9 +37,7 @@ def run(options: Namespace) -> None:
         from torchshp.cli import goals
 
         bounds = goals.constrained(goals.as_space(bounds, names), options.constraint)
-    counts = options.count or [min(10 * len(names), MAX_EXACT_RUNS)]
-    if options.method in ("maximin", "boundary") and counts[0] > MAX_EXACT_RUNS:
-        raise UserError(f"--method {options.method} takes at most {MAX_EXACT_RUNS:,} runs. Give --method sobol.")
+    counts = _counts(options, len(names))
     if has_fidelity(table):
         points = _nested(counts, bounds, options)
     elif len(counts) > 1:
@@ -41,6 +46,25 @@ def run(options: Namespace) -> None:
         points = getattr(torchshp.design, _METHODS[options.method])(counts[0], bounds, seed=options.seed)
     is_space = isinstance(bounds, torchshp.Space)
     write_table(bounds.to_frame(points) if is_space else pd.DataFrame(points.numpy(), columns=names), options.out)
+
+
+def _counts(options: Namespace, inputs: int) -> list[int]:
+    counts = options.count or [min(10 * inputs, MAX_EXACT_RUNS)]
+    if options.method in ("maximin", "boundary") and counts[0] > MAX_EXACT_RUNS:
+        raise UserError(f"--method {options.method} takes at most {MAX_EXACT_RUNS:,} runs. Give --method sobol.")
+    return counts
+
+
+def _from_distributions(options: Namespace) -> None:
+    from torchshp.cli.uncertain import joint_of
+    from torchshp.tables.distributions import marginals_in, read_distributions
+
+    marginals = marginals_in(read_distributions(options.distributions, Format.of(options)), None, {})
+    count, *more = _counts(options, len(marginals))
+    if more or options.constraint or options.method == "boundary":
+        raise UserError("A design from --distributions takes one count, and no --constraint or --method boundary.")
+    points = getattr(torchshp.design, _METHODS[options.method])(count, joint_of(marginals, options), seed=options.seed)
+    write_table(pd.DataFrame(points.numpy(), columns=list(marginals)), options.out)
 
 
 def _nested(counts: list[int], space: Any, options: Namespace) -> Any:
