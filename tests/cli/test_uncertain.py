@@ -60,6 +60,13 @@ def test_correlations_as_pairs_or_as_a_matrix(text):
     assert correlations_in("pairs.csv", Format(), ["a", "b"])["b", "a"] == 0.8
 
 
+@pytest.mark.parametrize("top", ["", "first,second,correlation\n", "one,other,rho\n"])
+def test_a_pair_without_its_number_is_not_taken_for_a_header(top):
+    Path("pairs.csv").write_text(f"{top}a,b,\nb,c,0.5\n")
+    with pytest.raises(UserError):
+        correlations_in("pairs.csv", Format(), list("abc"))
+
+
 def test_from_a_design_to_the_yield(capsys):
     Path("inputs.csv").write_text("name,distribution,mean,sd\nb,normal,0,1\na,normal,0,1\nc,normal,0,1\n")
     Path("pairs.csv").write_text("first,second,correlation\na,b,0.8\n")

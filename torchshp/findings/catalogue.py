@@ -270,7 +270,9 @@ CATALOGUE = {
     "idle_bounds": Entry(
         "{source}: the bounds of {names:quoted} are not used, since the model has no such numeric input."
     ),
-    "idle_distribution_columns": Entry("Not used in {source}: {names:quoted}. The parameters are {known:listed}."),
+    "idle_distribution_columns": Entry(
+        "Not used in {source}: {names:quoted}. The columns that count are {known:listed}."
+    ),
     "bounds_of_levels": Entry("{source}, line {line}: the bounds are not used, since the levels give the range."),
     "columns_by_position": Entry("The columns of {source} are taken in order as {names:listed}."),
     "curve_in_column": Entry('The column "{name}" of {source} is taken as one curve, with a row for each point.'),

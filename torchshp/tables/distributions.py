@@ -185,13 +185,26 @@ def correlations_in(path: str, form: Format, inputs: Sequence[str]) -> dict[tupl
     def is_matrix(cells: list[str]) -> bool:
         return len(cells) > 2 and all(match_name(cell, list(inputs)) for cell in cells[1:] if cell) and any(cells[2:])
 
-    table = read_table(path, replace(form, missing=()), is_header=is_matrix)
+    def is_header(cells: list[str]) -> bool:
+        return is_matrix(cells) or bool(match_name("correlation", cells))
+
+    table = read_table(path, replace(form, missing=()), is_header=is_header)
     first, *others = table.columns
-    if len(others) == 2 and table.is_text(others[0]) and not is_matrix(list(table.columns)):
-        cells = zip(
-            table.lines, table.columns[first], table.columns[others[0]], table.complete(others[1:])[:, 0], strict=True
+    named = [heading for heading, cells in table.columns.items() if any(match_name(c, list(inputs)) for c in cells)]
+    rest = [heading for heading in table.columns if heading not in named]
+    number = table.match("correlation") or (rest[0] if len(rest) == 1 else None)
+    if len(named) == 2 and number and not any(match_name(heading, list(inputs)) for heading in named):
+        if idle := [heading for heading in rest if heading != number]:
+            note("idle_distribution_columns", source=table.source, names=idle, known=[*named, number])
+        entries = list(
+            zip(
+                table.lines,
+                table.columns[named[0]],
+                table.columns[named[1]],
+                table.complete([number])[:, 0],
+                strict=True,
+            )
         )
-        entries = list(cells)
     elif is_matrix(list(table.columns)):
         entries = [
             (line, name, other, value)
