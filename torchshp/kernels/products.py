@@ -18,6 +18,7 @@ from torchshp.numerics import jit, memory
 from torchshp.numerics.elementary import exp
 
 _CACHE = 2**17
+_MOST_VECTORS = 16  # With more for each feature, a matrix product is quicker than the compiled loop.
 
 
 def plain(family: Family, left: Tensor, right: Tensor, share: Tensor | None) -> Tensor:
@@ -116,8 +117,10 @@ def derivatives(
     """For any features. `matrix` is `factor_of_slopes`, `weights` is symmetric, and `vectors` is [K, d, T, n]."""
     u = features * family.rate
     count, inputs, n = u.shape
+    if share is None and type(family) in (Gaussian, RadialMatern):
+        return _linear_derivatives(u, 2 * family.rate * matrix, weights, vectors)
     found = Derivatives(*(u.new_zeros(shape) for shape in (u.shape, (count, inputs), vectors.shape, u.shape)))
-    if _is_compiled(family, u, share, matrix, weights, vectors):
+    if _is_compiled(family, u, share, matrix, weights, vectors) and vectors.shape[2] <= _MOST_VECTORS:
         arguments = compiled_form(family), flat_shares(share, count), u, matrix, weights, vectors, *found
         jit.run(loops.derivatives, count * inputs, n * n, *arguments)
     else:
@@ -131,6 +134,18 @@ def derivatives(
     found.by_features.mul_(family.rate)
     found.moved.mul_(family.rate)
     return found
+
+
+def _linear_derivatives(u: Tensor, factor: Tensor, weights: Tensor, vectors: Tensor) -> Derivatives:
+    """Where G_j[a, b] is `factor`[a, b] (u_j[b] − u_j[a]), all the features share two matrix products."""
+    u = u - u.mean(-1, keepdim=True)
+    weighted = weights * factor
+    weighted.diagonal(dim1=-2, dim2=-1).zero_()
+    by_features = 2 * torch.addcmul(u @ weighted, u, weighted.sum(-2, keepdim=True), value=-1)
+    u = u[:, :, None]
+    both = torch.stack([vectors * u, vectors], 1)
+    shifted, plain = (both.flatten(1, 3) @ factor).view(both.shape).unbind(1)
+    return Derivatives(by_features, by_features[:, :, :0], torch.addcmul(shifted, u, plain, value=-1), by_features[:, :0])
 
 
 def _derivatives(

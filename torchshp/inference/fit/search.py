@@ -113,19 +113,22 @@ def _race(problem: Problem, points: Tensor, mode: Tensor, inverse_hessian: Tenso
     owner = first.repeat_interleave(count)
     knots = problem.structure.latent.size
     room_for_h = problem.observations.active.shape[1] if knots else 0
-    ends = quasi_newton.minimize(
-        partial(loss, problem, owner, effort.newton_steps),
-        points.flatten(0, 1),
-        torch.nn.functional.pad(mode[owner], (0, room_for_h)),
-        inverse_hessian[owner],
-        longest_step=_LONGEST_STEP * torch.linalg.inv(layout.precision).diagonal().sqrt(),
-        metric=layout.among_free(layout.precision),
-        tolerance=effort.tolerance,
-        max_steps=effort.max_steps,
-        cutoff=None if problem.cutoff is None else -problem.cutoff[owner],
-        starts_each=count,
-        basin=_BASIN if knots else 0.0,
-    )
+    longest_step = _LONGEST_STEP * torch.linalg.inv(layout.precision).diagonal().sqrt()
+    # Small operations are much quicker in inference mode, and written derivatives need no autograd.
+    with torch.inference_mode(problem.objective.has_curvature(problem)), torch.no_grad():
+        ends = quasi_newton.minimize(
+            partial(_loss_of_running, _Running(problem, owner), effort.newton_steps),
+            points.flatten(0, 1),
+            torch.nn.functional.pad(mode[owner], (0, room_for_h)),
+            inverse_hessian[owner],
+            longest_step=longest_step,
+            metric=layout.among_free(layout.precision),
+            tolerance=effort.tolerance,
+            max_steps=effort.max_steps,
+            cutoff=None if problem.cutoff is None else -problem.cutoff[owner],
+            starts_each=count,
+            basin=_BASIN if knots else 0.0,
+        )
     # Starts that reach one optimum tie; the earlier wins, so that rounding cannot change the choice.
     values = ends.value.masked_fill(ends.status == Status.ABANDONED, torch.inf).view(members, count)
     margin = min(20 * effort.tolerance, _WIDEST_TIE)
@@ -135,11 +138,32 @@ def _race(problem: Problem, points: Tensor, mode: Tensor, inverse_hessian: Tenso
     return replace(ends, memo=ends.memo[:, :knots], inverse_hessian=ends.inverse_hessian * moves)
 
 
+class _Running:
+    """The problem of each search that is still running. Searches only ever leave, so their number tells which."""
+
+    def __init__(self, problem: Problem, owner: Tensor) -> None:
+        self._whole = problem
+        self._owner = owner
+        self._count = 0
+
+    def __call__(self, rows: Tensor) -> Problem:
+        if len(rows) != self._count:
+            self._count = len(rows)
+            self._problem = self._whole.take(self._owner[rows])
+        return self._problem
+
+
+def _loss_of_running(running: _Running, newton_steps: int, rows: Tensor, theta: Tensor, guess: Tensor) -> Evaluation:
+    return _loss(running(rows), newton_steps, theta, guess)
+
+
 def loss(problem: Problem, owner: Tensor, newton_steps: int, rows: Tensor, theta: Tensor, guess: Tensor) -> Evaluation:
     """Minus the objective at values of θ for the members `owner[rows]`."""
+    return _loss(problem.take(owner[rows]), newton_steps, theta, guess)
+
+
+def _loss(problem: Problem, newton_steps: int, theta: Tensor, guess: Tensor) -> Evaluation:
     layout = problem.structure.layout
-    value, gradient, guess, curvature = problem.objective.evaluate(
-        problem.take(owner[rows]), theta, guess, newton_steps
-    )
+    value, gradient, guess, curvature = problem.objective.evaluate(problem, theta, guess, newton_steps)
     curvature = None if curvature is None else layout.among_free(curvature)
-    return Evaluation(-value, -gradient.masked_fill(~layout.free, 0), guess, curvature)
+    return Evaluation(-value, torch.where(layout.free, -gradient, 0), guess, curvature)
