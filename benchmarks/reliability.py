@@ -47,7 +47,6 @@ CASES = (
     Case("Four branches", four_branch, [stats.norm()] * 2, 12, 60),
     Case("Oscillator", oscillator, _OSCILLATOR, 12, 30),
     Case("Lognormal sum", lognormal_sum, [_LOGNORMAL] * 40, 44, 56),
-    Case("Lognormal sum, more runs", lognormal_sum, [_LOGNORMAL] * 40, 44, 100),
 )
 
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchshp.alerts import extended, message
+from torchshp.numerics.batch import broadcast_shapes
 from torchshp.space import labels
 from torchshp.space.labels import Names
 
@@ -117,8 +118,8 @@ def require_probability(value: Any, name: str) -> float:
 def broadcast(**shapes: Sequence[int]) -> torch.Size:
     """The broadcast of named leading dimensions."""
     try:
-        return torch.broadcast_shapes(*(tuple(shape) for shape in shapes.values()))
-    except RuntimeError:
+        return broadcast_shapes(*shapes.values())
+    except ValueError:
         given = " and ".join(f"{list(shape)} of {name.replace('the_', 'the ')}" for name, shape in shapes.items())
         raise ValueError(
             f"The leading dimensions {given} do not broadcast. Make them equal, or leave them out to share the data."

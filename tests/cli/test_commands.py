@@ -345,13 +345,3 @@ def test_repeated_test_runs_count_once_unless_the_simulator_is_stochastic(fit):
     assert run("fit noisy.csv --output y --noise varying --quick --save noisy.shp").code == 0
     assert run("report noisy.shp --test again.csv").code == 0
     assert "On 40 unseen runs" in (text := Page("report.html").text) and "The noise" in text
-
-
-def test_a_long_fit_is_announced_before_it_starts(fit, monkeypatch):
-    def interrupt(*arguments, **options):
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(torchshp, "emulate", interrupt, raising=False)
-    pd.DataFrame(np.random.default_rng(0).random((50_000, 3)), columns=list("aby")).to_csv("many.csv", index=False)
-    assert re.search(r"will take roughly \d+ minutes", run("fit many.csv --output y --input a b").err)
-    assert "will take" not in run("fit runs.csv --output p --bounds bounds.csv").err

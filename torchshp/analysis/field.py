@@ -14,6 +14,7 @@ from torchshp.analysis.inputs import Inputs, by_name, deviations, per_member
 from torchshp.data import ArrayLike
 from torchshp.models.surrogate import Surrogate
 from torchshp.models.traits import Traits
+from torchshp.numerics.batch import broadcast_shapes
 from torchshp.space import labels
 from torchshp.space.domain import Domain
 from torchshp.space.joint import Joint
@@ -116,7 +117,7 @@ class Field:
 
     def points(self, parameters: Tensor, x: Tensor) -> Tensor:
         """The model's inputs, from parameters [..., m, p] and settings [..., m, c] that broadcast."""
-        shape = torch.broadcast_shapes(parameters.shape[:-1], x.shape[:-1])
+        shape = broadcast_shapes(parameters.shape[:-1], x.shape[:-1])
         points = parameters.new_empty(*shape, self.inputs.size)
         points[..., self.parameters] = parameters
         points[..., self.known] = x

@@ -152,6 +152,13 @@ class InflatedDraws(FunctionDraws):
         strata = (random.uniform(*shape[:-2], count).argsort().double() + 0.5) / count
         return (mean + sd * torch.special.ndtri(strata)).exp().view(shape)
 
+    def sketch(self, x: Tensor) -> Tensor:
+        """[2, ..., m]: two values with the functions' mean and sample variance, at a small part of their cost."""
+        prediction = self._model.predict(x)
+        mean, sd = Traits(self._model).error_size or (0, 0)
+        reach = math.exp(mean + sd**2) * math.sqrt(0.5) * prediction.std
+        return torch.stack([prediction.mean - reach, prediction.mean + reach])
+
     def run(self, x: Tensor, score: Tensor) -> Tensor:
         """Runs at the points x, [S, ..., m], whose noise has those normal scores. These functions have none."""
         return self(x)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -125,13 +125,17 @@ def optimize(
     if not outputs.is_safe(domain.from_unit(candidates)).all():
         edges.append(outputs.is_safe)
 
-    def score(unit: Tensor, pooled: bool = True) -> Tensor:
+    def score(read: Reading, unit: Tensor) -> Tensor:
         x, linear = placed(domain, unit)
-        objective, violations = outputs(x, lambda functions, x: functions.band(x, reach, pooled=pooled))
+        objective, violations = outputs(x, read)
         return stacked(sign[..., None] * objective, *violations, *linear, *barrier(edges, x))
 
-    own = partial(score, pooled=False) if outputs.noisy else None
-    choice = choose(score, candidates, domain, confidence, level, seed, has_edges=bool(edges), per_draw=own)
+    drawn = partial(score, lambda functions, x: functions.band(x, reach, pooled=True))
+    if outputs.noisy:
+        scores = Scores(drawn, drawn, partial(score, lambda functions, x: functions.band(x, reach, pooled=False)))
+    else:
+        scores = Scores(partial(score, lambda functions, x: (functions.sketch(x),) * 3), drawn, drawn)
+    choice = choose(scores, candidates, domain, confidence, level, seed, has_edges=bool(edges))
     choice = replace(choice, value=Estimate.of(sign * choice.value.draws, level))
     is_unknown = choice.value.value.isnan()
     if outputs.noisy:
@@ -210,7 +214,6 @@ class Outputs:
         own, *theirs = found = outcomes([model, *others], noisy)
         self.noisy = any(outcome.noisy for outcome in found)
         self._functions = own.functions(inputs.for_model(anchors), num_draws, seed)
-        self._is_unknown = model.predict(inputs.for_model(anchors[..., :1, :])).mean.isnan()[..., None]
         self._others = {each.model: each.functions(anchors, num_draws, seed + 2 + k) for k, each in enumerate(theirs)}
         self._success = [Traits(each).success for each in (model, *others)]
 
@@ -259,10 +262,7 @@ class Outputs:
 
     def __call__(self, x: Tensor, read: Reading) -> tuple[Tensor, list[Tensor]]:
         """The objective at x, [S, ..., m], and how far beyond each limit its output is."""
-        points = self._inputs.for_model(x)
-        if self._is_unknown.any():  # An output that is not used must not make the gradient NaN.
-            points = torch.where(self._is_unknown, points.detach(), points)
-        own, *ends = read(self._functions, points)
+        own, *ends = read(self._functions, self._inputs.for_model(x))
         found = []
         for key, limits in self._limits:
             low, high = read(self._others[key], x)[1:] if key in self._others else (end[..., key, :] for end in ends)
@@ -284,8 +284,16 @@ def violations(values: Tensor, limits: Limits, high: Tensor | None = None) -> li
     return [sign * ((high if sign > 0 and high is not None else values) - end) for sign, end in ends.items()]
 
 
+class Scores(NamedTuple):
+    """Three views of one loss and its constraints, which may be the same."""
+
+    guide: Score  # leads the search, which needs only the mean and the variance of its draws
+    shared: Score  # judges the choice
+    per_draw: Score  # judges each draw's own best point, with the error of integration, or with its own limits
+
+
 def choose(
-    score: Score,
+    scores: Scores,
     candidates: Tensor,
     domain: Domain,
     confidence: float,
@@ -293,16 +301,14 @@ def choose(
     seed: int,
     *,
     has_edges: bool = False,
-    per_draw: Score | None = None,
 ) -> Optimum:
     """Search from `candidates` in the unit cube, and set the choice against each draw's own best point.
 
-    A score that `has_edges` jumps at the boundary of a region. Any `per_draw` twin judges each draw's own best
-    point: its draws also differ by the error of integration, or each meets the limits in its own way. The value is NaN
-    where any part of the score is.
+    A score that `has_edges` jumps at the boundary of a region. The value is NaN where any part of the score is.
     """
     confidence = data.require_probability(confidence, "confidence")
     level = data.require_probability(level, "level")
+    score = scores.guide
     screened = score(candidates)
     if screened.shape[-1] == 1 + has_edges and confidence != _CONFIDENCE:
         warn("`confidence` has no effect without a limit to meet. For the intervals' probability, pass `level`.")
@@ -312,8 +318,9 @@ def choose(
     ends, feasible = search(score, candidates, screened, summarise)
     if has_edges or domain.stepped or domain.constraints:
         best = wander(score, ends[..., :1, :], domain.marks(list(domain.stepped)), summarise, random)
-        starts = torch.cat([best, ends], -2)
-        ends, feasible = search(score, starts, score(starts), summarise)
+        if not torch.equal(best, ends[..., :1, :]):
+            starts = torch.cat([best, ends], -2)
+            ends, feasible = search(score, starts, score(starts), summarise)
     if not (feasible := feasible | is_unknown).all():
         warn(
             message(
@@ -327,8 +334,8 @@ def choose(
     steps = random.normal(count, ends.shape[-1]) * 10 ** (-0.7 - 3 * random.uniform(count, 1))
     neighbours = torch.cat([ends, (ends[..., :1, :] + steps).clamp(0, 1)], -2)
     points = torch.cat([neighbours, candidates], -2)
-    values = torch.cat([score(neighbours), screened], -2) if per_draw is None else per_draw(points)
-    at_choice = (values if per_draw is None else score(ends[..., :1, :]))[..., 0, :]
+    values = scores.per_draw(points)
+    at_choice = (values if scores.shared is scores.per_draw else scores.shared(ends[..., :1, :]))[..., 0, :]
     points = placed(domain, points)[0]
     best = ranking(values)[..., :1, None]
     regret = (values[..., 0, 0] - values.take_along_dim(best, -2)[..., 0, 0]).clamp_min(0)

@@ -22,6 +22,7 @@ from torchshp.analysis.optimisation import (
     Limits,
     Optimum,
     Outputs,
+    Scores,
     barrier,
     choose,
     placed,
@@ -177,7 +178,9 @@ def robust_design(
         candidates = region.candidates(domain, None, 8, candidates.shape[-2], seed)
     edges: list[Edge] = [] if is_safe(domain.from_unit(candidates)).all() else [is_safe]
     shared, per_draw = (partial(score, is_per_draw) for is_per_draw in (False, True))
-    choice = choose(shared, candidates, domain, confidence, level, seed, has_edges=bool(edges), per_draw=per_draw)
+    choice = choose(
+        Scores(shared, shared, per_draw), candidates, domain, confidence, level, seed, has_edges=bool(edges)
+    )
     is_unknown = choice.value.value.isnan()
     scatter.warn_if_outside(choice.x)
     at_choice = run(choice.x[..., None, :], fine).resampled(seed)

@@ -1,25 +1,23 @@
 """The point of the unit cube with the least expected loss among those that probably meet some constraints."""
 
 from collections.abc import Callable
-from functools import partial
 from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
-from torchshp.numerics import linalg, progress, quasi_newton
+from torchshp.numerics import sqp
 from torchshp.numerics.elementary import TINY, Random
 
 Score = Callable[[Tensor], Tensor]
 """From points [..., m, k] to draws [S, ..., m, 1 + c] of the loss and of c constraints, which hold if not positive."""
 
 _STARTS = 4
-# The penalty and the tolerance of each round. Early rounds only estimate the multipliers, so they can be rough.
-_CONSTRAINED = ((10.0, 1e-4), (100.0, 1e-5), (1e3, 1e-6), (1e3, 1e-8), (1e4, 1e-8))
-_FREE = ((10.0, 1e-9), (100.0, 1e-9))
+_MOST_STARTS = 16
+_CANDIDATES_FOR_A_START = 64
+_FIRST_STEPS = 10
 _TRIALS = 96
 _REACHES = tuple(0.5 * 0.7**k for k in range(18))  # of each round of a random search
-_MARGIN = 1e-5  # The search aims this far inside a constraint, as a fraction of its spread.
 
 
 def summariser(screened: Tensor, confidence: float) -> Callable[[Tensor], Tensor]:
@@ -41,43 +39,29 @@ def search(
 ) -> tuple[Tensor, Tensor]:
     """The ends [..., 4, k] of local searches, best first, and whether the best is feasible, [...].
 
-    `screened` is the score of the candidates, from the best of which the searches start. They use BFGS on an augmented
-    Lagrangian, in angles whose squared sines are the coordinates, so that no step leaves the cube.
+    `screened` is the score of the candidates, from the best of which the searches start. If the candidates are many,
+    more searches begin, and only the most promising are finished.
     """
     first = summarise(screened)
-    chosen = ranking(first)[..., :_STARTS, None]
-    starts = candidates.take_along_dim(chosen, -2)
-    first = first.take_along_dim(chosen, -2)
-    angles = starts.clamp(1e-3, 1 - 1e-3).sqrt().asin().flatten(0, -2)
-    multipliers = torch.zeros_like(first[..., 1:]).flatten(0, -2)
+    count = max(_STARTS, min(_MOST_STARTS, candidates.shape[-2] // _CANDIDATES_FOR_A_START))
+    chosen = ranking(first)[..., :count, None]
+    starts, first = candidates.take_along_dim(chosen, -2), first.take_along_dim(chosen, -2)
+    *batch, _, size = starts.shape
 
-    def objective(penalty: float, rows: Tensor, trial: Tensor, _: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        with torch.enable_grad():
-            point = angles.index_copy(0, rows, trial).requires_grad_()
-            values = summarise(score(point.sin().square().view(starts.shape))).flatten(0, -2)
-            pull = (multipliers + penalty * (values[:, 1:] + _MARGIN)).clamp_min(0)
-            total = values[:, 0] + pull.square().sum(-1) / (2 * penalty)
-            gradient = torch.autograd.grad(total.sum(), point)[0]
-        return total.detach()[rows], gradient[rows], values.detach()[rows]
+    def function(points: Tensor) -> Tensor:
+        return summarise(score(points.view(*batch, -1, size))).reshape(*points.shape[:2], -1)
 
-    stride = torch.full_like(angles[0], 0.2)
-    steps = 20 + 5 * angles.shape[-1]
-    for penalty, tolerance in progress.track(_CONSTRAINED if multipliers.shape[-1] else _FREE, "Searching"):
-        guess = (linalg.identity(angles) / penalty).repeat(len(angles), 1, 1)
-        found = quasi_newton.minimize(
-            partial(objective, penalty),
-            angles,
-            first.flatten(0, -2),
-            guess,
-            longest_step=stride,
-            tolerance=tolerance,
-            max_steps=steps,
-        )
-        angles = found.point
-        multipliers = (multipliers + penalty * (found.memo[:, 1:] + _MARGIN)).clamp_min(0)
+    def descend(points: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+        ends, values = sqp.minimize(function, points.flatten(0, -2), steps)
+        return ends.view(points.shape), values.view(*points.shape[:-1], -1)
 
-    points = torch.cat([angles.sin().square().view(starts.shape), starts], -2)
-    values = torch.cat([found.memo.view(first.shape), first], -2)
+    leaders = starts
+    if count > _STARTS:
+        leaders, values = descend(starts, _FIRST_STEPS)
+        promise = values[..., 0] + values[..., 1:].clamp_min(0).sum(-1)
+        leaders = leaders.take_along_dim(promise.argsort()[..., :_STARTS, None], -2)
+    ends, at_ends = descend(leaders, 30 + 5 * size)
+    points, values = torch.cat([ends, starts], -2), torch.cat([at_ends, first], -2)
     order = ranking(values)[..., :_STARTS, None]
     return points.take_along_dim(order, -2), (values.take_along_dim(order, -2)[..., 0, 1:] <= 0).all(-1)
 

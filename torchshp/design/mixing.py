@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy
 import torch
-from scipy import optimize
 from torch import Tensor
 
 from torchshp.space.domain import Domain
@@ -56,14 +56,16 @@ def _deepest(polytope: Polytope, domain: Domain) -> Tensor:
     width, unit = box[1] - box[0], np.eye(domain.size)
     slack = width * ~polytope.is_stepped.cpu().numpy()
     constraints = [
-        optimize.LinearConstraint(
+        scipy.optimize.LinearConstraint(
             np.c_[matrix, abs(matrix) @ width * ~is_equality], np.where(is_equality, limits, -np.inf), limits
         ),
-        optimize.LinearConstraint(np.r_[np.c_[unit, slack], np.c_[-unit, slack]], -np.inf, np.r_[box[1], -box[0]]),
+        scipy.optimize.LinearConstraint(
+            np.r_[np.c_[unit, slack], np.c_[-unit, slack]], -np.inf, np.r_[box[1], -box[0]]
+        ),
     ]
     is_whole = [isinstance(domain.kinds.get(j), Integer) for j in range(domain.size)]
-    ends = optimize.Bounds([*box[0], 0], [*box[1], 1])
-    found = optimize.milp(
+    ends = scipy.optimize.Bounds([*box[0], 0], [*box[1], 1])
+    found = scipy.optimize.milp(
         [0] * domain.size + [-1], constraints=constraints, integrality=[*is_whole, False], bounds=ends
     )
     return domain.box.new_tensor(box[:1] if found.x is None else found.x[None, :-1].clip(*box))

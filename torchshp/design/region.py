@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 
 from torchshp.data import ArrayLike
@@ -127,7 +127,7 @@ def gather(
 
     There may be fewer, but never fewer than `least`.
     """
-    sequence = qmc.Sobol(domain.size, rng=rng)
+    sequence = scipy.stats.qmc.Sobol(domain.size, rng=rng)
     found: list[Tensor] = []
     while sum(map(len, found)) < wanted and sequence.num_generated < max(_MOST_TRIES, 64 * least):
         unit = domain.box.new_tensor(transform(sequence.random(sequence.num_generated or _FIRST_TRIES)))

@@ -15,9 +15,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy import stats
-from scipy.stats import qmc
 from torch import Tensor
 
 from torchshp import data
@@ -42,7 +41,7 @@ def latin_hypercube(
     if region.is_restricted(request.domain, feasible):
         return request.thinned(feasible, 8 * count)
     return request.balanced(
-        np.stack([qmc.LatinHypercube(request.inputs, rng=rng).random(count) for rng in request.generators])
+        np.stack([scipy.stats.qmc.LatinHypercube(request.inputs, rng=rng).random(count) for rng in request.generators])
     )
 
 
@@ -65,7 +64,9 @@ def sobol(
         return request.placed(torch.stack([region.gather(own, feasible, count, count, rng) for own, rng in request]))
     power = (int(count) - 1).bit_length()
     return request.placed(
-        np.stack([qmc.Sobol(request.inputs, rng=rng).random_base2(power)[:count] for rng in request.generators])
+        np.stack(
+            [scipy.stats.qmc.Sobol(request.inputs, rng=rng).random_base2(power)[:count] for rng in request.generators]
+        )
     )
 
 
@@ -86,7 +87,7 @@ def boundary_weighted(
     if not 0 <= uniformity <= 1:
         raise ValueError(f"uniformity must be from 0 (most points near the boundary) to 1 (even); got {uniformity!r}.")
     request = _Request(count, bounds, batch_shape, seed)
-    beta = stats.beta((1 + uniformity) / 2, (1 + uniformity) / 2)
+    beta = scipy.stats.beta((1 + uniformity) / 2, (1 + uniformity) / 2)
     is_even = np.isin(np.arange(request.inputs), [*request.domain.stepped, *request.domain.topology.circles])
     if region.is_restricted(request.domain, feasible):
         return request.thinned(feasible, _CHOICES * count, lambda unit: np.where(is_even, unit, beta.ppf(unit)))

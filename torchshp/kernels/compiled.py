@@ -92,5 +92,5 @@ def cross(kernel: CompiledKernel, k: int, x: ndarray, u: ndarray, ranges: ndarra
     result = np.empty((len(x), u.shape[1]))
     sums = np.empty(u.shape[1])
     for i in range(len(x)):
-        loops.correlate(kernel.form, kernel.share[k], own, i, u, ranges, 0, result[i], sums)
+        loops.correlate(kernel.form, kernel.share[k], own, i, u, ranges, loops.START, result[i], sums)
     return result

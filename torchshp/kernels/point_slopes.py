@@ -89,11 +89,11 @@ def _loop(
         loops.find_ranges(u, ranges)
         for i in range(m):
             row = matrix[k, e, i]
-            loops.correlate(kernel.form, kernel.share[k], own, i, u, ranges, 0, row, sums)
+            loops.correlate(kernel.form, kernel.share[k], own, i, u, ranges, loops.START, row, sums)
             for b in range(n):
                 factor[b] = row[b]
             if len(kernel.form) == 1:  # as in `products.factor_of_slopes`
-                loops.correlate(np.zeros(1), kernel.share[k], own, i, u, ranges, 0, factor, sums)
+                loops.correlate(np.zeros(1), kernel.share[k], own, i, u, ranges, loops.START, factor, sums)
                 factor /= 6
             for j in range(size):
                 u[j, n] = own[j, i]

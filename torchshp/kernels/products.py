@@ -145,7 +145,9 @@ def _linear_derivatives(u: Tensor, factor: Tensor, weights: Tensor, vectors: Ten
     u = u[:, :, None]
     both = torch.stack([vectors * u, vectors], 1)
     shifted, plain = (both.flatten(1, 3) @ factor).view(both.shape).unbind(1)
-    return Derivatives(by_features, by_features[:, :, :0], torch.addcmul(shifted, u, plain, value=-1), by_features[:, :0])
+    return Derivatives(
+        by_features, by_features[:, :, :0], torch.addcmul(shifted, u, plain, value=-1), by_features[:, :0]
+    )
 
 
 def _derivatives(

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchshp.inference.classification import Classifier
 from torchshp.models.runs import Runs
 from torchshp.numerics import memory
-from torchshp.numerics.batch import Folding
+from torchshp.numerics.batch import Folding, broadcast_shapes
 from torchshp.numerics.elementary import TINY, Random
 
 NOTES = "command_line"
@@ -70,7 +70,7 @@ class Success:
     def __call__(self, x: Tensor) -> Tensor:
         """[..., m], the probability of success at the points [..., m, d]. It is 1 where no run has failed."""
         runs = self._runs
-        folding = Folding(runs.batch_shape, torch.broadcast_shapes(runs.batch_shape, x.shape[:-2]))
+        folding = Folding(runs.batch_shape, broadcast_shapes(runs.batch_shape, x.shape[:-2]))
         points = folding.fold(x, 2)
         flat = points.flatten(1, 2)
         chance = torch.ones_like(flat[..., 0])

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -66,11 +67,16 @@ def gather_groups(group: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
     return first[owner] + rank_in_group(owner), owner
 
 
+def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
+    """Torch's own is slow, and imports SymPy."""
+    return torch.Size(np.broadcast_shapes(*map(tuple, shapes)))
+
+
 class Folding:
     """Broadcasts `leading` dimensions against a batch, as [members, repeats of each member]."""
 
     def __init__(self, batch: tuple[int, ...], leading: tuple[int, ...]) -> None:
-        self.shape = torch.broadcast_shapes(batch, leading)
+        self.shape = broadcast_shapes(batch, leading)
         padded = (1,) * (len(self.shape) - len(batch)) + tuple(batch)
         own = [i for i, size in enumerate(padded) if size == self.shape[i]]
         extra = [i for i in range(len(padded)) if i not in own]

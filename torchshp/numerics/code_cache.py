@@ -7,6 +7,7 @@ and pip leaves the cache in place on an upgrade. So each entry here is sealed wi
 import hashlib
 import pickle
 import re
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from numba.core import caching, serialize
+from tqdm import tqdm
 
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^from (torchshp[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -68,6 +70,12 @@ class _SealedFiles(caching.IndexDataCacheFile):
         return {}
 
 
+@cache
+def _announce() -> None:
+    if sys.stderr is not None and sys.stderr.isatty():
+        tqdm.write("Compiling for this machine. This happens once after an install.", sys.stderr)
+
+
 class CodeCache(caching.FunctionCache):
     """A failure to read or write costs only the time to compile. Damaged bytes can raise any kind of exception."""
 
@@ -77,9 +85,12 @@ class CodeCache(caching.FunctionCache):
         self._cache_file = _SealedFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        found = None
         with suppress(Exception):
-            return super().load_overload(sig, target_context)
-        return None
+            found = super().load_overload(sig, target_context)
+        if found is None:
+            _announce()
+        return found
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(Exception):

@@ -22,7 +22,7 @@ _CURRENT: ContextVar[_Span | None] = ContextVar("torchshp_progress", default=Non
 def track(items: Sequence[T], description: str) -> Generator[T, None, None]:
     """Iterate, giving each item an equal part of the bar, or of the part that an outer loop gave this one."""
     outer = _CURRENT.get()
-    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
+    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     span = outer or _Span(tqdm(total=1, desc=description, disable=None, delay=2, leave=False, bar_format=layout), 0, 1)
     try:
         for position, item in enumerate(items):

@@ -8,8 +8,8 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 import torch
-from scipy import stats
 from torch import Tensor
 
 from torchshp.numerics import linalg, memory
@@ -63,8 +63,8 @@ class Rows(Copula):
     """
 
     def __init__(self, columns: Sequence[int], sample: np.ndarray) -> None:
-        quantiles = (stats.rankdata(sample, axis=0) - 0.5) / len(sample)
-        normal = stats.norm.ppf(quantiles)
+        quantiles = (scipy.stats.rankdata(sample, axis=0) - 0.5) / len(sample)
+        normal = scipy.stats.norm.ppf(quantiles)
         normal -= normal.mean(0)
         normal /= np.linalg.norm(normal, axis=0).clip(EDGE)
         correlation = normal.T @ normal

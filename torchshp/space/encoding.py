@@ -10,7 +10,6 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchshp.kernels import derivatives
 from torchshp.numerics.batch import Rows
 from torchshp.numerics.elementary import EPSILON, Random
 from torchshp.space.axes import Axes
@@ -128,6 +127,8 @@ class Encoding(Rows):
 
     def terms_with_derivatives(self, unit: Tensor) -> Tensor:
         """[B, (1 + d)m, p]: the trend's terms at encoded points [B, m, d], then their derivatives."""
+        from torchshp.kernels import derivatives  # only here, so that a design needs no kernels
+
         return derivatives.of_terms(self._terms, unit)
 
     def encode_lengths(self, lengths: Tensor) -> Tensor:

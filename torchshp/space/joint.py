@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import torch
-from scipy import optimize
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torchshp import data
@@ -111,7 +110,7 @@ class Joint:
                 f"With their distributions, the Pearson correlation of {(first, second)} can only be from {least:.3g} "
                 f'to {greatest:.3g}; got {value}. Weaken it, or use measure="spearman".'
             )
-        return optimize.brentq(lambda of_scores: pearson(of_scores) - min(max(value, least), greatest), -1, 1)
+        return scipy.optimize.brentq(lambda of_scores: pearson(of_scores) - min(max(value, least), greatest), -1, 1)
 
     def __repr__(self) -> str:
         matrix, keys = self.correlation.to_numpy(), list(self.marginals)
@@ -122,7 +121,7 @@ class Joint:
 
 def copulas_of(correlation: np.ndarray, columns: Sequence[int]) -> list[Copula]:
     """One for each set of the inputs at `columns` that are correlated with one another."""
-    count, labels = connected_components(correlation != 0, directed=False)
+    count, labels = scipy.sparse.csgraph.connected_components(correlation != 0, directed=False)
     blocks = [np.flatnonzero(labels == label) for label in range(count)]
     return [Copula([columns[j] for j in own.tolist()], correlation[np.ix_(own, own)]) for own in blocks if len(own) > 1]
 

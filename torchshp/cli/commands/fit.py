@@ -62,9 +62,6 @@ def run(options: Namespace) -> None:
     from torchshp.report.record import FIELD, Record
 
     outputs = [FIELD] if options.field else list(runs.y)
-    folds = verdict.folds_for(limits.count_sites(runs, options), len(outputs), options.folds, options.quick)
-    if wait := limits.remark_on_time(limits.seconds(runs, options, folds)):
-        say(wait + " Most of it is cross-validation, which --quick shortens." * bool(folds))
     model = _fit(runs, options)
     notes = model.metadata[NOTES] = {
         "outputs": outputs,

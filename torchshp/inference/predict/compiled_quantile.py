@@ -127,7 +127,7 @@ def _quantiles(
     for task in range(start, stop):
         b, strip = divmod(task, strips)
         for i in range(strip * _STRIP, min((strip + 1) * _STRIP, m)):
-            count = 0
+            count = np.int64(0)  # For a plain 0, numba would compile `_solve` a second time.
             for d in range(slots):
                 draws[0, count] = weight[b, d, i if weight.shape[2] > 1 else 0]
                 draws[1, count] = sign * location[b, d, i]

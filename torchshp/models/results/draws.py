@@ -18,7 +18,7 @@ from torchshp.models.results.joint import AnchoredDraws, Joint
 from torchshp.models.results.prediction import PointwisePrediction, Prediction, ProcessPrediction, mixture_of, tie
 from torchshp.models.runs import Runs, changes
 from torchshp.numerics import linalg, memory
-from torchshp.numerics.batch import Folding
+from torchshp.numerics.batch import Folding, broadcast_shapes
 from torchshp.space.domain import Domain
 
 _NORMAL_DF = 1e7
@@ -165,7 +165,7 @@ class WorkingDraws(Draws):
 
     def mixture(self, weights: Tensor, means: Tensor, variances: Tensor, df: Tensor) -> PointwisePrediction:
         """The output's distribution, given draws on the working scale, as `mixture_of` takes them."""
-        shape = torch.broadcast_shapes(weights.shape[:-1], means.shape[:-2])
+        shape = broadcast_shapes(weights.shape[:-1], means.shape[:-2])
         output = None if self._output is None else self._output.take(self._runs.members_of(shape))
         return mixture_of(weights, means, variances, df, output)
 

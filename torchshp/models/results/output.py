@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchshp.data import ArrayLike
 from torchshp.models.results.prediction import Prediction
+from torchshp.numerics.batch import broadcast_shapes
 
 _TWO_SIGMA = math.erf(math.sqrt(2))
 
@@ -63,7 +64,7 @@ class ModelOutput(MultivariateNormal):
     @classmethod
     def _of(cls, call: Call) -> Self:
         output = cls.__new__(cls)
-        batch = torch.broadcast_shapes(call.model.batch_shape, call.x.shape[:-2])
+        batch = broadcast_shapes(call.model.batch_shape, call.x.shape[:-2])
         torch.distributions.Distribution.__init__(output, batch, call.x.shape[-2:-1], validate_args=False)
         output.__dict__.update(call=call, _islazy=True, _MultivariateNormal__unbroadcasted_scale_tril=None)
         return output
