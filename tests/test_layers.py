@@ -11,7 +11,7 @@ LAYERS = [
     {"kernels", "trends", "data", "space", "problems", "workers"},
     {"inference"},
     {"models"},
-    {"validation", "design", "analysis", "studies", "screening", "tables"},
+    {"validation", "design", "analysis", "studies", "screening", "tables", "exporting"},
     {"plots"},
     {"report"},
     {"cli", "integrations"},

@@ -40,6 +40,8 @@ _HOMES = {
     "Volatility": "models.results.draws",
     "emulate": "models.default",
     "emulate_field": "models.field",
+    "Export": "exporting.writing",
+    "export": "exporting.writing",
     "load": "models.saving.loading",
     "memory_budget": "numerics.memory",
     "read_runs": "tables.reading",
@@ -51,6 +53,8 @@ _SUBPACKAGES = ("analysis", "design", "integrations", "kernels", "plots", "probl
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from torchshp.exporting.writing import Export as Export
+    from torchshp.exporting.writing import export as export
     from torchshp.models.average import AverageModel as AverageModel
     from torchshp.models.default import emulate as emulate
     from torchshp.models.emulator import Emulator as Emulator

@@ -87,20 +87,30 @@ def write_report(make, folder):
 
 
 def assert_sliders_agree(page, model):
+    """Every input is moved, by its slider and then by typing."""
     figure = page.locator(".explorer").first
-    names = figure.locator("label span").all_text_contents()
-    point = dict(zip(model.input_names, page.locator("td.centre").all_text_contents(), strict=True))
+    figure.wait_for()
+    controls = dict(zip(figure.locator("label span").all_text_contents(), figure.locator(".slider").all(), strict=True))
     generator = np.random.default_rng(0)
-    assert len(names) >= 2
-    for _ in range(5):
-        for slider in figure.locator("input").all():
-            slider.fill(str(generator.integers(int(slider.get_attribute("max")) + 1)))
-        point |= zip(names, figure.locator("output").all_text_contents(), strict=True)
-        prediction = model.predict({name: text if text in LEVELS else float(text) for name, text in point.items()})
-        values = prediction.mean, *prediction.interval()
-        expected = [float((each[0] if model.batch_shape else each).flatten()[-1]) for each in values]
+    assert set(controls) == set(model.input_names)
+    for is_typed in (False, True):
+        point = {}
+        for name, control in controls.items():
+            kind, box = model.space[name], control.locator(".value")
+            if isinstance(kind, torchshp.Category):
+                point[name] = str(generator.choice(kind.levels))
+                box.select_option(label=point[name])
+                continue
+            if is_typed:
+                box.fill(str(generator.uniform(kind.lower, kind.upper)))
+            else:
+                control.locator("[type=range]").fill(str(generator.integers(1001)))
+            point[name] = float(box.input_value())
+        prediction = model.predict(point)
+        values = prediction.std, prediction.mean, *prediction.interval()
+        std, *expected = (float((each[0] if model.batch_shape else each).flatten()[-1]) for each in values)
         shown = [float(figure.locator(f".reading .{name}").text_content()) for name in ("mean", "lower", "upper")]
-        assert shown == pytest.approx(expected, rel=1e-3)
+        assert shown == pytest.approx(expected, abs=0.05 * std + 1e-6)
 
 
 def assert_sorts(page):
@@ -127,7 +137,10 @@ def test_a_report_works_and_nothing_is_clipped_or_overlaps(make, browser, tmp_pa
         summary.click()
     for width in (1280, 360):
         page.set_viewport_size({"width": width, "height": 800})
+        page.evaluate("scrollTo(0, 0)")
         assert page.evaluate(LAYOUT) == []
+    page.locator(".explorer").first.locator(".slider").last.scroll_into_view_if_needed()
+    assert 0 <= page.locator(".reading").first.bounding_box()["y"] < 800
     assert complaints == [] and [url for url in requests if not url.startswith("data:")] == [address]
 
     blank = browser.new_page()

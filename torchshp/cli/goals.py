@@ -11,12 +11,10 @@ from torchshp.alerts import UserError
 from torchshp.cli.messages import say
 from torchshp.design.goal import Goal, limits_in
 from torchshp.findings.phrases import quoted
+from torchshp.report import next_runs
 from torchshp.report.record import Record
 from torchshp.space import linear
-from torchshp.space.domain import Domain
 from torchshp.tables.format import Format
-
-_TIE = 1e-3  # Fractions are often rounded in a table.
 
 
 def parted(constraints: Sequence[str], outputs: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -83,7 +81,7 @@ def region_of(record: Record, options: Namespace, constraints: Sequence[str]) ->
     """The bounds to search, with the constraints that are given and any tie that all the runs keep."""
     bounds = record.bounds_in(options.bounds, Format.of(options))
     has_equality = any(each.is_equality for text in constraints for each in linear.parse(text))
-    for tie in [] if has_equality else _ties(record):
+    for tie in [] if has_equality else next_runs.ties(record):
         if options.bounds:
             say(f"Every run keeps the tie {tie}, and with --bounds this does not. To keep it, give it as a constraint.")
         else:
@@ -93,21 +91,3 @@ def region_of(record: Record, options: Namespace, constraints: Sequence[str]) ->
         return bounds
     space = bounds if isinstance(bounds, torchshp.Space) else record.traits.domain.within(bounds).as_space()
     return constrained(space, constraints, record.outputs)
-
-
-def _ties(record: Record) -> list[str]:
-    """Fractions of a whole: inputs whose sum is the same in every run."""
-    domain: Domain = record.traits.domain
-    x = np.unique(record.model.x[record.model.mask].numpy(), axis=0)
-    free = [j for j in range(domain.size) if j not in domain.stepped and np.ptp(x[:, j]) > 0 and x[:, j].min() >= 0]
-    free = [j for j in free if j not in [each.column for each in domain.conditions]]
-    if domain.constraints or not 1 < len(free) < len(x) - 2:
-        return []
-    spread = x[:, free].std(0)
-    weights = np.abs(np.linalg.svd((x[:, free] - x[:, free].mean(0)) / spread, full_matrices=False)[2][-1])
-    parts = [j for j, weight in zip(free, weights, strict=True) if weight > 0.02 * weights.max()]
-    total = x[:, parts].sum(-1)
-    if len(parts) < 2 or total.std() > _TIE * total.mean() or total.std() > 0.02 * x[:, parts].std(0).min():
-        return []
-    names = [name if (name := record.inputs[j]).isidentifier() else f"`{name}`" for j in parts]
-    return [f"{' + '.join(names)} == {float(f'{total.mean():.4g}'):g}"]

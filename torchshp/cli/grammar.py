@@ -19,6 +19,7 @@ from start to finish:
   torchshp optimize model.shp --maximize
   torchshp calibrate model.shp measured.csv --noise-sd 0.1
   torchshp report model.shp --out report.html
+  torchshp export model.shp --out model.c
 
 Tables are CSV, other text, xlsx, Parquet, npy, npz or mat, of at most {MAX_MEGABYTES} MB; - is standard input.
 fit takes at most {MAX_RUNS:,} runs. Results go to standard output, and messages to standard error.
@@ -50,17 +51,19 @@ def build_parser() -> ArgumentParser:
         ("optimize", _optimize, "find the inputs with the least or the greatest predicted output"),
         ("calibrate", _calibrate, "find the values of unknown inputs that agree with measurements"),
         ("report", _report, "write one HTML page on whether to trust the emulator, and what it shows"),
+        ("export", _export, "write the emulator as ONNX, C or an FMU, which need no Python"),
     ):
         command = commands.add_parser(
             name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", allow_abbrev=False
         )
         command.set_defaults(module=name)
         add_arguments(command)
-        if name != "predict":
+        if name not in ("predict", "export"):
             command.add_argument(
                 "--seed", type=values.whole(0, 2**32), default=0, help="of every random choice (default: 0)"
             )
-        _table_options(command)
+        if name != "export":
+            _table_options(command)
     return parser
 
 
@@ -228,6 +231,13 @@ def _report(command: ArgumentParser) -> None:
     _distribution_options(command)
     _specification_option(command)
     _validation_options(command)
+
+
+def _export(command: ArgumentParser) -> None:
+    _model(command)
+    command.add_argument("--out", required=True, metavar="FILE", help="its ending chooses the form: .onnx, .c or .fmu")
+    command.add_argument("--draws", type=values.whole(1, 10**4), metavar="N", help="keep only N, for a smaller file")
+    command.add_argument("--noisy", action="store_true", help="the standard deviation includes the noise of a new run")
 
 
 def _run(command: ArgumentParser) -> None:

@@ -3,7 +3,9 @@
 import contextlib
 import itertools
 import os
+import re
 import shutil
+import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -33,6 +35,23 @@ def keep_unless_model(path: str) -> None:
 
 def keep_unless_report(path: str) -> None:
     _keep(path, lambda file: None if _REPORT_FOOTER in file.read_bytes() else "was not a report")
+
+
+def keep_unless_export(path: str) -> None:
+    """A header of the user's own may well share its name with the source that is asked for."""
+
+    def loss(file: Path) -> str | None:
+        content = file.read_bytes()
+        if zipfile.is_zipfile(file):
+            with zipfile.ZipFile(file) as archive:
+                content = archive.read("modelDescription.xml")
+        return (
+            None
+            if re.search(rb"(ritten.by|generationTool).{1,6}torchshp ", content, re.DOTALL)
+            else "was not an export"
+        )
+
+    _keep(path, loss, unreadable="was not an export")
 
 
 def _keep(path: str, loss: Callable[[Path], str | None], unreadable: str = "could not be read as a table") -> None:

@@ -126,13 +126,17 @@ class Emulator(Model, gpytorch.Module):
 
     def draws(self, count: int | None = None, *, noisy: bool = False, seed: int = 0) -> Draws:
         """All the weighted draws, or `count` equally weighted ones from among them. `noisy` is as in `predict`."""
+        return Draws(
+            self._thinned(count if count is None else data.require_count(count, "count"), noisy, seed), self.runs
+        )
+
+    def _thinned(self, count: int | None, noisy: bool, seed: int) -> Posterior:
         posterior = self._posterior(noisy)
-        if count is not None:
-            count = data.require_count(count, "count")
-            device = self.x.device
-            grid = (torch.arange(count, device=device) + Random(seed, _THINNING_STREAM, device).uniform(1)) / count
-            posterior = posterior.select(pick(posterior.weight, grid[None]))
-        return Draws(posterior, self.runs)
+        if count is None:
+            return posterior
+        device = self.x.device
+        grid = (torch.arange(count, device=device) + Random(seed, _THINNING_STREAM, device).uniform(1)) / count
+        return posterior.select(pick(posterior.weight, grid[None]))
 
     def leave_one_out(self, *, differentiable: bool = False) -> PointwisePrediction:
         """Each run, [..., n], predicted from the others with θ kept. A masked run is predicted from all of them.
@@ -197,16 +201,18 @@ class Emulator(Model, gpytorch.Module):
         return self._derive(lambda runs: changes.subset(runs, mask), fitted=False)
 
     @torch.inference_mode(False)
-    def freeze(self, *, noisy: bool = False) -> torch.nn.Module:
+    def freeze(self, *, noisy: bool = False, num_draws: int | None = None) -> torch.nn.Module:
         """A plain module from points [..., m, d] to the mean and standard deviation that `predict` gives now.
 
         It has no parameters, and works under `torch.export`, `torch.onnx.export`, `torch.compile` and `torch.func`.
+        With `num_draws` it keeps only so many draws, and is smaller and less exact.
         """
         if not self.usable.all():
             member = self.runs.name_member(int((~self.usable).flatten().nonzero()[0]))
             raise ValueError(f"The model cannot be frozen, because it has too few runs{member}. Leave that one out.")
+        count = None if num_draws is None else data.require_count(num_draws, "num_draws")
         with torch.no_grad():
-            return FrozenEmulator(self._posterior(noisy), self.runs).eval()
+            return FrozenEmulator(self._thinned(count, noisy, 0), self.runs).eval()
 
     def summary(self) -> str:
         """Each candidate model's weight, lengthscales, τ and nugget in the user's units, for the first members."""

@@ -296,9 +296,9 @@ class FieldModel(Model):
         given = changes.subset(self.runs, mask)
         return self._like(self.x, self.y, given["mask"], given["bounds"])
 
-    def freeze(self, *, noisy: bool = False) -> torch.nn.Module:
+    def freeze(self, *, noisy: bool = False, num_draws: int | None = None) -> torch.nn.Module:
         """A plain module from points [..., m, d] to the mean and standard deviation, each [..., m, k]."""
-        scores: Any = self._fitted().freeze()
+        scores: Any = self._fitted().freeze(num_draws=num_draws)
         return FrozenField(scores, self.centre, self.loadings, self.residuals, self.coupling).eval()
 
     def summary(self) -> str:

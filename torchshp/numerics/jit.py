@@ -20,6 +20,7 @@ from torchshp.numerics.code_cache import CodeCache
 
 _WORK_FOR_A_THREAD = 500_000  # about nanoseconds
 _IS_ENABLED = ContextVar("torchshp_compiled", default=True)
+_IS_TRACING = ContextVar("torchshp_tracing", default=False)
 
 
 def _compiler(*liberties: str) -> Callable[[Callable[..., Any]], Any]:
@@ -54,9 +55,20 @@ def torch_path() -> Iterator[None]:
         _IS_ENABLED.reset(token)
 
 
+@contextmanager
+def tracing() -> Iterator[None]:
+    """Mark that the operations are being recorded, so that none may depend on a tensor's value."""
+    token = _IS_TRACING.set(True)
+    try:
+        yield
+    finally:
+        _IS_TRACING.reset(token)
+
+
 def is_traced() -> bool:
     """Whether tensors may stand for others, as under `torch.compile`, `torch.export` and `torch.func`."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active()  # noqa: SLF001
+    is_recorded = torch.compiler.is_compiling() or torch.jit.is_tracing() or _IS_TRACING.get()
+    return is_recorded or torch._C._are_functorch_transforms_active()  # noqa: SLF001
 
 
 def can_take(*tensors: Tensor | None) -> bool:

@@ -137,6 +137,8 @@ class Evidence:
         lower, upper = (float(end[run]) for end in result.prediction.interval(0.95))
         y = float(result.y[run])
         digits = int(np.clip(np.log10(max(abs(y), 1e-300) / max(self.errors[run], 1e-300)) + 3, 3, 10))
+        if lower <= y <= upper:  # Its prediction is too vague to show it, and one of the verdict's checks named it.
+            return f"gave {y:.{digits}g}, which is unlike the runs around it."
         return f"gave {y:.{digits}g}, where {lower:.{digits}g} to {upper:.{digits}g} was expected."
 
 

@@ -19,6 +19,7 @@ from torchshp.validation import Diagnostics, FieldValidation
 
 _MOST_SLICES = 9
 _MOST_NOISE_SLICES = 3
+_LONGEST_NAME = 21
 _MAP_SIZE = 40
 _MAPS = {
     "mean": ("Prediction", "a higher prediction"),
@@ -30,7 +31,7 @@ _HELD = "with the other inputs as in the central run"
 
 
 def of_output(model: Surrogate, evidence: Evidence, shares: list[Share], ground: Ground) -> list[Picture]:
-    pictures = [_slices(model, shares, ground)]
+    pictures = [_slices(model, shares, ground, short(evidence.verdict.output, _LONGEST_NAME))]
     if len(shares) > 1:
         pictures.append(_maps(model, shares, ground))
     if Traits(model).noise.is_present:
@@ -72,7 +73,7 @@ def _unlabel(ax: Axes, kind: Kind) -> None:
         name_levels(ax, "x", kind.levels)
 
 
-def _slices(model: Surrogate, shares: list[Share], ground: Ground) -> Picture:
+def _slices(model: Surrogate, shares: list[Share], ground: Ground, output: str) -> Picture:
     shown = shares[:_MOST_SLICES]
     lines = sections.along_lines(model, ground.centre, LEVEL)
     is_far = ground.is_far(sections.lines(model, ground.centre)[1]).view(lines.grid.shape).numpy()
@@ -89,14 +90,15 @@ def _slices(model: Surrogate, shares: list[Share], ground: Ground) -> Picture:
         style.draw_band(ax, kind, lines.grid[j].numpy(), band)
         style.short_ticks(ax)
         style.mark_axis(ax, kind)
-        style.label(ax, "", "output")
+        style.label(ax, "", output)
         ax.set_ylim(seen.min() - margin, seen.max() + margin)
         _unlabel(ax, kind)
         panels.append(panel(share.name, ax))
     title = "Along each input" if shown == shares else f"Along the {len(shown)} inputs that matter most"
     held = f", {_HELD}" * (len(shares) > 1)
     gaps = ", and it stops where no run is near" * bool(is_far[[each.column for each in shown]].any())
-    return Picture(title, f"The dots are the runs; blue is the prediction and its 95% band{held}{gaps}.", panels)
+    subject = "the mean of many runs" if Traits(model).has_noise else "the prediction"
+    return Picture(title, f"The dots are the runs; blue is {subject} and its 95% band{held}{gaps}.", panels)
 
 
 def _bulk(y: np.ndarray) -> np.ndarray:

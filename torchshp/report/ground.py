@@ -38,6 +38,10 @@ class Ground:
             [torch.cdist(part, self._sites).amin(-1) > self._reach for part in self._placed(x).split(4096)]
         )
 
+    def is_far_point(self, x: Tensor) -> Tensor:
+        """The same for one point [d], in arithmetic that can be exported."""
+        return (self._placed(x[None]) - self._sites).square().sum(-1).amin(-1) > self._reach**2
+
     def remark_on_gaps(self, bounds: object = None) -> str:
         """A sentence if much of the box is far from the runs, and otherwise nothing."""
         domain = self._domain.within(bounds)

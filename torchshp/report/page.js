@@ -1,6 +1,3 @@
-
-"use strict";
-
 function element(tag, text, className) {
   const made = document.createElement(tag);
   made.textContent = text;
@@ -60,7 +57,7 @@ function drawBand(band, [least, greatest], isCategory, here) {
   const paths = isCategory
     ? { bars: lower.map((end, i) => `M${end}L${upper[i]}`).join(""), dots: dots(mean) }
     : { band: `M${[...lower, ...upper.reverse()].join("L")}Z`, line: `M${mean.join("L")}` };
-  return chart(here === undefined ? paths : { ...paths, here: dots([mean[here]]) });
+  return chart(here === undefined ? paths : { ...paths, here: dots([`${100 * Math.min(1, Math.max(0, here[0]))},${height(here[1])}`]) });
 }
 
 // With enough digits to tell the ends of the band apart
@@ -74,67 +71,84 @@ function formatted([mean, lower, upper]) {
   });
 }
 
-// The sliders. The table has a row for each combination of stops, with the last slider running fastest.
+// The sliders. Each input has a box, which holds its value, and a slider or a list that sets it.
 
-const bytes = (text) => Uint8Array.from(atob(text), (character) => character.charCodeAt(0));
+const TRACE_POINTS = 17;
+const SLIDER_STEPS = 1000;
 
-function valuesAt(data, row) {
-  const [mean, below, above] = row;
-  return [mean, mean + below, mean + above].map((value) => data.origin + data.unit * value);
+function valueAt({ lower, upper, isLog, stops }, share) {
+  if (stops) return stops[Math.round(share * (stops.length - 1))];
+  const value = isLog ? lower * (upper / lower) ** share : lower + share * (upper - lower);
+  const digits = 4 + Math.ceil(Math.log10(Math.max(1, Math.abs(value) / (upper - lower))));
+  return Number(value.toPrecision(Math.min(15, digits || 15)));
 }
 
-function curveAt(data, row) {
-  const count = data.loadings.length;
-  return data.centre.map((centre, k) => {
-    const mean = data.loadings.reduce((sum, loading, j) => sum + row[j] * loading[k], centre);
-    const variance = data.loadings.reduce((sum, loading, j) => sum + row[count + j] * loading[k] ** 2, data.leftOut[k]);
-    const half = data.halfWidth * Math.sqrt(variance);
-    return [mean, mean - half, mean + half];
-  });
+function shareAt({ lower, upper, isLog, stops }, value) {
+  if (stops) return stops.filter((stop) => stop < value).length / Math.max(1, stops.length - 1);
+  return (isLog ? Math.log(value / lower) / Math.log(upper / lower) : (value - lower) / (upper - lower)) || 0;
 }
 
-function makeExplorer(figure) {
+function axis(labels, className) {
+  const made = element("p", "", className);
+  made.append(...labels.map((label) => element("span", label)));
+  return made;
+}
+
+async function makeExplorer(figure) {
   const data = JSON.parse(figure.querySelector("script").textContent);
-  const table = new Float32Array(bytes(data.table).buffer);
-  const isFar = bytes(data.isFar);
-  const sliders = [...figure.querySelectorAll(".slider")];
-  const inputs = sliders.map((slider) => slider.querySelector("input"));
-  const width = data.loadings ? 2 * data.loadings.length : 3;
-  const position = (stops) => stops.reduce((total, stop, j) => total * data.labels[j].length + stop, 0);
-  const rowAt = (stops) => table.subarray(width * position(stops), width * (position(stops) + 1));
-  const along = (stops, j) => data.labels[j].map((_, stop) => stops.map((own, k) => (k === j ? stop : own)));
+  const program = await loadProgram(data);
+  const controls = [...figure.querySelectorAll(".slider")].map((node) => ({
+    node,
+    column: Number(node.dataset.column),
+    scale: data.scales[node.dataset.column],
+    box: node.querySelector(".value"),
+    slider: node.querySelector("[type=range]"),
+  }));
   let range; // of a field. It only ever grows, so that a curve is seen to move.
+  let timer;
 
-  function showValue(stops) {
-    const bands = stops.map((_, j) => along(stops, j).map((other) => valuesAt(data, rowAt(other))));
-    sliders.forEach((slider, j) => {
-      slider.querySelector(".trace").replaceChildren(drawBand(bands[j], extent(bands), data.isCategory[j], stops[j]));
-    });
-    return valuesAt(data, rowAt(stops));
+  function predict(point) {
+    const [isFar, ...values] = program(point);
+    return [isFar, Array.from({ length: values.length / 3 }, (_, k) => values.slice(3 * k, 3 * k + 3))];
   }
 
-  function showCurve(stops) {
-    const band = curveAt(data, rowAt(stops));
-    range ??= extent(stops.flatMap((_, j) => along(stops, j).map((other) => extent([curveAt(data, rowAt(other))]))));
-    range = extent([band, range]);
-    const [, least, greatest] = formatted([range[1], ...range]);
-    const ends = element("p", "");
-    ends.append(element("span", data.points[0]), element("span", data.points.at(-1)));
-    const scale = element("p", `The vertical axis runs from ${least} to ${greatest}.`);
-    figure.querySelector(".curve").replaceChildren(drawBand(band, range, false), ends, scale);
-    return band.at(-1);
+  // Each input's curve through the point. They take longer than the reading, so they follow it one by one.
+  function showTraces(point, here, bands = []) {
+    if (bands.length < controls.length) {
+      const { scale, column } = controls[bands.length];
+      const even = Array.from({ length: TRACE_POINTS }, (_, k) => valueAt(scale, k / (TRACE_POINTS - 1)));
+      const values = scale.stops?.length <= 2 * TRACE_POINTS ? scale.stops : even;
+      const band = values.map((value) => predict(point.with(column, value))[1][0]);
+      timer = setTimeout(showTraces, 0, point, here, [...bands, band]);
+      return;
+    }
+    controls.forEach(({ node, scale, column, slider }, j) => {
+      const mark = [shareAt(scale, point[column]), here[0]];
+      node.querySelector(".trace").replaceChildren(drawBand(bands[j], extent([...bands, [here]]), !slider, mark));
+    });
+  }
+
+  function showCurve(band) {
+    range = extent([band, range ?? []]);
+    const [middle, least, greatest] = formatted([(range[0] + range[1]) / 2, ...range]);
+    const ticks = [0, 0.5, 1].map((share) => data.points[Math.round(share * (data.points.length - 1))]);
+    const parts = [axis([greatest, middle, least], "up"), drawBand(band, range, false), axis(ticks, "across")];
+    figure.querySelector(".curve").replaceChildren(...parts);
   }
 
   function update() {
-    const stops = inputs.map((input) => input.valueAsNumber);
-    sliders.forEach((slider, j) => {
-      slider.querySelector("output").textContent = data.labels[j][stops[j]];
-      inputs[j].setAttribute("aria-valuetext", data.labels[j][stops[j]]);
-    });
-    const [mean, lower, upper] = formatted(data.loadings ? showCurve(stops) : showValue(stops));
+    const point = [];
+    for (const { column, box } of controls) point[column] = box.value === "" ? NaN : Number(box.value);
+    const [isFar, band] = predict(point);
     const reading = figure.querySelector(".reading");
+    clearTimeout(timer);
+    if (!band.flat().every(Number.isFinite)) {
+      reading.replaceChildren("Give each input a value that it can take.");
+      return;
+    }
+    const [mean, lower, upper] = formatted(band.at(-1));
     reading.replaceChildren(
-      data.loadings ? `At ${data.points.at(-1)} the prediction is ` : "The prediction is ",
+      data.points ? `At ${data.points.at(-1)} the prediction is ` : `${figure.dataset.subject} is `,
       element("strong", mean, "mean"),
       ", with a 95% band from ",
       element("span", lower, "lower"),
@@ -142,15 +156,36 @@ function makeExplorer(figure) {
       element("span", upper, "upper"),
       ".",
     );
-    if ((isFar[position(stops) >> 3] >> (position(stops) & 7)) & 1) {
-      reading.append(element("span", " No run is near this point, so this is an extrapolation.", "far"));
-    }
+    if (isFar) reading.append(element("span", " No run is near this point, so this is an extrapolation.", "far"));
+    if (data.points) showCurve(band);
+    else timer = setTimeout(showTraces, 50, point, band[0]);
   }
 
-  figure.addEventListener("input", update);
+  function place({ slider, scale, box }) {
+    if (slider) slider.value = SLIDER_STEPS * shareAt(scale, Number(box.value));
+    slider?.setAttribute("aria-valuetext", box.value);
+  }
+
+  for (const control of controls) {
+    place(control);
+    control.node.addEventListener("input", ({ target }) => {
+      if (target === control.slider) control.box.value = valueAt(control.scale, target.value / SLIDER_STEPS);
+      const texts = Object.fromEntries(controls.map(({ column, box }) => [column, box.value]));
+      document.dispatchEvent(new CustomEvent("moved", { detail: { texts, target } }));
+    });
+  }
+  // Every output follows, so that a design is entered once.
+  document.addEventListener("moved", ({ detail: { texts, target } }) => {
+    for (const control of controls) {
+      if (target !== control.box) control.box.value = texts[control.column];
+      if (target !== control.slider) place(control);
+    }
+    update();
+  });
   update();
   figure.hidden = false;
 }
 
 document.querySelectorAll(".sortable").forEach(makeSortable);
 document.querySelectorAll(".explorer").forEach(makeExplorer);
+addEventListener("beforeprint", () => document.querySelectorAll("details").forEach((each) => (each.open = true)));

@@ -2,29 +2,34 @@
 
 import base64
 import hashlib
+import math
 from collections import Counter
 from importlib import resources
 from typing import NamedTuple
 
 import jinja2
 import torch
+from torch import Tensor
 
-from torchshp import __version__, analysis
+from torchshp import Category, Space, __version__, analysis
 from torchshp.analysis.inputs import unit_points
 from torchshp.findings.finding import FOR_COMMAND
 from torchshp.findings.phrases import counted
 from torchshp.findings.verdicts import VERDICTS
+from torchshp.models.surrogate import Surrogate
 from torchshp.numerics import progress
-from torchshp.report import drawing, failures, figures, next_runs, sliders
+from torchshp.report import drawing, failures, figures, next_runs
 from torchshp.report.evidence import Evidence, Share, Suspect, on_inputs, shares_of
+from torchshp.report.explorer import Explorer, explorer_of, operations
 from torchshp.report.ground import Ground
 from torchshp.report.record import Record
 from torchshp.report.tolerances import Tolerances
 from torchshp.space import conditions
 
 _NEXT_RUNS = 3
-_STOPS_OF_AN_OUTPUT = 30_000
-_STOPS_OF_A_PAGE = 100_000
+_MOST_NEXT_RUNS = 6
+_MOST_IN_OVERVIEW = 10
+_CONSTANTS_OF_A_PAGE = 4_000_000
 _WORDS = {word: verdict.label for word, verdict in VERDICTS.items()}
 
 
@@ -38,7 +43,7 @@ class Section(NamedTuple):
     on_gaps: str
     suspects: list[Suspect]
     more_suspects: int
-    sliders: sliders.Sliders
+    explorer: Explorer
     pictures: list[drawing.Picture]
     centre: list[str]
     summary: str
@@ -54,14 +59,16 @@ def render(
     seed: int,
 ) -> str:
     """`shown` are the outputs that get a section of their own."""
-    budget = min(_STOPS_OF_AN_OUTPUT, _STOPS_OF_A_PAGE // len(shown))
+    budget = _CONSTANTS_OF_A_PAGE // len(shown)
     with progress.stages(2, "Writing the report") as next_stage, drawing.style():
         sections = {k: _section(record.only(k), evidence[k], budget, seed) for k in progress.track(shown, "Drawing")}
         spreads = tolerances.pictures(record, shown, seed)
         next_stage()
-        chosen = _next_runs(record, sorted(shown, key=lambda k: evidence[k].figures[0]), seed)
+        counts = _counts(record, shown, seed)
+        chosen = _next_runs(record, counts, seed)
     files = resources.files(__package__)
-    script = (files / "page.js").read_text("utf-8")
+    scripts = [(files / name).read_text("utf-8") for name in ("program.js", "page.js")]
+    script = "\n".join(['"use strict";', operations(), *scripts])
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     least, greatest = record.training_range()
     bounds = record.flat(record.traits.domain.box)
@@ -76,6 +83,8 @@ def render(
         tally=" ".join(f"{words}: {tally[word]:,}." for word, words in _WORDS.items() if tally[word]),
         sections=sections,
         next_runs=chosen,
+        served=[record.outputs[k] for k, count in counts.items() for _ in range(count)],
+        overview=_overview(list(sections.values())),
         spreads=spreads,
         on_failures=failures.remark(record, seed),
         inputs=list(zip(record.inputs, *ranges, strict=True)),
@@ -116,32 +125,58 @@ def _section(record: Record, evidence: Evidence, budget: int, seed: int) -> Sect
         evidence.on_weakness(model.space),
         ground.remark_on_gaps(),
         *evidence.suspects(),
-        sliders.tabulate(model, shares, ground, budget),
+        explorer_of(model, shares, ground, budget),
         pictures,
-        [sliders.label(model, name, value) for name, value in zip(record.inputs, ground.centre.tolist(), strict=True)],
+        [_label(model, name, value) for name, value in zip(record.inputs, ground.centre.tolist(), strict=True)],
         model.summary() if hasattr(model, "summary") else type(model).__name__,
     )
 
 
-def _next_runs(record: Record, members: list[int], seed: int) -> list[list[str]]:
-    """For each input, its name and its value in each run. There are none if every possible run has been made."""
+def _overview(sections: list[Section]) -> dict[str, list[float]]:
+    """For the inputs that matter most to any output, their total index in each."""
+    totals: dict[str, list[float]] = {}
+    for share in (share for section in sections for share in section.shares):
+        totals.setdefault(share.name, []).append(share.total)
+    return dict(sorted(totals.items(), key=lambda item: -max(item[1]))[:_MOST_IN_OVERVIEW])
+
+
+def _counts(record: Record, members: list[int], seed: int) -> dict[int, int]:
+    """How many next runs each output chooses. There are none if every possible run has been made."""
     domain = record.traits.domain
-    count = _NEXT_RUNS
+    count = min(max(_NEXT_RUNS, len(members)), _MOST_NEXT_RUNS)
     if len(domain.stepped) == domain.size and not record.traits.noise.varies:
         candidates = record.flat(domain.from_unit(unit_points(1024, domain.size, seed, record.model.x.device)))[0]
         made = {*map(tuple, record.flat(record.model.x)[0]), *map(tuple, record.notes.get("failed", []))}
         count = min(count, len(set(map(tuple, candidates)) - made))
-    if not count:
+    return next_runs.shares(members, count) if count else {}
+
+
+def _next_runs(record: Record, counts: dict[int, int], seed: int) -> list[list[str]]:
+    """For each input, its name and its value in each run."""
+    if not counts:
         return []
-    points = next_runs.choose(record, next_runs.shares(members, count), seed=seed)
+    domain = record.traits.domain
+    bounds = Space(domain.as_space(), ties) if (ties := next_runs.ties(record)) else None
+    points = next_runs.choose(record, counts, bounds=bounds, seed=seed)
     exists = conditions.exists(torch.tensor(points), domain.conditions)
     rows = []
     for j, (name, values) in enumerate(zip(record.inputs, torch.tensor(points).T, strict=True)):
         if j not in domain.stepped:
-            values = sliders.rounded(values, float(domain.box[..., j].diff().max()), 4)
-        labels = [sliders.label(record.model, name, value) for value in values.tolist()]
+            values = _rounded(values, float(domain.box[..., j].diff().max()))
+        labels = [_label(record.model, name, value) for value in values.tolist()]
         rows.append([name, *(label if is_real else "–" for label, is_real in zip(labels, exists[:, j], strict=True))])
     if record.traits.success.failures.any():
         chances = record.flat(record.traits.success(torch.tensor(points))).min(0)
         rows.append(["Chance of success", *(f"{chance:.0%}" for chance in chances)])
     return rows
+
+
+def _label(model: Surrogate, name: str, value: float) -> str:
+    kind = model.space[name]
+    return str(kind.levels[int(value)]) if isinstance(kind, Category) else f"{value:.10g}"
+
+
+def _rounded(values: Tensor, width: float) -> Tensor:
+    """To four digits of a range of that width."""
+    digits = 4 + (math.ceil(math.log10(max(float(values.abs().max()) / width, 1))) if width else 10)
+    return values.new_tensor([float(f"{value:.{min(digits, 10)}g}") for value in values.tolist()])

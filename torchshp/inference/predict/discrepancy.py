@@ -131,8 +131,9 @@ class UnrunLevels(Rows):
     variance: Tensor  # [B]
 
     def _counts(self, x: Tensor) -> Tensor:
-        position = x[..., self.column].detach().round().long().clamp(0, self.counts.shape[1] - 1)
-        return self.counts.gather(1, position.flatten(1)).view(position.shape)
+        position = x[..., self.column].detach().round().clamp(0, self.counts.shape[1] - 1)
+        is_level = position.flatten(1)[..., None] == torch.arange(self.counts.shape[1], device=x.device)
+        return (is_level * self.counts[:, None]).sum(-1).view(position.shape)
 
     def variances(self, x: Tensor) -> Tensor:
         return (self._counts(x) == 0) * self.variance.view(-1, *[1] * (x.ndim - 2))

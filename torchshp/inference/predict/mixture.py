@@ -13,6 +13,7 @@ from torchshp.numerics.student import StudentT
 
 LEAST_DF = 3.0
 """With fewer degrees of freedom there is no variance, so the very smallest designs are given this many."""
+_BISECTIONS = 12
 
 
 class Mixture(NamedTuple):
@@ -71,6 +72,20 @@ class Mixture(NamedTuple):
         # The implicit function theorem: a Newton step of length zero carries the derivative.
         excess = self.cdf(root)
         return root - (excess - excess.detach()) / self.log_density(root).detach().exp().clamp_min(TINY)
+
+    def rough_quantile(self, probability: float) -> Tensor:
+        """In a fixed number of steps, so that it can be traced. Student's cdf is by Wallace's (1959) formula."""
+        precision = self._precision()
+        own = self.location + StudentT(self.df).quantile(probability) / precision
+        is_dead = self.weight == 0
+        low, high = own.masked_fill(is_dead, torch.inf).amin(1), own.masked_fill(is_dead, -torch.inf).amax(1)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            t = (middle[:, None] - self.location) * precision
+            score = t.sign() * (8 * self.df + 1) / (8 * self.df + 3) * (self.df * (t.square() / self.df).log1p()).sqrt()
+            is_low = self._average(torch.special.ndtr(score).masked_fill(is_dead, 0)) < probability
+            low, high = torch.where(is_low, middle, low), torch.where(is_low, high, middle)
+        return (low + high) / 2
 
     def _solve(self, own: Tensor, probability: float) -> Tensor:
         """Newton's method on log cdf, held between the draws' own quantiles, dropping points as they converge."""

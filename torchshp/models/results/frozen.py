@@ -1,5 +1,7 @@
 """A fitted model as a plain module, for export and for `torch.func`."""
 
+import copy
+import math
 from typing import Any
 
 import torch
@@ -62,6 +64,13 @@ class FrozenEmulator(torch.nn.Module):
         mean, variance = folding.unfold(moments.unflatten(1, points.shape[1:3])).unbind(-1)
         return mean.masked_fill(is_wrong, torch.nan), variance.masked_fill(is_wrong, torch.nan)
 
+    def band(self, x: Tensor, level: float) -> Tensor:
+        """[..., 3]: the mean at one point [d], and nearly the ends of its interval."""
+        points = self.points(x[None]).expand(math.prod(self.batch_shape), 1, -1)
+        mixture = self.ensemble().at(points)
+        ends = (mixture.rough_quantile((1 + side * level) / 2) for side in (-1, 1))
+        return torch.cat([mixture.moments()[..., 0], *ends], -1).view(*self.batch_shape, 3)
+
     def points(self, x: Tensor) -> Tensor:
         """A graph cannot raise an error, so in one a point that `predict` would refuse becomes NaN."""
         if not jit.is_traced():
@@ -105,6 +114,13 @@ class FrozenField(torch.nn.Module):
         state_dict.setdefault(prefix + "pairs", torch.ones_like(self.loadings[..., 0]).diag_embed())
         state_dict.setdefault(prefix + "linear", torch.zeros_like(self.loadings))
         super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+    def at_points(self, points: slice) -> "FrozenField":
+        """That of only some of the field's points."""
+        part = copy.deepcopy(self)
+        for name in ("centre", "loadings", "linear", "left_out"):
+            setattr(part, name, getattr(self, name)[..., points])
+        return part
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = self.scores.moments(self.scores.points(x)[..., None, :, :])

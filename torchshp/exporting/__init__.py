@@ -1,0 +1,1 @@
+"""Writing a frozen model as ONNX, as C or as an FMU."""
