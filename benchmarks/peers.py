@@ -38,6 +38,16 @@ def scikit_learn(x: np.ndarray, y: np.ndarray, x_new: np.ndarray) -> Moments:
     return mean, std**2
 
 
+def plain_scikit_learn(x: np.ndarray, y: np.ndarray, x_new: np.ndarray) -> Moments:
+    """With white noise, which real runs need, and no restarts."""
+    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+    kernel = kernels.ConstantKernel() * kernels.Matern(np.ones(x.shape[1]), (1e-2, 1e3), nu=2.5)
+    model = GaussianProcessRegressor(kernel + kernels.WhiteKernel(1e-3, (1e-10, 1)), normalize_y=True)
+    mean, std = model.fit(x, y).predict(x_new, return_std=True)
+    return mean, std**2
+
+
 def smt(x: np.ndarray, y: np.ndarray, x_new: np.ndarray) -> Moments:
     from smt.surrogate_models import KRG
 

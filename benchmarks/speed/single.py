@@ -50,5 +50,7 @@ def report(repeats: int) -> None:
         rows.append(measure(*size, repeats))
         print_row([size, *rows[-1]])
     print_row(["Geometric mean", *gmean(rows)[:4].tolist(), "", "", ""])
-    total, waits = operations.count(partial(emulate, *padded_runs(*SIZES[0])))
-    print(f"\nWithout the compiled loops, the first fit is {total:,} torch operations, and {waits:,} waits.")
+    print_header("Members, without the compiled loops", "Torch operations", "Waits")
+    x, y = padded_runs(*SIZES[0])
+    for members in (1, 32):
+        print_row([members, *operations.count(partial(emulate, x, np.tile(y, (members, 1))))])

@@ -294,7 +294,7 @@ def test_every_public_function_has_a_case():
         if inspect.isfunction(getattr(package, name))
     }
     elsewhere = {"load", "memory_budget", "studies.run_study", "studies.paired_ratios", "studies.summarise_ratios"}
-    elsewhere |= {"read_runs", "write_report"}
+    elsewhere |= {"export", "read_runs", "write_report"}
     assert names - {*CASES, *FITS, *(f"plots.{name}" for name in PLOTS)} == elsewhere
 
 

@@ -84,7 +84,7 @@ def _remark_on_distance(model: Any, frozen: Any) -> str:
 
 def _control(model: Surrogate, column: int, start: float) -> Control:
     name, kind = list(model.space.items())[column]
-    return Control(column, name, list(map(str, kind.levels)) if isinstance(kind, Category) else [], f"{start:.10g}")
+    return Control(column, name, list(map(str, kind.levels)) if isinstance(kind, Category) else [], f"{start:.8g}")
 
 
 def _scales(model: Surrogate) -> list[dict[str, Any]]:

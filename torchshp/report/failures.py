@@ -26,4 +26,5 @@ def remark(record: Record, seed: int) -> str:
     shift = np.where(domain.is_category.numpy(), 0, unit[is_risky].mean(0) - unit.mean(0))
     j = int(abs(shift).argmax())
     place = f", mostly where {record.inputs[j]} is {'high' if shift[j] > 0 else 'low'}" * bool(abs(shift[j]) > 0.1)
-    return f"{opening} Failure is likelier in {is_risky.mean():.0%} of the region{place}."
+    share = f"{is_risky.mean():.0%}" if is_risky.mean() >= 0.01 else "under 1%"
+    return f"{opening} Failure is likelier in {share} of the region{place}."
