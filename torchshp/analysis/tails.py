@@ -37,7 +37,7 @@ class Mixture:
         """One for all the members, with more of the inputs' own distribution, since a union need not be rare."""
         size = self.centre.shape[-1]
         origin = self.centre.new_zeros(1, size)
-        share = torch.cat([self.share.flatten(), self.share.new_tensor([_POOLED_PLAIN * self.share.sum()])])
+        share = torch.cat([self.share.flatten(), _POOLED_PLAIN * self.share.sum()[None]])
         centre, spread = self.centre.reshape(-1, size), self.spread.reshape(-1, size)
         return Mixture(share / share.sum(), torch.cat([centre, origin]), torch.cat([spread, origin + 1]))
 

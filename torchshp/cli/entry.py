@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), as_command():
             warnings.showwarning = _show_warning
             _check_target(options)
-            import_module(f"torchshp.cli.commands.{options.module}").run(options)
+            import_module(f"torchshp.cli.commands.{options.command}").run(options)
     except KeyboardInterrupt:
         say("torchshp: interrupted.")
         return 130

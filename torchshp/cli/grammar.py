@@ -56,7 +56,6 @@ def build_parser() -> ArgumentParser:
         command = commands.add_parser(
             name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", allow_abbrev=False
         )
-        command.set_defaults(module=name)
         add_arguments(command)
         if name not in ("predict", "export"):
             command.add_argument(
@@ -185,7 +184,6 @@ def _yield(command: ArgumentParser) -> None:
     _specification_option(command, required=True)
     _sharpening_option(command)
     _uncertainty_options(command)
-    command.set_defaults(module="specification_yield")
 
 
 def _optimize(command: ArgumentParser) -> None:

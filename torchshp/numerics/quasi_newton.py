@@ -89,8 +89,7 @@ def minimize(
     the one that its quadratic model still expects are under `tolerance`. No step moves a coordinate further than
     `longest_step`, [P]. BFGS starts from `inverse_hessian`, and Marquardt's method damps by `metric`, [P, P].
 
-    A row is pruned, and ends, if at its present pace it would need many steps to get below its `cutoff`, [K]. As in
-    Laplace's approximation, its value then counts with the log of how much narrower its valley is than the metric.
+    A row is pruned, and ends, if at its present pace it would need many steps to get below its `cutoff`, [K].
 
     Each run of `starts_each` rows is several starts on one problem. A start is abandoned if it cannot catch the best of
     them, or follows it within `basin` longest steps.
@@ -109,8 +108,7 @@ def minimize(
     for steps in range(max_steps + 1):
         status = _judge(state, tolerance, Status.RUNNING if steps < max_steps else Status.MAX_STEPS)
         if cutoff is not None and steps >= _GRACE:
-            hope = state.value + state.rule.log_narrowing() - _PATIENCE * torch.maximum(state.expected, state.decrease)
-            is_slow = hope > cutoff[state.rows]
+            is_slow = state.value - _PATIENCE * torch.maximum(state.expected, state.decrease) > cutoff[state.rows]
             status = status.masked_fill(is_slow & (status == Status.RUNNING), Status.PRUNED)
         if starts_each > 1:
             behind = _is_behind(state, result, starts_each, basin * longest_step, tolerance, steps >= _GRACE)

@@ -40,10 +40,6 @@ class StepRule(Rows):
     def inverse_hessian(self) -> Tensor:
         raise NotImplementedError
 
-    def log_narrowing(self) -> Tensor | float:
-        """[K]: half the log determinant of the curvature over the metric, if both are known."""
-        return 0.0
-
 
 @dataclass
 class LineSearch(StepRule):
@@ -125,10 +121,6 @@ class Marquardt(StepRule):
     def inverse_hessian(self) -> Tensor:
         root = linalg.invert_lower(linalg.repaired_cholesky(self.curvature, 1e-2))
         return root.mT @ root
-
-    def log_narrowing(self) -> Tensor:
-        own, metric = torch.linalg.cholesky_ex(torch.stack([self.curvature, self.metric]))[0].diagonal(0, -2, -1)
-        return (own / metric).log().sum(-1).nan_to_num(0.0, 0.0, 0.0).clamp_min(0)
 
 
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -186,7 +186,9 @@ def correlations_in(path: str, form: Format, inputs: Sequence[str]) -> dict[tupl
         return len(cells) > 2 and all(match_name(cell, list(inputs)) for cell in cells[1:] if cell) and any(cells[2:])
 
     def is_header(cells: list[str]) -> bool:
-        return is_matrix(cells) or bool(match_name("correlation", cells))
+        """A pair that lacks its number counts too, and is refused, since it would otherwise pass for a title."""
+        is_row = sum(map(bool, cells)) > 2 or sum(bool(match_name(cell, list(inputs))) for cell in cells) > 1
+        return is_row and not any(map(numbers.is_number, cells))
 
     table = read_table(path, replace(form, missing=()), is_header=is_header)
     first, *others = table.columns
@@ -196,15 +198,8 @@ def correlations_in(path: str, form: Format, inputs: Sequence[str]) -> dict[tupl
     if len(named) == 2 and number and not any(match_name(heading, list(inputs)) for heading in named):
         if idle := [heading for heading in rest if heading != number]:
             note("idle_distribution_columns", source=table.source, names=idle, known=[*named, number])
-        entries = list(
-            zip(
-                table.lines,
-                table.columns[named[0]],
-                table.columns[named[1]],
-                table.complete([number])[:, 0],
-                strict=True,
-            )
-        )
+        ones, twos = (table.columns[heading] for heading in named)
+        entries = list(zip(table.lines, ones, twos, table.complete([number])[:, 0], strict=True))
     elif is_matrix(list(table.columns)):
         entries = [
             (line, name, other, value)

@@ -85,7 +85,7 @@ def gain(design: Design, policy: Policy) -> Tensor:
 def least_useful_peak(problem: Problem, encoding: Encoding, best: Tensor, gain: Tensor) -> Tensor:
     """[B]: below this value of its objective, a candidate gets no weight beside one whose log weight is `best`.
 
-    That is over its own log odds, and the search allows for what integrating over θ will take from that value.
+    That is over its own log odds. Integrating over θ can only lower its evidence from what it would be at that value.
     """
     return (best + math.log(_LEAST_WEIGHT)) / gain - _log_constant(problem, encoding)
 
