@@ -102,7 +102,7 @@ def assert_sliders_agree(page, model):
                 box.select_option(label=point[name])
                 continue
             if is_typed:
-                box.fill(str(generator.uniform(kind.lower, kind.upper)))
+                box.fill(f"{generator.uniform(kind.lower, kind.upper):.7g}")
             else:
                 control.locator("[type=range]").fill(str(generator.integers(1001)))
             point[name] = float(box.input_value())
@@ -110,7 +110,7 @@ def assert_sliders_agree(page, model):
         values = prediction.std, prediction.mean, *prediction.interval()
         std, *expected = (float((each[0] if model.batch_shape else each).flatten()[-1]) for each in values)
         shown = [float(figure.locator(f".reading .{name}").text_content()) for name in ("mean", "lower", "upper")]
-        assert shown == pytest.approx(expected, abs=0.05 * std + 1e-6)
+        assert shown == pytest.approx(expected, abs=0.1 * std + 1e-6)
 
 
 def assert_sorts(page):

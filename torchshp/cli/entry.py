@@ -1,5 +1,7 @@
 """Running a command, and turning what goes wrong into a message and an exit code."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -16,6 +18,7 @@ from torchshp.cli.arguments import TABLES, parse
 from torchshp.cli.messages import as_command, say
 from torchshp.findings.phrases import listed
 
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 200_000
 _EXTRA = ("matplotlib", "openpyxl", "charset_normalizer", "jinja2")
 
 
@@ -24,6 +27,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding=stream.encoding if stream.isatty() else "utf-8", errors="backslashreplace")
+    if argv is None:  # The process is the command's own. Collections would sift through all of torch again and again.
+        gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     options = parse(sys.argv[1:] if argv is None else argv)
     if absent := [name for name in _EXTRA if find_spec(name) is None]:
         say(f'torchshp: the command needs {listed(absent)}. Run `pip install ".[cli]"` in the torchshp checkout.')

@@ -20,7 +20,7 @@ from torchshp.validation import Diagnostics, FieldValidation
 _MOST_SLICES = 9
 _MOST_NOISE_SLICES = 3
 _LONGEST_NAME = 21
-_MAP_SIZE = 40
+_MAP_SIZE = 32
 _MAPS = {
     "mean": ("Prediction", "a higher prediction"),
     "std": ("Uncertainty", "a greater standard deviation"),

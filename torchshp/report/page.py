@@ -112,7 +112,7 @@ def _subject(record: Record) -> str:
 def _section(record: Record, evidence: Evidence, budget: int, seed: int) -> Section:
     model = record.model
     ground = Ground(model)
-    indices = analysis.sobol(model, noisy=False, num_points=64, num_draws=64, seed=seed)
+    indices = analysis.sobol(model, noisy=False, num_points=32, num_draws=49, seed=seed)
     shares = shares_of(indices, record.inputs)
     if isinstance(indices, analysis.FieldSensitivity):
         pictures = figures.of_field(evidence, indices, record.inputs)

@@ -108,8 +108,8 @@ class MappedMixture(NamedTuple):
     def quantile(self, probability: float) -> Tensor:
         return self.output.scale.to_output(self.working.quantile(probability))
 
-    def rough_quantile(self, probability: float) -> Tensor:
-        return self.output.scale.to_output(self.working.rough_quantile(probability))
+    def rough_interval(self, level: float) -> Tensor:
+        return self.output.scale.to_output(self.working.rough_interval(level))
 
     def _placed(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """z, and marks of the values below and above all that the output can be. z is finite, and is 0 for those."""

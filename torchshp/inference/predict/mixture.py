@@ -73,10 +73,15 @@ class Mixture(NamedTuple):
         excess = self.cdf(root)
         return root - (excess - excess.detach()) / self.log_density(root).detach().exp().clamp_min(TINY)
 
-    def rough_quantile(self, probability: float) -> Tensor:
-        """In a fixed number of steps, so that it can be traced. Student's cdf is by Wallace's (1959) formula."""
+    def rough_interval(self, level: float) -> Tensor:
+        """[B, 2], at its one point, in a fixed number of steps so that it can be traced.
+
+        Student's cdf is by Wallace's (1959) formula.
+        """
         precision = self._precision()
-        own = self.location + StudentT(self.df).quantile(probability) / precision
+        sides = self.df.new_tensor([-1, 1])
+        probability = (1 + sides * level) / 2
+        own = self.location + sides * StudentT(self.df).quantile((1 + level) / 2) / precision
         is_dead = self.weight == 0
         low, high = own.masked_fill(is_dead, torch.inf).amin(1), own.masked_fill(is_dead, -torch.inf).amax(1)
         for _ in range(_BISECTIONS):

@@ -68,8 +68,7 @@ class FrozenEmulator(torch.nn.Module):
         """[..., 3]: the mean at one point [d], and nearly the ends of its interval."""
         points = self.points(x[None]).expand(math.prod(self.batch_shape), 1, -1)
         mixture = self.ensemble().at(points)
-        ends = (mixture.rough_quantile((1 + side * level) / 2) for side in (-1, 1))
-        return torch.cat([mixture.moments()[..., 0], *ends], -1).view(*self.batch_shape, 3)
+        return torch.cat([mixture.moments()[..., 0], mixture.rough_interval(level)], -1).view(*self.batch_shape, 3)
 
     def points(self, x: Tensor) -> Tensor:
         """A graph cannot raise an error, so in one a point that `predict` would refuse becomes NaN."""
