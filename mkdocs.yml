@@ -16,20 +16,16 @@ nav:
       - tutorials/calibration.md
       - tutorials/failure.md
       - tutorials/amplifier.md
-  - Fitting:
+  - How to fit:
       - models.md
-      - own-model.md
       - inputs-and-outputs.md
-      - training.md
-      - batches.md
       - data.md
       - fidelities.md
       - fields.md
-      - estimators.md
       - large-designs.md
-  - Using an emulator:
-      - command-line.md
+      - batches.md
       - validation.md
+  - How to use an emulator:
       - adaptive-design.md
       - goals.md
       - other-programs.md
@@ -37,18 +33,23 @@ nav:
       - uncertain-inputs.md
       - plots.md
       - export.md
+  - How to work with other tools:
+      - training.md
       - botorch.md
       - scikit-learn.md
+      - own-model.md
       - studies.md
       - many-machines.md
-  - Background:
-      - method.md
+  - Explanation:
       - emulate.md
+      - method.md
+      - estimators.md
       - benchmarks.md
       - paper.md
-      - file-format.md
       - architecture.md
   - Reference:
+      - command-line.md
+      - file-format.md
       - reference/torchshp.md
       - reference/validation.md
       - reference/design.md

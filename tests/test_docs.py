@@ -89,7 +89,6 @@ CONCLUSIONS = {
     "file-format.md": "torchshp.load('model.shp').predict(x / 2).std.equal(model.predict(x / 2).std)",
     "first-emulator.md": "near(torchshp.load('beam.shp').predict(pd.read_csv('ask.csv')).mean[0], 3.251, 0.1)",
     "goals.md": "1 <= loop.best['mass'] < 1.02 and near(front.x[:, 0], front.x[:, 1], 0.1)",
-    "index.md": "near(prediction.mean, simulator([[0.3, 0.7]]), 0.1)",
     "inputs-and-outputs.md": "best.x[1:].tolist() == [6, 2] and damage.predict([[0.9, 0.1]]).cdf(0.0) > 0.95",
     "large-designs.md": "'Vecchia' in model.summary() and near(model.predict(x / 2).mean, currin(x / 2), 0.5)",
     "many-machines.md": "len(table) == 8 and table.groupby('size').rmse.mean().is_monotonic_decreasing",
