@@ -1,7 +1,10 @@
 """An emulator as an ONNX graph, which takes any number of points."""
 
 import json
+import logging
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import onnxscript  # noqa: F401 (torch's exporter needs it, and would say so only after a long wait)
@@ -15,9 +18,22 @@ _MEANING = (
 )
 
 
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """The exporter's remarks are about its own workings."""
+    logger = logging.getLogger("torch.onnx")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logger.setLevel(level)
+
+
 def files(description: Description, path: Path) -> dict[Path, bytes]:
     shapes = ({0: torch.export.Dim("points")},)
-    with warnings.catch_warnings(action="ignore"):
+    with _quietly():
         program = torch.export.export(description.module.eval(), (description.points.clone(),), dynamic_shapes=shapes)
         graph = torch.onnx.export(program, input_names=["x"], output_names=["mean", "std"], verbose=False)
     assert graph is not None
