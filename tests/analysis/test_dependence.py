@@ -185,6 +185,8 @@ def test_shapley_effects_of_samples_whose_dependence_is_no_correlation():
     rows = frame(2 * unit(1000, 3, 1) - 1).assign(b=lambda rows: rows.a**2)
     found = analysis.shapley(fitted(x, x.b, trend="linear"), distributions=rows, **FEW).effects
     assert found.value.numpy() == pytest.approx([0.5, 0.5, 0], abs=0.03)
+    with pytest.warns(UserWarning, match="30 rows"):
+        analysis.shapley(fitted(x, x.b, trend="linear"), distributions=rows[:30], **FEW)
 
 
 def test_groups_agree_with_salib():

@@ -1,5 +1,6 @@
 """Which inputs matter when they depend on one another: Shapley effects (Owen, 2014)."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchshp import data
+from torchshp.alerts import warn
 from torchshp.analysis.distributions import Distributions
 from torchshp.analysis.estimate import Estimate
 from torchshp.analysis.inputs import Inputs
@@ -17,6 +19,8 @@ from torchshp.analysis.unknown import blank
 from torchshp.data import ArrayLike
 from torchshp.models.surrogate import Surrogate
 from torchshp.models.traits import require_scalar
+
+_ENOUGH_ROWS = 500
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,12 @@ def shapley(
     seed = data.require_count(seed, "seed", 0)
     (outcome,) = outcomes([model], noisy)
     inputs.warn_if_outside(model)
+    rows = min((each.count for each in inputs.copulas if len(each.columns) > 1), default=math.inf)
+    if rows < _ENOUGH_ROWS:
+        warn(
+            f"A sample of {rows} rows shows only roughly how its inputs depend on one another. An effect can be off by "
+            f"about {rows**-0.5:.1g}, which the intervals leave out. Give more rows, or describe the inputs by a Joint."
+        )
     integrator = Integrator(outcome, inputs, scale_of(model, log), num_draws, seed)
     moments = integrator(partial(_contributions, inputs), num_points, 8 * num_points)[..., 0, :]
     shares = shares_of(moments[..., :-2], moments)

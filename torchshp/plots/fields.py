@@ -102,7 +102,7 @@ def field_sensitivity(result: FieldSensitivity, *, member: Member = None, ax: Ax
     total, lower, upper = (
         array(t, index)[along.shown] for t in (result.total_by_point, *result.total_by_point_interval)
     )
-    names = style.input_labels(result.input_names, total.shape[1])
+    names = style.input_labels(list(result.groups) if result.groups else result.input_names, total.shape[1])
     for rank, j in enumerate(leading_inputs(array(result.total_by_point, index))):
         ax.plot(along.x, total[:, j], color=f"C{rank}", label=style.literal(names[j]))
         ax.fill_between(along.x, lower[:, j], upper[:, j], **style.BAND).set_color(f"C{rank}")

@@ -106,6 +106,7 @@ async function makeExplorer(figure) {
   }));
   let range; // of a field. It only ever grows, so that a curve is seen to move.
   let timer;
+  if (data.points) figure.querySelectorAll(".trace").forEach((trace) => trace.remove());
 
   function predict(point) {
     const [isFar, ...values] = program(point);
@@ -131,7 +132,8 @@ async function makeExplorer(figure) {
   function showCurve(band) {
     range = extent([band, range ?? []]);
     const [middle, least, greatest] = formatted([(range[0] + range[1]) / 2, ...range]);
-    const ticks = [0, 0.5, 1].map((share) => data.points[Math.round(share * (data.points.length - 1))]);
+    const hasMiddle = data.points.length % 2 === 1 || data.points.length > 50; // to within a hundredth of the axis
+    const ticks = (hasMiddle ? [0, 0.5, 1] : [0, 1]).map((share) => data.points[Math.round(share * (data.points.length - 1))]);
     const parts = [axis([greatest, middle, least], "up"), drawBand(band, range, false), axis(ticks, "across")];
     figure.querySelector(".curve").replaceChildren(...parts);
   }
