@@ -125,6 +125,10 @@ def test_the_command_reports_a_compact_form_and_keeps_a_header_of_ones_own(model
     assert main(["export", "m.shp", "--out", "m.txt"]) == 1 and ".onnx, .c, .fmu" in capsys.readouterr().err
 
 
-def test_a_branch_on_the_point_is_refused():
-    with pytest.raises(UntraceableError, match="depends on the point"):
-        trace(lambda x: x if x.sum() > 0 else -x, torch.ones(2, dtype=torch.float64))
+@pytest.mark.parametrize(
+    ("function", "words"),
+    [(lambda x: x if x.sum() > 0 else -x, "depends on the point"), (lambda x: x.round(decimals=1), "no translation")],
+)
+def test_what_cannot_be_translated_is_refused(function, words):
+    with pytest.raises(UntraceableError, match=words):
+        trace(function, torch.ones(2, dtype=torch.float64))

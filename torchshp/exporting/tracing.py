@@ -27,6 +27,7 @@ _REDUCTIONS: dict[str, tuple[str, float]] = {
 }
 _REDUCTIONS |= {"amin": ("minimum", math.inf), "amax": ("maximum", -math.inf)}
 _MOVES = {"cat", "stack", "index", "index_select", "index_put", "gather", "constant_pad_nd", "flip", "repeat"}
+_HARMLESS_OPTIONS = {"alpha", "dtype", "device", "layout", "memory_format", "pin_memory"}
 _SHAPES_ALONE = {"new_zeros", "new_ones", "new_full", "new_empty", "zeros_like", "ones_like", "full_like", "empty_like"}
 
 
@@ -48,7 +49,7 @@ _REWRITES: dict[str, Callable[..., Tensor]] = {
     "lerp": lambda a, b, weight: a + weight * (b - a),
     "logit": lambda a: a.log() - (-a).log1p(),
     "masked_fill": lambda a, marks, value: torch.where(marks, value, a),
-    "mean": lambda a, dims, keepdim=False: a.sum(dims, keepdim) / math.prod(a.shape[dim] for dim in dims),
+    "mean": lambda a, dims=None, keepdim=False: a.sum(dims, keepdim) / torch.ones_like(a).sum(dims, keepdim),
     "mm": lambda a, b: (a[None] @ b[None])[0],
     "neg": lambda a: a * -1,
     "reciprocal": lambda a: a.new_ones(()) / a,
@@ -137,9 +138,11 @@ class _Tracer(TorchDispatchMode):
         return out
 
     def _translate(self, name: str, function: Any, out: Tensor, arguments: Any, options: Any) -> None:
+        if set(options) - _HARMLESS_OPTIONS or (name == "index_put" and any(arguments[3:])):
+            raise UntraceableError(f"It uses {name} with an option that has no translation.")
         if name == "_to_copy" and (out.is_floating_point() or not arguments[0].is_floating_point()):
             self.record("copy", out, *arguments)
-        elif _ALIASES.get(name, name) in EXPRESSIONS and name != "take" and not options.get("rounding_mode"):
+        elif _ALIASES.get(name, name) in EXPRESSIONS and name != "take":
             self.record(_ALIASES.get(name, name), out, *arguments)
         elif name in _REDUCTIONS:
             self._reduce(*_REDUCTIONS[name], out, *arguments[:2])
