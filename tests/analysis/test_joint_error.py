@@ -88,11 +88,15 @@ def test_a_bad_covariance_is_refused(field, options, words):
 
 
 def test_the_suggested_runs_sharpen_the_answer(field):
-    def calibrated(model):
-        measured = calibration.resonance(NEW[:1])[0]
+    """What two runs gain for one curve varies widely, so it is judged over three."""
+
+    def calibrated(model, measured):
         return analysis.calibrate(model, None, measured, parameters=[0, 1, 2], noise_std=0.01, num_draws=256)
 
-    before = calibrated(field)
-    x = torch.cat([X, before.suggest(2)])
-    after = calibrated(torchshp.emulate_field(x, calibration.resonance(x), bounds=CUBE))
-    assert stats.gmean(after.parameters.std / before.parameters.std) < 0.6
+    ratios = []
+    for measured in calibration.resonance(NEW[:3]):
+        before = calibrated(field, measured)
+        x = torch.cat([X, before.suggest(2)])
+        after = calibrated(torchshp.emulate_field(x, calibration.resonance(x), bounds=CUBE), measured)
+        ratios += (after.parameters.std / before.parameters.std).tolist()
+    assert stats.gmean(ratios) < 0.6
