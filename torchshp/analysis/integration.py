@@ -32,8 +32,8 @@ class Scale:
     def __call__(self, values: Tensor) -> Tensor:
         return values
 
-    def check(self, values: Tensor) -> None:
-        """Warn if these values of the function draws do not suit it."""
+    def check(self, draws: Function, points: Tensor) -> None:
+        """Warn if the values of the function draws at these points do not suit it."""
 
 
 class LogScale(Scale):
@@ -50,8 +50,8 @@ class LogScale(Scale):
     def __call__(self, values: Tensor) -> Tensor:
         return torch.where(values <= 0, self._least, values).log()
 
-    def check(self, values: Tensor) -> None:
-        if (share := float((values <= 0).double().mean((0, -1)).max())) > _MUCH_BELOW_ZERO:
+    def check(self, draws: Function, points: Tensor) -> None:
+        if (share := float((draws(points) <= 0).double().mean((0, -1)).max())) > _MUCH_BELOW_ZERO:
             warn(
                 f"The emulator gives the output a chance of {share:.1%} of being negative, where it has no logarithm. "
                 'Fit it again with transform="log".'
@@ -73,7 +73,7 @@ class Integrator:
         anchors = inputs.anchors(NUM_ANCHORS, seed + 1)
         anchors = anchors[..., None, :, :] if self._is_field else anchors
         self._functions = outcome.functions(anchors, num_draws, seed)
-        scale.check(self._functions(anchors))
+        scale.check(self._functions, anchors)
         self._control = outcome.typical(seed)
         self._inputs = inputs
         self._scale = scale

@@ -26,9 +26,8 @@ from torchshp.numerics.elementary import Random
 
 BLOCKS = 8
 _STREAM = 64
-_TOO_FEW = (
-    10  # If the tails cannot be searched, a quantile with fewer points beyond it has no outer end to its interval.
-)
+_TOO_FEW = 10
+"""If the tails cannot be searched, a quantile with fewer points beyond it has no outer end to its interval."""
 _RAREST = 1e-9
 _EXPLORERS = 1024
 
@@ -148,10 +147,12 @@ class Propagation:
 class _WeightedPropagation(Propagation):
     """Its answers come from other `values` than the samples, [S, ..., m], which have `weights`."""
 
-    def __init__(self, plain: tuple[Tensor, float, "_Tails | None", float], values: Tensor, weights: Tensor) -> None:
+    def __init__(
+        self, samples: Tensor, level: float, tails: "_Tails | None", rows: float, values: Tensor, weights: Tensor
+    ) -> None:
         self._ordered, order = values.contiguous().sort()
         self._weights = (weights / weights.sum(-1, keepdim=True)).gather(-1, order)
-        super().__init__(*plain)
+        super().__init__(samples, level, tails, rows)
 
     def _moments(self) -> tuple[Tensor, Tensor]:
         mean = (self._weights * self._ordered).sum(-1)
@@ -266,13 +267,15 @@ def propagate(
     has_tails = not is_drawn and math.isinf(inputs.resolution)
     # The tails are worked out later, and the model may have been fitted again by then.
     tails = _Tails(copy.deepcopy(outcome), FromNormal(inputs), num_draws, seed) if has_tails else None
-    plain = samples, level, tails, inputs.resolution
-    found = Propagation(*plain)
+    found: Propagation
     if inputs.rare.columns:
         unit = unit_points(count, inputs.size, seed, inputs.device)
         values = functions.run(inputs.at(inputs.rare(unit)), scores)
         weights = inputs.rare.stratified(unit).expand_as(values)
-        found = _WeightedPropagation(plain, resample(values, seed), resample(weights, seed))
+        values, weights = resample(values, seed), resample(weights, seed)
+        found = _WeightedPropagation(samples, level, tails, inputs.resolution, values, weights)
+    else:
+        found = Propagation(samples, level, tails, inputs.resolution)
     found.output_names = model.output_names
     return found
 

@@ -1,11 +1,16 @@
 """What the command says to its user. All of it goes to standard error."""
 
 import sys
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from torchshp.alerts import listening
 from torchshp.findings.finding import FOR_COMMAND
+
+if TYPE_CHECKING:
+    from torchshp.report.record import Record
 
 _LISTED = 12
 
@@ -20,6 +25,11 @@ def say_some(sentences: Sequence[object]) -> None:
         say(sentence)
     if len(sentences) > _LISTED:
         say(f"There are {len(sentences) - _LISTED:,} more like that.")
+
+
+def say_if_noisy_is_idle(record: "Record", options: Namespace) -> None:
+    if options.noisy and not record.traits.has_noise:
+        say("--noisy has no effect, since the model has no noise.")
 
 
 @contextmanager

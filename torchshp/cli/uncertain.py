@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from torchshp.alerts import UserError, note
-from torchshp.cli.messages import say
+from torchshp.cli.messages import say, say_if_noisy_is_idle
 from torchshp.findings.phrases import counted, quoted
 from torchshp.space.joint import Joint
 from torchshp.tables.distributions import correlations_in, marginals_in, read_distributions
@@ -68,8 +68,7 @@ def is_dependent(joint: Joint | None) -> bool:
 
 
 def is_one_run(record: "Record", options: Namespace) -> bool:
-    if options.noisy and not record.traits.has_noise:
-        say("--noisy has no effect, since the model has no noise.")
+    say_if_noisy_is_idle(record, options)
     if record.traits.has_noise and not options.noisy:
         say("This is about the mean of many runs. For one run, with the scatter between runs, give --noisy.")
     return options.noisy

@@ -65,7 +65,6 @@ class Program:
     code: np.ndarray
     constants: np.ndarray
     work: int
-    inputs: int
     results: int
 
     @classmethod
@@ -78,7 +77,7 @@ class Program:
         places = dict(zip(tables, starts, strict=True)) | {block: first + place for block, place in work.items()}
         code = [number for step in steps for number in _encoded(step, places)]
         size = max(place + block.size for block, place in work.items())
-        return cls(np.array(code, "<i4"), np.concatenate([[], *tables.values()]), size, point.size, results.size)
+        return cls(np.array(code, "<i4"), np.concatenate([[], *tables.values()]), size, results.size)
 
 
 def _needed(steps: Sequence[Step], results: Block) -> list[Step]:

@@ -9,7 +9,7 @@ import pandas as pd
 from torchshp import analysis
 from torchshp.alerts import UserError, note
 from torchshp.cli import uncertain
-from torchshp.cli.messages import say, say_some
+from torchshp.cli.messages import say, say_if_noisy_is_idle, say_some
 from torchshp.cli.writing import write_table
 from torchshp.findings.phrases import counted, listed, quoted
 from torchshp.report.record import Record
@@ -32,8 +32,7 @@ def run(options: Namespace) -> None:
         raise UserError(f"{table.source} gives every input, so none is unknown. Remove the columns of those to find.")
     if rest := [name for name in table.columns if name not in (*known.values(), *measured.columns.values())]:
         note("other_columns", source=table.source, names=rest)
-    if options.noisy and not record.traits.has_noise:
-        say("--noisy has no effect, since the model has no noise.")
+    say_if_noisy_is_idle(record, options)
     model, y = _model_and_values(record, measured)
     covariance = read_table(options.noise_covariance, form) if options.noise_covariance else None
     if priors := uncertain.distributions_for(record, options, parameters):

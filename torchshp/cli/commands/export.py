@@ -5,7 +5,7 @@ from pathlib import Path
 
 from torchshp.alerts import UserError
 from torchshp.cli.keeping import keep_unless_export
-from torchshp.cli.messages import say, say_some
+from torchshp.cli.messages import say, say_if_noisy_is_idle, say_some
 from torchshp.exporting.writing import contents_of
 from torchshp.files import write_atomically
 from torchshp.report.record import Record
@@ -16,8 +16,7 @@ def run(options: Namespace) -> None:
     say_some(record.distrust(record.members([])))
     if record.traits.has_noise and not options.noisy:
         say("The standard deviation is that of the mean of many runs. For one run, give --noisy.")
-    if options.noisy and not record.traits.has_noise:
-        say("--noisy has no effect, since the model has no noise.")
+    say_if_noisy_is_idle(record, options)
     try:
         contents, distance = contents_of(record.model, Path(options.out), options.draws, options.noisy)
     except ImportError as error:

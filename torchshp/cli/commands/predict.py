@@ -5,7 +5,7 @@ from argparse import Namespace
 import numpy as np
 import pandas as pd
 
-from torchshp.cli.messages import say
+from torchshp.cli.messages import say, say_if_noisy_is_idle
 from torchshp.cli.writing import write_table
 from torchshp.findings.phrases import counted, on_lines, quoted
 from torchshp.report.record import Record
@@ -19,8 +19,7 @@ def run(options: Namespace) -> None:
     table = record.read_points(options.points, Format.of(options))
     columns = record.columns_in(table)
     x = record.points_in(table, columns)
-    if options.noisy and not record.traits.has_noise:
-        say("--noisy has no effect, since the model has no noise.")
+    say_if_noisy_is_idle(record, options)
     prediction = record.model.predict(x, noisy=options.noisy)
     tensors = prediction.mean, prediction.std, *prediction.interval(options.level), prediction.quantile(0.5)
     results = dict(zip(("mean", "sd", "lower", "upper", "median"), map(record.flat, tensors), strict=True))
