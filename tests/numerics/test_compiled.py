@@ -34,15 +34,25 @@ def two_threads(monkeypatch):
     monkeypatch.setattr(jit, "_WORK_FOR_A_THREAD", 1)
 
 
+@jit.compiled
+def compiled_exp(x):
+    return loops.exp(x)
+
+
+@jit.compiled
+def compiled_eigh(matrix):
+    return loops.eigh(matrix)
+
+
 def test_the_exponential_is_exact_to_rounding():
     x = np.random.default_rng(0).uniform(-700, 700, 2000)
-    np.testing.assert_allclose([loops.exp(each) for each in x], np.exp(x), rtol=5e-16)
-    np.testing.assert_equal([loops.exp(each) for each in (0.0, -np.inf, 1e9, np.nan)], [1, 0, np.inf, np.nan])
+    np.testing.assert_allclose([compiled_exp(each) for each in x], np.exp(x), rtol=5e-16)
+    np.testing.assert_equal([compiled_exp(each) for each in (0.0, -np.inf, 1e9, np.nan)], [1, 0, np.inf, np.nan])
 
 
 def test_jacobis_rotations_give_an_eigendecomposition():
     half = np.random.default_rng(0).normal(size=(16, 16))
-    values, vectors = loops.eigh(half + half.T)
+    values, vectors = compiled_eigh(half + half.T)
     np.testing.assert_allclose(np.sort(values), np.linalg.eigvalsh(half + half.T), atol=1e-12)
     np.testing.assert_allclose(vectors.T * values @ vectors, half + half.T, atol=1e-12)
 
@@ -145,9 +155,11 @@ def test_loops_run_under_threads_and_after_a_fork(two_threads):
 def test_loops_compile_where_nothing_can_be_cached():
     code = (
         "from numba.core import caching; caching.CacheImpl._locator_classes = [];"
-        "from torchshp.numerics import loops; assert loops.exp.stats.cache_path is None; print(loops.exp(0.0))"
+        "from torchshp.numerics import linalg, loops; import torch;"
+        "print(linalg.orthonormalise(torch.ones(1, 1, 4).double(), torch.zeros(1, 1).double())[2].item());"
+        "assert loops.orthonormalise.signatures and loops.orthonormalise.stats.cache_path is None"
     )
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "1.0\n"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "4.0\n"
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """How a kernel is evaluated. `correlation_of` chooses the way once, and nothing that uses it asks which it is."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchshp.kernels import derivatives, families, products, separable
 from torchshp.kernels.base import ParametricKernel, warped
-from torchshp.kernels.compiled import CompiledKernel
+from torchshp.kernels.compiled import CompiledKernel, KernelAt
 from torchshp.kernels.linearised import LinearisedEmbedding, LinearisedMatrix
 from torchshp.kernels.point_slopes import Correlate
 from torchshp.kernels.values import FixedValues, Values, within
@@ -55,8 +56,12 @@ class Correlation:
         """`matrix`, with the means to find what each parameter does to it."""
         raise NotImplementedError
 
-    def compile(self, values: Values, inputs: int) -> CompiledKernel | None:
-        """Its form for compiled loops, if it has one."""
+    def compile(self, entries: Mapping[str, slice], inputs: int) -> CompiledKernel | None:
+        """Its form for compiled loops, if it has one, given each parameter's entries of θ."""
+        return None
+
+    def compile_at(self, values: Values, inputs: int) -> KernelAt | None:
+        """The same, at given values."""
         return None
 
     def differentiable(self) -> "Correlation":
@@ -109,8 +114,8 @@ class ClosedFormCorrelation(ProductCorrelation):
         is_tracked = torch.is_grad_enabled() and (x1.requires_grad or x2.requires_grad)
         if not (is_tracked and x1.numel() and x2.numel() and jit.can_take(x1.detach(), x2.detach(), *values.values())):
             return None
-        kernel = self.compile(values, x1.shape[-1])
-        if kernel is None or not len(kernel.rates) == len(x1) == len(x2) or x1.shape[1:-2] != x2.shape[1:-2]:
+        kernel = None if hasattr(self.kernel, "embedding") else self.compile_at(values, x1.shape[-1])
+        if kernel is None or not len(kernel.theta) == len(x1) == len(x2) or x1.shape[1:-2] != x2.shape[1:-2]:
             return None
         return Correlate.apply(
             kernel, partial(self._plain_within_sets if x1.ndim == 4 else self.smooth, values), x1, x2
@@ -140,10 +145,14 @@ class ClosedFormCorrelation(ProductCorrelation):
         kind = LinearisedEmbedding if hasattr(self.kernel, "embedding") else LinearisedMatrix
         return kind(self.kernel, self.kernel.family, within(values, self.prefix), x)
 
-    def compile(self, values: Values, inputs: int) -> CompiledKernel | None:
+    def compile(self, entries: Mapping[str, slice], inputs: int) -> CompiledKernel | None:
+        places = tuple((name, each.start, each.stop) for name, each in within(entries, self.prefix).items())
+        return CompiledKernel.of(self.kernel, places, inputs)
+
+    def compile_at(self, values: Values, inputs: int) -> KernelAt | None:
         known = values.compiled if isinstance(values, FixedValues) else {}
         if self.prefix not in known:
-            known[self.prefix] = CompiledKernel.of(self.kernel, self.kernel.family, within(values, self.prefix), inputs)
+            known[self.prefix] = KernelAt.of(self.kernel, within(values, self.prefix), inputs)
         return known[self.prefix]
 
     def differentiable(self) -> Correlation:

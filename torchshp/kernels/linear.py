@@ -23,6 +23,11 @@ class LinearKernel(ParametricKernel):
         left, right = ((x[..., self.lines] - 0.5) * exact(self.gain, x) for x in (x1, x1 if x2 is None else x2))
         return left @ right.mT
 
+    def directions(self, x: Tensor, topology: Topology) -> Tensor:
+        """[..., n, coordinates]: the correlations of x, as weights on the other point's `topology.spread` less ½."""
+        weights = (x[..., self.lines] - 0.5) * self.gain**2
+        return torch.nn.functional.pad(weights, (0, len(topology.parents) - len(self.lines)))
+
     def knots(self, like: Tensor) -> Tensor:
         """[d, d]: a point along each axis, where the latent's values are independent and are its coefficients."""
         return 0.5 + torch.eye(like.shape[-1], dtype=like.dtype, device=like.device) / self.gain

@@ -9,24 +9,26 @@ import numpy as np
 from numpy import ndarray
 
 from torchshp.numerics.elementary import EPSILON
-from torchshp.numerics.jit import compiled
+from torchshp.numerics.jit import compiled, inner
 from torchshp.numerics.loops import SMALL_ARGUMENT, dot, exp, small_decay
 
-START = np.int64(0)
-"""For a plain 0, numba would compile `correlate` a second time."""
 _STRIP = 256  # points at a time, so that what is accumulated over the inputs stays in the nearest cache
 
 
-@compiled
-def find_ranges(u: ndarray, result: ndarray) -> None:
+@inner
+def ranges_of(u: ndarray) -> ndarray:
     """[f, 2]: the least and the greatest value of each feature."""
+    result = np.empty((len(u), 2))
     for j in range(len(u)):
-        result[j, 0], result[j, 1] = np.inf, -np.inf
-        for i in range(u.shape[1]):
-            result[j, 0], result[j, 1] = min(result[j, 0], u[j, i]), max(result[j, 1], u[j, i])
+        least, greatest = np.inf, -np.inf
+        for value in u[j]:
+            least = value if value < least else least
+            greatest = value if value > greatest else greatest
+        result[j, 0], result[j, 1] = least, greatest
+    return result
 
 
-@compiled
+@inner
 def correlate(
     form: ndarray,
     share: ndarray,
@@ -100,9 +102,8 @@ def cross(start: int, stop: int, form: ndarray, share: ndarray, left: ndarray, r
     """A task is one row of one matrix."""
     n = left.shape[2]
     sums = np.empty(_STRIP)
-    ranges = np.empty((left.shape[1], 2))
     for k in range(start // n, (stop - 1) // n + 1):
-        find_ranges(right[k], ranges)
+        ranges = ranges_of(right[k])
         for first in range(0, right.shape[2], _STRIP):
             for a in range(max(start - k * n, 0), min(stop - k * n, n)):
                 correlate(form, share[k], left[k], a, right[k], ranges, first, out[k, a, first : first + _STRIP], sums)
@@ -114,28 +115,27 @@ def gram(start: int, stop: int, form: ndarray, share: ndarray, u: ndarray, out: 
     n = u.shape[2]
     row = np.empty(n)
     sums = np.empty(n)
-    ranges = np.empty((u.shape[1], 2))
     for k in range(start // n, (stop - 1) // n + 1):
-        find_ranges(u[k], ranges)
+        ranges = ranges_of(u[k])
         for task in range(max(start - k * n, 0), min(stop - k * n, n)):
             a = task // 2 if task % 2 else n - 1 - task // 2
             # A few pairs too many are quicker than an end that fills no vector.
-            correlate(form, share[k], u[k], a, u[k], ranges, START, row[: (a + 7) // 8 * 8], sums)
+            correlate(form, share[k], u[k], a, u[k], ranges, 0, row[: (a + 7) // 8 * 8], sums)
             for b in range(a):
                 out[k, a, b] = out[k, b, a] = row[b]
             out[k, a, a] = 1.0
 
 
-@compiled
+@inner
 def slopes(form: ndarray, w: float, u: ndarray, a: int, row: ndarray, by_feature: ndarray, by_share: ndarray) -> None:
-    """The derivatives of R[a, :a] by one feature of point a, and by its share w if that is not negative."""
+    """The derivatives of `row`, the start of R[a], by one feature of point a, and by its share w unless w < 0."""
     own = u[a]
     if len(form) <= 1:
         if w < 0:
-            for b in range(a):
+            for b in range(len(row)):
                 by_feature[b] = 2 * (u[b] - own) * row[b]
             return
-        for b in range(a):
+        for b in range(len(row)):
             delta = u[b] - own
             factor = exp(-delta * delta)
             rest = row[b] / (1 - w + w * factor)
@@ -144,7 +144,7 @@ def slopes(form: ndarray, w: float, u: ndarray, a: int, row: ndarray, by_feature
         return
     p0, p1, p2, p3 = form[0], form[1], form[2], form[3]
     q0, q1, q2, q3 = form[4], form[5], form[6], form[7]
-    for b in range(a):
+    for b in range(len(row)):
         delta = u[b] - own
         s = abs(delta)
         front = p0 + s * (p1 + s * (p2 + s * p3))
@@ -158,7 +158,7 @@ def slopes(form: ndarray, w: float, u: ndarray, a: int, row: ndarray, by_feature
             by_share[b] = (front * decay - 1) * rest
 
 
-@compiled
+@inner
 def _multiply_row(row: ndarray, sign: float, vector: ndarray, out: ndarray) -> None:
     """Add to a product with `vector` what comes from one row of a lower triangle, and `sign` times its mirror image."""
     a = len(row)
@@ -194,7 +194,7 @@ def derivatives(
         w = share[k, j] if share.shape[1] else -1.0
         pulls = by_features[k, j]
         for a in range(1, n):
-            slopes(form, w, u[k, j], a, matrix[k, a], by_feature, by_share)
+            slopes(form, w, u[k, j], a, matrix[k, a, :a], by_feature, by_share)
             row = weights[k, a]
             total = 0.0
             for b in range(a):
@@ -210,7 +210,7 @@ def derivatives(
                     _multiply_row(by_share[:a], 1.0, vectors[k, j, 0], moved_by_shares[k, j])
 
 
-@compiled
+@inner
 def warp_input(rule: ndarray, reach: float, a: float, b: float, x: ndarray, out: ndarray) -> None:
     """One input's warp, in the first row of `out`. If that has three, the others start as zeros, for the derivatives.
 
@@ -221,21 +221,21 @@ def warp_input(rule: ndarray, reach: float, a: float, b: float, x: ndarray, out:
         out[0, i] = 0.5
         is_beyond |= abs(2 * x[i] - 1) > reach
     for node in range(rule.shape[1] - (not is_beyond)):
-        place, inner = rule[0, node], rule[1, node]
+        place, weight = rule[0, node], rule[1, node]
         outer = 0.5 if place == 1 else 0.0
         for i in range(len(x)):
             t = 2 * x[i] - 1
             near = -reach if t < -reach else reach if t > reach else t
             first = near * place
             second = 1.5 * first * first - 0.5
-            term = (near * inner + (t - near) * outer) * exp(a * first + b * second)
+            term = (near * weight + (t - near) * outer) * exp(a * first + b * second)
             out[0, i] += term
             if len(out) > 1:
                 out[1, i] += term * first
                 out[2, i] += term * second
 
 
-@compiled
+@inner
 def warp_slope(rule: ndarray, reach: float, a: float, b: float, x: float) -> float:
     """The derivative of `warp_input` by x."""
     t = 2 * x - 1

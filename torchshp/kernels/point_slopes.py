@@ -12,17 +12,18 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchshp.kernels import loops
-from torchshp.kernels.compiled import CompiledKernel, features
+from torchshp.kernels.compiled import ABSENT, CompiledKernel, KernelAt, features, features_of, rate_of, shares, warped
 from torchshp.kernels.warps import REACH, RULE
 from torchshp.numerics import jit
-from torchshp.numerics.jit import compiled
+from torchshp.numerics.jit import compiled, inner
+from torchshp.numerics.loops import assign, scale
 
 
 class Correlate(torch.autograd.Function):
     """[K, ..., m, n], between points [K, ..., m, d] and [K, ..., n, d]. `plain` gives the same in torch."""
 
     @staticmethod
-    def forward(ctx: Any, kernel: CompiledKernel, plain: Callable[..., Tensor], x1: Tensor, x2: Tensor) -> Tensor:
+    def forward(ctx: Any, kernel: KernelAt, plain: Callable[..., Tensor], x1: Tensor, x2: Tensor) -> Tensor:
         ctx.plain = plain
         slopes: list[Tensor | None] = [None, None]
         if ctx.needs_input_grad[2]:
@@ -47,59 +48,62 @@ class Correlate(torch.autograd.Function):
         return None, None, *(None if slope is None else (slope * own.unsqueeze(-2)).sum(-1) for slope, own in pairs)
 
 
-def _with_slopes(kernel: CompiledKernel, x: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
+def _with_slopes(kernel: KernelAt, x: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
     """[K, ..., m, n] correlations, and [K, ..., m, d, n] derivatives by x."""
     first, second = (jit.as_array(each).reshape(len(x), -1, *each.shape[-2:]) for each in (x, others))
     count, sets, m, inputs = first.shape
     n = second.shape[2]
     matrix, slopes = np.empty((count, sets, m, n)), np.empty((count, sets, m, inputs, n))
-    jit.run(_loop, count * sets, 4 * m * n * inputs, kernel, first, second, matrix, slopes)
+    jit.run(_loop, count * sets, 4 * m * n * inputs, *kernel, first, second, matrix, slopes)
     return torch.from_numpy(matrix.reshape(*x.shape[:-1], n)), torch.from_numpy(slopes.reshape(*x.shape, n))
 
 
-@compiled
-def _feature_slopes(kernel: CompiledKernel, k: int, j: int, x: float, feature: float) -> tuple[float, float]:
-    """The derivatives by input j of its own feature and of the hidden coordinate."""
-    stretch = 1.0
-    if kernel.slope.shape[1]:
-        stretch = loops.warp_slope(RULE, REACH, kernel.slope[k, 0, j], kernel.slope[k, 1, j], x)
-    if not kernel.hidden.shape[1]:
-        return kernel.rates[k, j] * stretch, 0.0
-    warped = feature / kernel.rates[k, j] if kernel.slope.shape[1] else x
-    near = min(max(2 * warped - 1, -REACH), REACH)
-    return kernel.rates[k, j] * stretch, 2 * (kernel.hidden[k, 0, j] + 2 * kernel.hidden[k, 1, j] * near) * stretch
+@inner
+def _feature_slopes(kernel: CompiledKernel, theta: ndarray, j: int, x: float, z: float) -> tuple[float, float]:
+    """The derivatives by input j, which the warp takes from x to z, of its own feature and of the projection."""
+    own = kernel.features[j]
+    stretch = 1.0 if own.slope == ABSENT else loops.warp_slope(RULE, REACH, theta[own.slope], theta[own.curve], x)
+    direct = rate_of(kernel, theta, j) * stretch
+    if own.direction == ABSENT:
+        return direct, 0.0
+    near = min(max(2 * z - 1, -REACH), REACH)
+    return direct, 2 * (theta[own.direction] + 2 * theta[own.bend] * near) * rate_of(kernel, theta, -1) * stretch
 
 
 @compiled
 def _loop(
-    start: int, stop: int, kernel: CompiledKernel, x: ndarray, others: ndarray, matrix: ndarray, slopes: ndarray
+    start: int,
+    stop: int,
+    kernel: CompiledKernel,
+    theta: ndarray,
+    x: ndarray,
+    others: ndarray,
+    matrix: ndarray,
+    slopes: ndarray,
 ) -> None:
     """A task is one set of points at one θ. Each point in turn follows the others, as the last row of a triangle."""
     sets, m, inputs = x.shape[1:]
     n = others.shape[2]
-    size = inputs + (kernel.hidden.shape[1] > 0)
-    ranges = np.empty((size, 2))
     sums, factor, unused = np.empty(n), np.empty(n), np.empty(n)
     by_feature = np.zeros((inputs + 1, n))
     for task in range(start, stop):
         k, e = divmod(task, sets)
-        own, u = np.zeros((size, m)), np.zeros((size, n + 1))
-        features(kernel, k, x[k, e], own)
-        features(kernel, k, others[k, e], u)
-        loops.find_ranges(u, ranges)
+        share = shares(kernel, theta[k])
+        points = warped(kernel, theta[k], x[k, e], m, 1)
+        own = features(kernel, theta[k], points)
+        u = features_of(kernel, theta[k], others[k, e], n + 1)
+        ranges = loops.ranges_of(u)
         for i in range(m):
             row = matrix[k, e, i]
-            loops.correlate(kernel.form, kernel.share[k], own, i, u, ranges, loops.START, row, sums)
-            for b in range(n):
-                factor[b] = row[b]
+            loops.correlate(kernel.form, share, own, i, u, ranges, 0, row, sums)
+            assign(factor, row)
             if len(kernel.form) == 1:  # as in `products.factor_of_slopes`
-                loops.correlate(np.zeros(1), kernel.share[k], own, i, u, ranges, loops.START, factor, sums)
-                factor /= 6
-            for j in range(size):
+                loops.correlate(np.zeros(1), share, own, i, u, ranges, 0, factor, sums)
+                scale(factor, 1 / 6)
+            for j in range(len(u)):
                 u[j, n] = own[j, i]
-                share = kernel.share[k, j] if kernel.share.shape[1] else -1.0
-                loops.slopes(kernel.form, share, u[j], n, factor, by_feature[j], unused)
+                loops.slopes(kernel.form, share[j] if len(share) else -1.0, u[j], n, factor, by_feature[j], unused)
             for j in range(inputs):
-                direct, hidden = _feature_slopes(kernel, k, j, x[k, e, i, j], own[j, i])
+                direct, projected = _feature_slopes(kernel, theta[k], j, x[k, e, i, j], points[j, 0, i])
                 for b in range(n):
-                    slopes[k, e, i, j, b] = direct * by_feature[j, b] + hidden * by_feature[inputs, b]
+                    slopes[k, e, i, j, b] = direct * by_feature[j, b] + projected * by_feature[inputs, b]

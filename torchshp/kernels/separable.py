@@ -10,6 +10,9 @@ from torchshp.kernels.base import ParametricKernel, log_scale, parameter
 from torchshp.kernels.values import Values, within
 from torchshp.numerics.elementary import exact
 
+GREATEST_SHARE = 1 - 1e-12
+"""A share of exactly 1 would leave 0/0 in the gradient where a correlation underflows."""
+
 
 class SeparableKernel(ParametricKernel):
     """The product over inputs of a correlation of one input. For a Matérn this is not GPyTorch's radial form.
@@ -76,5 +79,4 @@ def shares(kernel: SeparableKernel, values: Values) -> Tensor | None:
     if hasattr(kernel, "embedding"):
         share = share[..., kernel.embedding.parents]
     share = torch.nn.functional.pad(share.mT, (0, 0, 0, int(hasattr(kernel, "hidden"))), value=1.0)
-    # A share of exactly 1 would leave 0/0 in the gradient where a correlation underflows.
-    return exact(1 - 1e-12, share) * share
+    return exact(GREATEST_SHARE, share) * share

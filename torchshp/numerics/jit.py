@@ -9,13 +9,13 @@ from concurrent import futures
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import torch
 from torch import Tensor
 
-from torchshp.numerics import memory
+from torchshp.numerics import linking, memory
 from torchshp.numerics.code_cache import CodeCache
 
 _WORK_FOR_A_THREAD = 500_000  # about nanoseconds
@@ -23,26 +23,33 @@ _IS_ENABLED = ContextVar("torchshp_compiled", default=True)
 _IS_TRACING = ContextVar("torchshp_tracing", default=False)
 
 
-def _compiler(*liberties: str) -> Callable[[Callable[..., Any]], Any]:
-    options: dict[str, Any] = {
-        "nogil": True,
-        "fastmath": set(liberties),
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-    }
-
-    def decorate(function: Callable[..., Any]) -> Any:
-        loop: Any = numba.njit(function, **options)
-        with suppress(RuntimeError, OSError):  # With no source, or no folder to write in, each process compiles anew.
-            loop._cache = CodeCache(function)  # noqa: SLF001 (as `enable_caching` does with numba's own)
-        return loop
-
-    return decorate
+# Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+F = TypeVar("F", bound=Callable[..., Any])
 
 
-compiled = _compiler("contract", "reassoc", "nsz")
-"""Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning."""
-compiled_in_order = _compiler("contract")
+def compiled(function: Callable[..., Any]) -> Any:
+    """A loop that Python calls."""
+    loop: Any = numba.njit(function, nogil=True, **_OPTIONS)
+    with suppress(RuntimeError, OSError):  # With no source, or no folder to write in, each process compiles anew.
+        loop._cache = CodeCache(function)  # noqa: SLF001 (as `enable_caching` does with numba's own)
+    return loop
+
+
+def inner(function: F) -> F:
+    """A function that loops call. It is compiled as part of each."""
+    linking.register(function, _OPTIONS)
+    return function
+
+
+def inner_in_order(function: F) -> F:
+    """The same, with its sums in the order in which they are written."""
+    linking.register(function, _OPTIONS | {"fastmath": {"contract"}})
+    return function
 
 
 @contextmanager

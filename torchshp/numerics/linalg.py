@@ -6,7 +6,7 @@ from torch import Tensor
 from torchshp.numerics import jit, loops
 from torchshp.numerics.batch import choose, indices
 
-_LARGEST_JITTER = 1e-3
+LARGEST_JITTER = 1e-3
 
 
 def identity(like: Tensor) -> Tensor:
@@ -33,7 +33,7 @@ def cholesky(matrix: Tensor, least: Tensor | float) -> tuple[Tensor, Tensor]:
         failed = info > 0
         if not failed.any():
             return factor, jitter
-        retry = failed & (jitter < _LARGEST_JITTER) & matrix.isfinite().all(-1).all(-1)
+        retry = failed & (jitter < LARGEST_JITTER) & matrix.isfinite().all(-1).all(-1)
         if not retry.any():
             return factor.masked_fill(failed[..., None, None], torch.nan), jitter
         jitter = torch.where(retry, 10 * jitter, jitter)

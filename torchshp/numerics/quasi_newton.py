@@ -23,11 +23,11 @@ class Evaluation(NamedTuple):
 Objective = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor] | Evaluation]
 """From rows [k], points [k, P] and memos."""
 
-_MAX_REJECTIONS = 6
-_GRACE = 4  # steps before a start can be judged hopeless
-_OPTIMISM = 2.0  # It is then credited with this multiple of its recent and expected gains.
-_PATIENCE = 20  # steps
-_NOISE_LIMIT = 0.5  # A search that rounding noise stops has converged if it expects no more decrease than this.
+MAX_REJECTIONS = 6
+GRACE = 4  # steps before a start can be judged hopeless
+OPTIMISM = 2.0  # It is then credited with this multiple of its recent and expected gains.
+PATIENCE = 20  # steps
+NOISE_LIMIT = 0.5  # A search that rounding noise stops has converged if it expects no more decrease than this.
 
 
 class Status(IntEnum):
@@ -107,11 +107,11 @@ def minimize(
     result = Search(start, value, inverse_hessian, memo, rows, rows).take(rows)
     for steps in range(max_steps + 1):
         status = _judge(state, tolerance, Status.RUNNING if steps < max_steps else Status.MAX_STEPS)
-        if cutoff is not None and steps >= _GRACE:
-            is_slow = state.value - _PATIENCE * torch.maximum(state.expected, state.decrease) > cutoff[state.rows]
+        if cutoff is not None and steps >= GRACE:
+            is_slow = state.value - PATIENCE * torch.maximum(state.expected, state.decrease) > cutoff[state.rows]
             status = status.masked_fill(is_slow & (status == Status.RUNNING), Status.PRUNED)
         if starts_each > 1:
-            behind = _is_behind(state, result, starts_each, basin * longest_step, tolerance, steps >= _GRACE)
+            behind = _is_behind(state, result, starts_each, basin * longest_step, tolerance, steps >= GRACE)
             status = status.masked_fill(behind & (status == Status.RUNNING), Status.ABANDONED)
         if len(ended := indices(status)):
             _record(state.take(ended), steps, status[ended], result)
@@ -157,8 +157,8 @@ def _finite(value: Tensor, gradient: Tensor) -> Tensor:
 
 def _judge(state: _State, tolerance: float, otherwise: Status) -> Tensor:
     settled = (state.expected < tolerance) & ((state.decrease < tolerance) | (state.rejections > 0))
-    converged = settled | ((state.rejections >= 3) & (state.expected < _NOISE_LIMIT))
-    status = torch.where(state.rejections >= _MAX_REJECTIONS, Status.STALLED, otherwise)
+    converged = settled | ((state.rejections >= 3) & (state.expected < NOISE_LIMIT))
+    status = torch.where(state.rejections >= MAX_REJECTIONS, Status.STALLED, otherwise)
     return status.masked_fill(converged, Status.CONVERGED).masked_fill(state.value == torch.inf, Status.FAILED)
 
 
@@ -172,7 +172,7 @@ def _is_behind(
     leader = rows - rows % starts_each + result.value.view(-1, starts_each).argmin(-1)[rows // starts_each]
     lag = state.value - result.value[leader]
     follows = ((state.point - result.point[leader]).abs() < basin).all(-1) & (lag > tolerance)
-    return follows | (lag > _OPTIMISM * (2 * state.expected + state.decrease)) if may_judge else follows
+    return follows | (lag > OPTIMISM * (2 * state.expected + state.decrease)) if may_judge else follows
 
 
 def _record(state: _State, steps: int, status: Tensor, result: Search) -> None:

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchshp.numerics import linalg
 from torchshp.numerics.batch import Rows, choose
 
-_FIRST_DAMPING = 3.0
-_FIRST_GROWTH = 3.0
+FIRST_DAMPING = 3.0
+FIRST_GROWTH = 3.0
 
 
 class Trial(NamedTuple):
@@ -87,7 +87,7 @@ class Marquardt(StepRule):
     @classmethod
     def of(cls, curvature: Tensor, metric: Tensor) -> Self:
         ones = curvature.new_ones(len(curvature))
-        return cls(curvature, metric.expand_as(curvature), _FIRST_DAMPING * ones, _FIRST_GROWTH * ones)
+        return cls(curvature, metric.expand_as(curvature), FIRST_DAMPING * ones, FIRST_GROWTH * ones)
 
     def direction(self, gradient: Tensor) -> Tensor:
         damped = torch.addcmul(self.curvature, self.metric, self.damping[:, None, None])
@@ -105,7 +105,7 @@ class Marquardt(StepRule):
         # Nielsen's (1999) rule: the better the model predicted the change, the less damping.
         relief = (1 - (2 * trial.change / predicted - 1) ** 3).clamp_min(1 / 3)
         damping = torch.where(trial.accept, self.damping * relief, (self.damping + 1) * self.growth)
-        growth = (2 * self.growth).masked_fill(trial.accept, _FIRST_GROWTH)
+        growth = (2 * self.growth).masked_fill(trial.accept, FIRST_GROWTH)
 
         blend = torch.lerp(self.curvature, trial.curvature, 0.5)
         mapped = _times(blend, step)
@@ -119,8 +119,12 @@ class Marquardt(StepRule):
         return type(self)(choose(trial.accept, updated, self.curvature), self.metric, damping, growth)
 
     def inverse_hessian(self) -> Tensor:
-        root = linalg.invert_lower(linalg.repaired_cholesky(self.curvature, 1e-2))
-        return root.mT @ root
+        return inverse_of(self.curvature)
+
+
+def inverse_of(curvature: Tensor) -> Tensor:
+    root = linalg.invert_lower(linalg.repaired_cholesky(curvature, 1e-2))
+    return root.mT @ root
 
 
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:

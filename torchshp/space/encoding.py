@@ -85,6 +85,14 @@ class Encoding(Rows):
         scale = torch.where(scale > 0, scale, centre.abs().masked_fill(centre == 0, 1))
         return cls(trend, lower, width, centre, scale, axes)
 
+    def has_points_of(self, other: "Encoding") -> bool:
+        """Whether the two encode points alike."""
+        own, others = (
+            [each.lower, each.width, *(vars(each.axes).values() if each.axes else ())] for each in (self, other)
+        )
+        has_same_trend = vars(self.trend) == vars(other.trend)
+        return has_same_trend and len(own) == len(others) and all(map(torch.equal, own, others))
+
     def _transform(self, x: Tensor) -> Tensor:
         return x if self.axes is None else self.axes.transform(x)
 

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from torchshp.inference.fit import starts
+from torchshp.inference.likelihood import compiled_search
 from torchshp.inference.likelihood.problem import Problem
 from torchshp.numerics import progress, quasi_newton
 from torchshp.numerics.batch import Rows
+from torchshp.numerics.compiled_marquardt import Rules
 from torchshp.numerics.quasi_newton import Evaluation, Search, Status
 
 _LONGEST_STEP = 1.2  # in prior standard deviations
@@ -113,22 +115,24 @@ def _race(problem: Problem, points: Tensor, mode: Tensor, inverse_hessian: Tenso
     owner = first.repeat_interleave(count)
     knots = problem.structure.latent.size
     room_for_h = problem.observations.active.shape[1] if knots else 0
-    longest_step = _LONGEST_STEP * torch.linalg.inv(layout.precision).diagonal().sqrt()
-    # Small operations are much quicker in inference mode, and written derivatives need no autograd.
-    with torch.inference_mode(problem.objective.has_curvature(problem)), torch.no_grad():
-        ends = quasi_newton.minimize(
-            partial(_loss_of_running, _Running(problem, owner), effort.newton_steps),
-            points.flatten(0, 1),
-            torch.nn.functional.pad(mode[owner], (0, room_for_h)),
-            inverse_hessian[owner],
-            longest_step=longest_step,
-            metric=layout.among_free(layout.precision),
-            tolerance=effort.tolerance,
-            max_steps=effort.max_steps,
-            cutoff=None if problem.cutoff is None else -problem.cutoff[owner],
-            starts_each=count,
-            basin=_BASIN if knots else 0.0,
-        )
+    guess = torch.nn.functional.pad(mode[owner], (0, room_for_h))
+    rules = Rules(
+        longest_step=_LONGEST_STEP * torch.linalg.inv(layout.precision).diagonal().sqrt(),
+        cutoff=torch.full_like(points[:, 0, 0], torch.inf)[owner] if problem.cutoff is None else -problem.cutoff[owner],
+        tolerance=float(effort.tolerance),
+        max_steps=int(effort.max_steps),
+        starts_each=count,
+        basin=_BASIN if knots else 0.0,
+    )
+    has_curvature = problem.objective.has_curvature(problem)
+    if has_curvature and (compiled := problem.objective.compile(problem)):
+        ends = compiled_search.minimize(compiled, points.flatten(0, 1), guess, rules, effort.newton_steps)
+    else:
+        # Small operations are much quicker in inference mode, and written derivatives need no autograd.
+        with torch.inference_mode(has_curvature), torch.no_grad():
+            objective = partial(_loss_of_running, _Running(problem, owner), effort.newton_steps)
+            given = points.flatten(0, 1), guess, inverse_hessian[owner]
+            ends = quasi_newton.minimize(objective, *given, metric=layout.metric, **rules._asdict())
     # Starts that reach one optimum tie; the earlier wins, so that rounding cannot change the choice.
     values = ends.value.masked_fill(ends.status == Status.ABANDONED, torch.inf).view(members, count)
     margin = min(20 * effort.tolerance, _WIDEST_TIE)

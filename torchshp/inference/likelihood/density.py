@@ -24,6 +24,8 @@ from torchshp.numerics import linalg, newton
 from torchshp.numerics.batch import Rows
 from torchshp.numerics.elementary import exp
 
+MODE_TOLERANCE = 1e-2
+"""Of the Newton decrement. One more step follows, which about squares it."""
 GUESS_RIDGE = 0.05
 """Keeps the latent that is fitted to an earlier h from growing where the loading is weak."""
 

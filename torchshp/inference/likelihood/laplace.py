@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchshp.inference.likelihood.assembly import assemble, density_at
 from torchshp.inference.likelihood.chain import AtMode, chain_of
-from torchshp.inference.likelihood.density import Density
+from torchshp.inference.likelihood.density import MODE_TOLERANCE, Density
 from torchshp.inference.likelihood.problem import Problem
 from torchshp.inference.problem.observations import Observations
 from torchshp.inference.solvers.base import isolate_inactive
@@ -16,8 +16,6 @@ from torchshp.inference.solvers.dense import DenseFactor
 from torchshp.numerics import linalg
 from torchshp.numerics.quasi_newton import Evaluation
 
-MODE_TOLERANCE = 1e-2
-"""Of the Newton decrement. One more step follows, which about squares it."""
 QUICK_NEWTON_STEPS = 4
 """Enough for a rough search. An unfinished mode makes the objective erratic, so a close search takes more."""
 

@@ -5,18 +5,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchshp.inference.likelihood import importance, laplace
+from torchshp.inference.likelihood import compiled_search, importance, laplace
 from torchshp.inference.likelihood.assembly import density_at
 from torchshp.inference.likelihood.chain import is_written
+from torchshp.inference.likelihood.compiled_laplace import CURVATURE, GRADIENT, VALUE, CompiledProblem
 from torchshp.inference.likelihood.density import Regression
 from torchshp.inference.likelihood.problem import Problem
 from torchshp.inference.problem.layout import Layout
 from torchshp.inference.problem.observations import Observations
 from torchshp.inference.solvers.base import Factor
+from torchshp.numerics import jit
 from torchshp.numerics.quasi_newton import Evaluation
 
 SEARCH_FLOOR = 1e-11
 """The least nugget while θ is sought. Below it, rounding noise in the likelihood misleads a line search."""
+_NEWTON_STEPS = 10  # for a value alone
 
 
 class Objective:
@@ -34,12 +37,16 @@ class Objective:
     def value(self, problem: Problem, theta: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
         """Its value [K] by Laplace's approximation, up to a constant, and the latent's mode."""
         density = density_at(problem, theta)
-        mode = laplace.find_mode(density, guess, max_steps=10)
+        mode = laplace.find_mode(density, guess, max_steps=_NEWTON_STEPS)
         return laplace.value(density, mode, problem.observations.size), mode
 
     def has_curvature(self, problem: Problem) -> bool:
         """Whether `evaluate` gives one. Without a prior it could be singular, so the search learns it."""
         return False
+
+    def compile(self, problem: Problem) -> CompiledProblem | None:
+        """The problem as the compiled search takes it, if that can evaluate this objective."""
+        return None
 
     def approximation(self) -> "Objective":
         """An objective that is cheap enough to search from several starts, and whose maximum is near this one's."""
@@ -83,6 +90,9 @@ class LogPosterior(Objective):
     """The restricted likelihood times the priors."""
 
     def evaluate(self, problem: Problem, theta: Tensor, guess: Tensor, newton_steps: int) -> Evaluation:
+        if compiled := self.compile(problem):
+            depth = CURVATURE if self.has_curvature(problem) else GRADIENT
+            return compiled_search.evaluate(compiled, theta, guess, newton_steps, depth)
         layout = problem.structure.layout
         value, gradient, mode, information = laplace.evaluate(problem, theta, guess, newton_steps)
         prior, prior_gradient = layout.log_prior(theta)
@@ -90,11 +100,17 @@ class LogPosterior(Objective):
         return Evaluation(value + prior, gradient + prior_gradient, mode, curvature)
 
     def value(self, problem: Problem, theta: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
+        if jit.can_take(theta) and (compiled := self.compile(problem)):
+            found = compiled_search.evaluate(compiled, theta, guess, _NEWTON_STEPS, VALUE)
+            return found.value, found.memo[:, : problem.structure.latent.size]
         value, mode = super().value(problem, theta, guess)
         return value + problem.structure.layout.log_prior(theta)[0], mode
 
     def has_curvature(self, problem: Problem) -> bool:
         return problem.solver.has_closed_gradient and is_written(problem.structure, problem.observations)
+
+    def compile(self, problem: Problem) -> CompiledProblem | None:
+        return CompiledProblem.of(problem, SEARCH_FLOOR)
 
     def prior_precision(self, layout: Layout) -> Tensor:
         return layout.precision

@@ -15,6 +15,8 @@ _NORMAL_DF = 1e7
 class Variance:
     """σ² has the prior 1/σ² and is integrated out, so predictions are Student-t."""
 
+    is_integrated_out = True
+
     def in_search(self, problem: Problem, values: Values) -> Tensor | None:
         """[K]: the σ² that the density is to take as known, if any."""
         return None
@@ -47,6 +49,8 @@ class Variance:
 
 class FixedVariance(Variance):
     """σ² is taken as known, so predictions are normal."""
+
+    is_integrated_out = False
 
     def degrees_of_freedom(self, df: Tensor) -> Tensor:
         return torch.full_like(df, _NORMAL_DF)

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchshp.numerics import jit
 from torchshp.numerics.elementary import EPSILON, TINY
-from torchshp.numerics.jit import compiled
+from torchshp.numerics.jit import compiled, inner
+from torchshp.numerics.loops import is_finite
 from torchshp.numerics.student import hermite_cubics
 
 LEAST_PROBABILITY = 1e-4
@@ -64,7 +65,7 @@ def quantile(weight: Tensor, location: Tensor, square_scale: Tensor, df: Tensor,
     return result
 
 
-@compiled
+@inner
 def _solve(draws: ndarray, count: int, which: ndarray, tables: ndarray, standard: ndarray, probability: float) -> float:
     """Halley's method on log cdf, held between the draws' own quantiles. Rows are weight, location and precision."""
     weight, location, precision, position, inverse = draws[0], draws[1], draws[2], draws[3], draws[4]
@@ -72,7 +73,7 @@ def _solve(draws: ndarray, count: int, which: ndarray, tables: ndarray, standard
     for d in range(count):
         own = location[d] + standard[which[d]] / precision[d]
         low, high, point = min(low, own), max(high, own), point + weight[d] * own
-    if not (count and np.isfinite(point)):
+    if not (count and is_finite(point)):
         return np.nan
     point = min(max(point, low), high)
     for _ in range(200):
@@ -127,7 +128,7 @@ def _quantiles(
     for task in range(start, stop):
         b, strip = divmod(task, strips)
         for i in range(strip * _STRIP, min((strip + 1) * _STRIP, m)):
-            count = np.int64(0)  # For a plain 0, numba would compile `_solve` a second time.
+            count = 0
             for d in range(slots):
                 draws[0, count] = weight[b, d, i if weight.shape[2] > 1 else 0]
                 draws[1, count] = sign * location[b, d, i]

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from torchshp.inference.predict import leave_one_out
+from torchshp.inference.predict.compiled_ensemble import CompiledEnsemble
 from torchshp.inference.predict.kriging import Decomposition
 from torchshp.inference.predict.mixture import Mixture
 from torchshp.inference.predict.predictor import Predictor
+from torchshp.numerics import jit
 from torchshp.numerics.batch import indices
 
 
@@ -51,8 +53,16 @@ class Ensemble:
 
     def _gather(self, method: Callable[..., tuple[Tensor, ...]], *arguments: Tensor) -> list[Tensor]:
         """The results [K, S, ...] of a predictor's method, as [b, D, ...]. Unused slots hold zeros."""
-        results: list[Tensor] = []
-        for predictor in self.predictors:
+        return self._fill([], self.predictors, method, *arguments)
+
+    def _fill(
+        self,
+        results: list[Tensor],
+        predictors: list[Predictor],
+        method: Callable[..., tuple[Tensor, ...]],
+        *arguments: Tensor,
+    ) -> list[Tensor]:
+        for predictor in predictors:
             values = method(predictor, *(argument.index_select(0, predictor.member) for argument in arguments))
             if predictor.slot.numel() == self.weight.numel():
                 return [value.reshape(*self.weight.shape, *value.shape[2:]) for value in values]
@@ -60,6 +70,17 @@ class Ensemble:
             for result, value in zip(results, values, strict=True):
                 result[predictor.member[:, None], predictor.slot] = value
         return results
+
+    @cached_property
+    def _compiled(self) -> CompiledEnsemble:
+        with torch.inference_mode(False):
+            return CompiledEnsemble.of(self.predictors, len(self.weight))
+
+    def _pointwise(self, method: Callable[..., tuple[Tensor, ...]], layers: int, x: Tensor) -> list[Tensor]:
+        """`_gather` for the two methods that the compiled loop has, which give so many results."""
+        if not jit.can_take(x, *(predictor.kriging.basis for predictor in self.predictors)):
+            return self._gather(method, x)
+        return self._fill(self._compiled.marginals(x, self.weight.shape[1], layers), self._compiled.others, method, x)
 
     def mixture(self, location: Tensor, square_scale: Tensor) -> Mixture:
         """The mixture of draws [b, D, ...], with the trailing dimensions flattened."""
@@ -71,7 +92,7 @@ class Ensemble:
 
     def locations(self, x: Tensor) -> Tensor:
         """[b, D, E, m]."""
-        return self._gather(Predictor.locations, x)[0]
+        return self._pointwise(Predictor.locations, 1, x)[0]
 
     def mean(self, x: Tensor) -> Tensor:
         """[b, m], of the mixture at points [b, m, d]."""
@@ -80,7 +101,7 @@ class Ensemble:
 
     def marginals(self, x: Tensor) -> list[Tensor]:
         """Locations and squared scales, [b, D, E, m]."""
-        return self._gather(Predictor.marginals, x)
+        return self._pointwise(Predictor.marginals, 2, x)
 
     def slopes(self, x: Tensor) -> list[Tensor]:
         """Locations and squared scales, [b, D, m, d], of the gradient at points [b, m, d]."""
@@ -169,10 +190,14 @@ class Ensemble:
     def sample(self, x: Tensor, choice: Tensor, radius: Tensor, normal: Tensor, extra: Tensor) -> Tensor:
         """Joint samples [b, C, E, m] from the draws `choice`, [b, C], with Student-t radii of that shape."""
         total = torch.zeros_like(normal[..., 0, :])
-        for predictor in self._of_draws(choice)._pieces(x, x, choice.shape[1] * (6 + 2 * extra.shape[-1])):  # noqa: SLF001
+        chosen = self._of_draws(choice)
+        with torch.no_grad():
+            square_scale = chosen.marginals(x)[1].take_along_dim(choice[..., None, None], 1)
+        for predictor in chosen._pieces(x, x, choice.shape[1] * (6 + 2 * extra.shape[-1])):  # noqa: SLF001
             member = predictor.member
             which, is_own = predictor.places(choice)
-            values = predictor.sample(x[member], which * is_own, radius[member], normal[member], extra[member])
+            given = (each[member] for each in (square_scale, radius, normal, extra))
+            values = predictor.sample(x[member], which * is_own, *given)
             total = total.index_add(0, member, values.masked_fill(~is_own[..., None, None], 0))
         return total
 

@@ -19,7 +19,6 @@ from torch import Tensor
 from torchshp.inference.fit.draws import WeightedDraws
 from torchshp.inference.likelihood.assembly import density_at
 from torchshp.inference.likelihood.problem import Problem
-from torchshp.inference.predict.compiled_kriging import CompiledKriging
 from torchshp.inference.predict.inflation import VarianceInflation
 from torchshp.inference.problem.latent import volatility_ceiling
 from torchshp.inference.solvers.base import Interpolator
@@ -198,14 +197,8 @@ class Kriging(Rows):
         closeness = observations.counted[..., None] / distance
         return location + self.misfit[..., : distance.shape[1]] @ (closeness / closeness.sum(1, keepdim=True))
 
-    @cached_property
-    def _compiled(self) -> CompiledKriging | None:
-        return CompiledKriging.of(self)
-
     def locations(self, points: Points) -> Tensor:
         """[K, S, E, m]."""
-        if jit.can_take(*points, self.basis) and self._compiled:
-            return self._compiled.marginals(*points, layers=1)[0]
         unit = points.unit.flatten(1, 2)
         values = self.values
         problem = self.problem
@@ -219,9 +212,6 @@ class Kriging(Rows):
 
     def marginals(self, points: Points) -> tuple[Tensor, Tensor]:
         """Locations and squared scales, [K, S, E, m]."""
-        if jit.can_take(*points, self.basis) and self._compiled:
-            location, square_scale = self._compiled.marginals(*points, layers=2).unbind()
-            return location, square_scale if self.noise is None else square_scale + self.noise[..., None, None]
         parts = self._decompose(points)
         sets = points.unit.shape[1:3]
         return parts.location.unflatten(-1, sets), parts.square_scale.unflatten(-1, sets)
@@ -265,8 +255,10 @@ class Kriging(Rows):
         white = first.white if weight is None else (first.white * weight[..., None, None]).sum(1)
         return linalg.add_diagonal(total, white)
 
-    def sample(self, points: Points, which: Tensor, normal: Tensor, extra: Tensor) -> tuple[Tensor, Tensor]:
-        """Locations and normal deviations [K, C, E, m] of the draws `which`, [K, C].
+    def sample(
+        self, points: Points, which: Tensor, square_scale: Tensor, normal: Tensor, extra: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Locations and normal deviations [K, C, E, m] of the draws `which`, [K, C], with those squared scales.
 
         `normal` is [K, C, E, layers, m], with a second layer for any white noise, and `extra` is [K, C, E, at least p].
         """
@@ -281,5 +273,4 @@ class Kriging(Rows):
         # A variance that is nearly all rounding and jitter depends on the route to it, and all routes must agree.
         with torch.no_grad():
             own = parts._replace(error=torch.linalg.vector_norm(lower, dim=-1).square()).square_scale
-            ratio = self.marginals(Points(*(t.detach() for t in points)))[1] / own
-        return parts.location[chosen], deviation * ratio[chosen].nan_to_num(1.0, 1.0).sqrt()
+        return parts.location[chosen], deviation * (square_scale / own[chosen]).nan_to_num(1.0, 1.0).sqrt()

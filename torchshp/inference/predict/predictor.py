@@ -75,7 +75,10 @@ class Predictor(Rows):
         location, *scales = self.kriging.joint(self.encoding.encode_points(x), anchors)
         return torch.cat([self.encoding.decode_outputs(location), *map(self.encoding.decode_variances, scales)], -1)
 
-    def sample(self, x: Tensor, which: Tensor, radius: Tensor, normal: Tensor, extra: Tensor) -> Tensor:
+    def sample(
+        self, x: Tensor, which: Tensor, square_scale: Tensor, radius: Tensor, normal: Tensor, extra: Tensor
+    ) -> Tensor:
         """Samples [K, C, E, m] from the draws `which`, [K, C], with Student-t radii of that shape."""
-        location, deviation = self.kriging.sample(self.encoding.encode_points(x), which, normal, extra)
+        points, square_scale = self.encoding.encode_points(x), self.encoding.encode_variances(square_scale)
+        location, deviation = self.kriging.sample(points, which, square_scale, normal, extra)
         return self.encoding.decode_outputs(torch.addcmul(location, radius[..., None, None], deviation))

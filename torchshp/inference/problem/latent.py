@@ -9,17 +9,18 @@ from torch import Tensor
 from torchshp.inference.problem.layout import Layout
 from torchshp.inference.problem.observations import SAME, Observations
 from torchshp.kernels import derivatives
-from torchshp.kernels.compiled import CompiledKernel
+from torchshp.kernels.compiled import KernelAt
 from torchshp.kernels.correlation import Correlation, ExpandedGaussianCorrelation
 from torchshp.kernels.values import Values
 from torchshp.kernels.volatility import unconditional
 from torchshp.numerics import linalg
 from torchshp.numerics.batch import Rows
 from torchshp.numerics.elementary import exp
+from torchshp.space.topology import Topology
 
 LOW_EFFICIENCY = 0.4
 """Importance sampling is given up where its effective sample size is below this share of the draws."""
-_KNOT_JITTER = 1e-6
+KNOT_JITTER = 1e-6
 
 
 class Loading(NamedTuple):
@@ -72,13 +73,13 @@ class Latent(Rows):
         """h, [K, S, M], at points [K, M, d], given the knots' weights, and any variance [K, 1, M] that it has left."""
         return x.new_zeros(len(x), 1, x.shape[1]), None
 
-    def compile(self, values: Values, like: CompiledKernel, x: Tensor) -> tuple[CompiledKernel | None, Tensor]:
+    def compile(self, values: Values, like: KernelAt, x: Tensor) -> tuple[KernelAt | None, Tensor]:
         """Its kernel for compiled loops, if `at_points` has such a form, and its knots, given Z's and the runs."""
         return like, x[:, :0]
 
-    def coefficients(self, weights: Tensor) -> Tensor:
-        """[K, S, d]: those of x − ½ in h, given the knots' weights, if it is linear. Otherwise there are none."""
-        return weights[..., :0]
+    def compiled_weights(self, weights: Tensor, topology: Topology) -> Tensor:
+        """The knots' weights as compiled loops take them. A linear latent has those of the coordinates less ½."""
+        return weights
 
     def with_slopes(self, values: Values, weights: Tensor, x: Tensor) -> Tensor:
         """[K, S, 1 + d, M]: h and its derivatives."""
@@ -132,7 +133,7 @@ class KnotLatent(Latent):
         """With the knots' correlations to themselves and then the runs, and the inverse factor of the former."""
         used = self.used[..., None]
         between = self.correlation.cross(values, self.knots, torch.cat([self.knots, observations.x], 1)) * used
-        among = linalg.add_diagonal(between[..., : self.size] * used.mT, 1 + _KNOT_JITTER - self.used)
+        among = linalg.add_diagonal(between[..., : self.size] * used.mT, 1 + KNOT_JITTER - self.used)
         inverse = linalg.invert_lower(torch.linalg.cholesky_ex(among)[0]) * used
         to_weights = inverse * (self.tau(values)[:, None, None] / 2)
         rows_per_run = observations.active.shape[1] // observations.x.shape[1]
@@ -174,8 +175,8 @@ class KnotLatent(Latent):
     def at_points(self, values: Values, weights: Tensor, to_weights: Tensor, x: Tensor) -> tuple[Tensor, Tensor | None]:
         return weights @ self.correlation.cross(values, self.knots, x), None
 
-    def compile(self, values: Values, like: CompiledKernel, x: Tensor) -> tuple[CompiledKernel | None, Tensor]:
-        return None if self.leaves_variance else self.correlation.compile(values, x.shape[-1]), self.knots
+    def compile(self, values: Values, like: KernelAt, x: Tensor) -> tuple[KernelAt | None, Tensor]:
+        return None if self.leaves_variance else self.correlation.compile_at(values, x.shape[-1]), self.knots
 
     def with_slopes(self, values: Values, weights: Tensor, x: Tensor) -> Tensor:
         between = derivatives.between(self.correlation.smooth, values, self.knots, x, False, True)
@@ -234,11 +235,15 @@ class LinearLatent(KnotLatent):
         loading = self.loading(values, observations)
         return loading, loading.at_runs[:, None] * (-values["latent.raw_tau"]).sigmoid()[..., None, None]
 
-    def compile(self, values: Values, like: CompiledKernel, x: Tensor) -> tuple[CompiledKernel | None, Tensor]:
+    def compile(self, values: Values, like: KernelAt, x: Tensor) -> tuple[KernelAt | None, Tensor]:
         return like, x[:, :0]
 
-    def coefficients(self, weights: Tensor) -> Tensor:
-        return weights / (self.knots[:, :1, :1] - 0.5)
+    def compiled_weights(self, weights: Tensor, topology: Topology) -> Tensor:
+        return weights @ self.directions(topology)
+
+    def directions(self, topology: Topology) -> Tensor:
+        """[B, J, coordinates]: each knot's correlation with a point, as weights on its coordinates less ½."""
+        return self.correlation.kernel.directions(self.knots, topology)  # type: ignore[attr-defined]
 
     def has_derivative(self, values: Values, point: Tensor) -> bool:
         return True

@@ -103,7 +103,7 @@ class Layout:
         return found
 
     @cached_property
-    def _normal(self) -> tuple[Tensor, Tensor, Tensor]:
+    def normal_prior(self) -> tuple[Tensor, Tensor, Tensor]:
         """The mean and precision of the normal priors, and marks of the entries that have one."""
         mean = self._zeros()
         precision = torch.diag(mean)
@@ -114,14 +114,19 @@ class Layout:
 
     def centre(self, theta: Tensor) -> Tensor:
         """`theta` with the prior's mean in the free entries that have a normal prior."""
-        mean, _, is_normal = self._normal
+        mean, _, is_normal = self.normal_prior
         return torch.where(is_normal & self.free, mean, theta)
 
     @cached_property
     def precision(self) -> Tensor:
         """[P, P]: the prior's precision, made positive definite where there is no normal prior."""
-        _, precision, is_normal = self._normal
+        _, precision, is_normal = self.normal_prior
         return precision + torch.diag((~is_normal).to(precision.dtype) / _WEAK_SD**2)
+
+    @cached_property
+    def metric(self) -> Tensor:
+        """[P, P], in which a search measures its steps."""
+        return self.among_free(self.precision)
 
     @cached_property
     def _has_other_priors(self) -> bool:
@@ -140,7 +145,7 @@ class Layout:
 
     def log_prior(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The log prior [K], up to a constant, and its gradient."""
-        mean, precision, _ = self._normal
+        mean, precision, _ = self.normal_prior
         gradient = ((mean - theta)[:, None] * precision).sum(-1)
         value = ((theta - mean) * gradient).sum(-1) / 2
         if not self._has_other_priors:
