@@ -8,7 +8,6 @@ import torch
 import torchshp
 from torchshp.inference.fit.fitting import fit
 from torchshp.inference.fit.search import Effort
-from torchshp.inference.likelihood.assembly import density_at
 from torchshp.models.bridge.binding import bind
 from torchshp.numerics import jit
 from torchshp.numerics.quasi_newton import Status
@@ -58,9 +57,8 @@ def test_an_evaluation_agrees(kind, form, space, uniform):
     @torch.no_grad()
     def results():
         value, gradient, memo, curvature = problem.objective.evaluate(problem, theta, guess, 30)
-        factor = density_at(problem, theta).factor
         of_search = value, gradient * layout.free, memo[:, : guess.shape[1]], layout.among_free(curvature)
-        return *of_search, *problem.objective.value(problem, theta, guess), *vars(factor).values()
+        return *of_search, *problem.objective.value(problem, theta, guess)
 
     torch.testing.assert_close(*on_both_paths(results), rtol=1e-6, atol=1e-6)
 

@@ -15,7 +15,7 @@ from torchshp.kernels.families import ExponentialFamily
 from torchshp.kernels.values import Values
 from torchshp.kernels.warps import REACH, RULE
 from torchshp.numerics import jit
-from torchshp.numerics.jit import compiled, inner
+from torchshp.numerics.jit import compiled, in_place, inner
 from torchshp.numerics.loops import add_multiple, scale
 from torchshp.numerics.matrices import add
 from torchshp.space.topology import CORNER, Topology
@@ -102,7 +102,7 @@ def _features(places: Places, topology: Topology) -> ndarray:
     return table
 
 
-@inner
+@in_place
 def rate_of(kernel: CompiledKernel, theta: ndarray, j: int) -> float:
     """The family's rate over the lengthscale of a feature."""
     return kernel.rate * np.exp(-theta[kernel.features[j].lengthscale])

@@ -7,7 +7,7 @@ from torchshp.kernels import loops
 from torchshp.kernels.compiled import ABSENT, CompiledKernel, rate_of, shares
 from torchshp.kernels.embedding import PLANE
 from torchshp.kernels.warps import REACH
-from torchshp.numerics.jit import inner
+from torchshp.numerics.jit import in_place, inner
 from torchshp.numerics.loops import add_multiple, dot, scale
 from torchshp.numerics.matrices import LEFT_LOWER, LEFT_TRANSPOSED, LEFT_UPPER, padded_length, product
 from torchshp.numerics.tile import WIDTH
@@ -74,7 +74,7 @@ def _tangents(kernel: CompiledKernel, theta: ndarray, points: ndarray, u: ndarra
     return entries[:count], rows
 
 
-@inner
+@in_place
 def _note(entries: ndarray, rows: ndarray, count: int, entry: int, factor: float, tangent: ndarray) -> int:
     """Add a tangent to the `count` that are known, unless its parameter is absent."""
     if entry == ABSENT:

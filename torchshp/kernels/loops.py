@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchshp.numerics.elementary import EPSILON
-from torchshp.numerics.jit import compiled, inner
+from torchshp.numerics.jit import compiled, in_place, inner
 from torchshp.numerics.loops import SMALL_ARGUMENT, dot, exp, small_decay
 
 _STRIP = 256  # points at a time, so that what is accumulated over the inputs stays in the nearest cache
@@ -28,7 +28,7 @@ def ranges_of(u: ndarray) -> ndarray:
     return result
 
 
-@inner
+@in_place
 def correlate(
     form: ndarray,
     share: ndarray,
@@ -126,7 +126,7 @@ def gram(start: int, stop: int, form: ndarray, share: ndarray, u: ndarray, out: 
             out[k, a, a] = 1.0
 
 
-@inner
+@in_place
 def slopes(form: ndarray, w: float, u: ndarray, a: int, row: ndarray, by_feature: ndarray, by_share: ndarray) -> None:
     """The derivatives of `row`, the start of R[a], by one feature of point a, and by its share w unless w < 0."""
     own = u[a]
@@ -158,7 +158,7 @@ def slopes(form: ndarray, w: float, u: ndarray, a: int, row: ndarray, by_feature
             by_share[b] = (front * decay - 1) * rest
 
 
-@inner
+@in_place
 def _multiply_row(row: ndarray, sign: float, vector: ndarray, out: ndarray) -> None:
     """Add to a product with `vector` what comes from one row of a lower triangle, and `sign` times its mirror image."""
     a = len(row)
@@ -210,7 +210,7 @@ def derivatives(
                     _multiply_row(by_share[:a], 1.0, vectors[k, j, 0], moved_by_shares[k, j])
 
 
-@inner
+@in_place
 def warp_input(rule: ndarray, reach: float, a: float, b: float, x: ndarray, out: ndarray) -> None:
     """One input's warp, in the first row of `out`. If that has three, the others start as zeros, for the derivatives.
 
@@ -235,7 +235,7 @@ def warp_input(rule: ndarray, reach: float, a: float, b: float, x: ndarray, out:
                 out[2, i] += term * second
 
 
-@inner
+@in_place
 def warp_slope(rule: ndarray, reach: float, a: float, b: float, x: float) -> float:
     """The derivative of `warp_input` by x."""
     t = 2 * x - 1

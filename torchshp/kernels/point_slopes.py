@@ -15,7 +15,7 @@ from torchshp.kernels import loops
 from torchshp.kernels.compiled import ABSENT, CompiledKernel, KernelAt, features, features_of, rate_of, shares, warped
 from torchshp.kernels.warps import REACH, RULE
 from torchshp.numerics import jit
-from torchshp.numerics.jit import compiled, inner
+from torchshp.numerics.jit import compiled, in_place
 from torchshp.numerics.loops import assign, scale
 
 
@@ -58,7 +58,7 @@ def _with_slopes(kernel: KernelAt, x: Tensor, others: Tensor) -> tuple[Tensor, T
     return torch.from_numpy(matrix.reshape(*x.shape[:-1], n)), torch.from_numpy(slopes.reshape(*x.shape, n))
 
 
-@inner
+@in_place
 def _feature_slopes(kernel: CompiledKernel, theta: ndarray, j: int, x: float, z: float) -> tuple[float, float]:
     """The derivatives by input j, which the warp takes from x to z, of its own feature and of the projection."""
     own = kernel.features[j]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import singledispatch
+from itertools import compress
 from typing import Any, Self
 
 import torch
@@ -193,6 +194,10 @@ class AverageModel(Emulator):
 
     def _make_tracked_posterior(self) -> Posterior:
         return posterior_of(self, Binding.tracked_component)
+
+    def _predicting_modules(self) -> list[torch.nn.Module]:
+        has_weight = self.weights.reshape(-1, len(self.models)).any(0).tolist()
+        return list(compress(self.models, has_weight))
 
     def _every_runs(self) -> list[Runs]:
         return [model.runs for model in self._processes]

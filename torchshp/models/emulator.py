@@ -250,7 +250,11 @@ class Emulator(Model, gpytorch.Module):
         raise NotImplementedError
 
     def _parameter_key(self) -> Tensor:
-        return torch.cat([value.reshape(-1) for value in _parameters_of(self)])
+        return torch.cat([value.flatten() for value in _parameters_of(self._predicting_modules())])
+
+    def _predicting_modules(self) -> list[torch.nn.Module]:
+        """Those whose parameters a prediction depends on."""
+        return [self]
 
     def _posterior(self, noisy: bool = False) -> Posterior:
         """The draws, made again whenever any parameter differs from its value at the last call."""
@@ -281,12 +285,13 @@ def _with_open_transform(arguments: dict[str, Any]) -> dict[str, Any]:
     return arguments | {"transform": arguments["transform"].reopened()}
 
 
-def _parameters_of(root: torch.nn.Module) -> list[Tensor]:
-    """As `root.parameters()`, which takes longer than a prediction at one point, but with any repeats."""
-    modules = [root]
+def _parameters_of(roots: list[torch.nn.Module]) -> list[Tensor]:
+    """As `parameters()`, which takes longer than a prediction at one point, but with any repeats."""
+    modules: list[Any] = list(roots)
     found = []
     for module in modules:
-        state = vars(module)
-        found += state["_parameters"].values()
-        modules += [child for child in state["_modules"].values() if child is not None]
+        if module is not None:
+            state = module.__dict__
+            found += state["_parameters"].values()
+            modules += state["_modules"].values()
     return [value for value in found if value is not None]

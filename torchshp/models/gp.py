@@ -94,7 +94,7 @@ class GPModel(Process, gpytorch.models.ExactGP):
         additive = data.require_flag(additive, "additive")
         form: dict[str, Any] = {"isotropic": isotropic, "warp": warp, "additive": additive}
         encoding, observations, variances, _ = encoded
-        with torch.device("cpu"):  # GPyTorch builds its modules on the default device.
+        with modules.on_host():
             embedding = modules.make_embedding(basis.topology, runs.batch_shape)
             base = modules.make_kernel(
                 kernel, runs.inputs, runs.batch_shape, sd=1.5, spread=1.5, embedding=embedding, **form

@@ -153,7 +153,7 @@ class GuardedAverage(AverageModel):
             learnt = scales["learnt_transform"] if scales["learnt_transform"].any() else None
             response = replace(runs.response, code=scales["transform_code"], learnt=learnt)
             runs = prepare(runs.replace(domain=domain, response=response, noise=runs.noise.without_sites()), GPModel)
-        shared = runs.arguments() | {name: self._processes[0].options[name] for name in ("neighbours", "seed")}
+        shared = runs.shared() | {name: self._processes[0].options[name] for name in ("neighbours", "seed")}
         self.models = torch.nn.ModuleList(_candidate(**shared, **form) for form in recipe["models"])
         self.weights = self.weights.new_zeros(*self.batch_shape, len(self.models))
 

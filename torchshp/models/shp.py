@@ -138,7 +138,7 @@ class SHPModel(Process, gpytorch.models.GP):
             raise ValueError("A linear latent has a coefficient for each input. Leave out `num_knots` and `estimator`.")
         binding: Any = bind(self)
         knots = binding.choose_knots()
-        with torch.device("cpu"):  # GPyTorch builds its modules on the default device.
+        with modules.on_host():
             of_latent = modules.make_latent_kernel(
                 latent_kernel, self.runs.domain.topology, self.batch_shape, latent_isotropic
             )

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy import ndarray
 
-from torchshp.numerics.jit import inner
+from torchshp.numerics.jit import in_place, inner
 from torchshp.numerics.loops import add_multiple, assign, combine, dot, is_finite, scale
 from torchshp.numerics.matrices import add, resized, solve_positive
 from torchshp.numerics.quasi_newton import GRACE, MAX_REJECTIONS, NOISE_LIMIT, OPTIMISM, PATIENCE, Status
@@ -127,7 +127,7 @@ def aim(searches: Searches, row: int, metric: ndarray) -> None:
         own.expected = -dot(direction, searches.gradient[row]) / 2
 
 
-@inner
+@in_place
 def judge(searches: Searches, first: int, rules: Rules) -> bool:
     """Set the status of each start on the problem whose rows begin at `first`, and say whether any goes on."""
     rows = range(first, first + rules.starts_each)
@@ -144,7 +144,7 @@ def judge(searches: Searches, first: int, rules: Rules) -> bool:
     return goes_on
 
 
-@inner
+@in_place
 def _status(searches: Searches, row: int, leader: int, rules: Rules) -> int:
     own = searches.numbers[row]
     if own.value == np.inf:

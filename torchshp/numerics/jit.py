@@ -4,11 +4,12 @@ The machine code is kept beside the source, or else in the user's cache folder.
 """
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache, partial
+from functools import cache
 from typing import Any, TypeVar
 
 import numba
@@ -19,6 +20,8 @@ from torchshp.numerics import linking, memory
 from torchshp.numerics.code_cache import CodeCache
 
 _WORK_FOR_A_THREAD = 500_000  # about nanoseconds
+_LONGEST_PIECE = 200_000_000
+_PIECES_FOR_A_THREAD = 8
 _IS_ENABLED = ContextVar("torchshp_compiled", default=True)
 _IS_TRACING = ContextVar("torchshp_tracing", default=False)
 
@@ -34,7 +37,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 def compiled(function: Callable[..., Any]) -> Any:
     """A loop that Python calls."""
-    loop: Any = numba.njit(function, nogil=True, **_OPTIONS)
+    loop: Any = numba.njit(function, nogil=True, pipeline_class=linking.Pipeline, **_OPTIONS)
     with suppress(RuntimeError, OSError):  # With no source, or no folder to write in, each process compiles anew.
         loop._cache = CodeCache(function)  # noqa: SLF001 (as `enable_caching` does with numba's own)
     return loop
@@ -46,9 +49,15 @@ def inner(function: F) -> F:
     return function
 
 
-def inner_in_order(function: F) -> F:
+def in_place(function: F) -> F:
+    """The same, for one that makes no array. It counts no references, and so is quicker to compile and to run."""
+    linking.register(function, _OPTIONS | {"_nrt": False})
+    return function
+
+
+def in_order(function: F) -> F:
     """The same, with its sums in the order in which they are written."""
-    linking.register(function, _OPTIONS | {"fastmath": {"contract"}})
+    linking.register(function, _OPTIONS | {"_nrt": False, "fastmath": {"contract"}})
     return function
 
 
@@ -103,25 +112,42 @@ def run(loop: Callable[..., None], count: int, work: int, *arguments: Any) -> No
     either under Python's threads or after a fork.
     """
     arrays = [as_array(argument) for argument in arguments]
-    threads = min(torch.get_num_threads(), count, count * work // _WORK_FOR_A_THREAD)
-    if threads <= 1:
+    if count * work < 2 * _WORK_FOR_A_THREAD:
         loop(0, count, *arrays)
         return
-    own, *others = memory.pieces(count, -(-count // threads))
-    started = [_start(loop, piece.start, piece.stop, *arrays) for piece in others]
-    loop(own.start, own.stop, *arrays)
-    for finish in started:
-        finish()
+    # Tasks may differ in length, so threads take pieces in turn. Between two pieces, an interrupt is heard.
+    threads = min(torch.get_num_threads(), count, count * work // _WORK_FOR_A_THREAD)
+    size = min(-(-count // (_PIECES_FOR_A_THREAD * threads)), max(1, _LONGEST_PIECE // work))
+    waiting = deque(memory.pieces(count, size))
 
+    def take_turns() -> None:
+        while piece := _next_of(waiting):
+            loop(piece.start, piece.stop, *arrays)
 
-def _start(loop: Callable[..., None], *arguments: Any) -> Callable[[], None]:
-    """Start a loop on another thread, and return what waits for it."""
+    started = [_start(take_turns) for _ in range(threads - 1)]
     try:
-        return _pool(os.getpid()).submit(loop, *arguments).result
+        take_turns()
+    finally:
+        waiting.clear()
+        for finish in started:
+            finish()
+
+
+def _next_of(waiting: deque[slice]) -> slice | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
+
+
+def _start(job: Callable[[], None]) -> Callable[[], None]:
+    """Start a job on another thread, and return what waits for it."""
+    try:
+        return _pool(os.getpid()).submit(job).result
     except RuntimeError as error:
         if "shutdown" not in str(error):
             raise
-        return partial(loop, *arguments)  # Python closes every pool when the main thread ends.
+        return job  # Python closes every pool when the main thread ends.
 
 
 @cache

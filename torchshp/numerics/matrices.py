@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchshp.numerics import tile
-from torchshp.numerics.jit import inner
+from torchshp.numerics.jit import in_place, inner
 from torchshp.numerics.loops import add_multiple, dot, scale
 from torchshp.numerics.tile import HEIGHT, WIDTH
 
@@ -25,7 +25,7 @@ RIGHT_UPPER = 16
 SYMMETRIC = 32  # of the result
 
 
-@inner
+@in_place
 def padded_length(length: int) -> int:
     return (length + LANES - 1) // LANES * LANES
 
@@ -38,7 +38,7 @@ def resized(matrix: ndarray, rows: int, columns: int) -> ndarray:
     return result
 
 
-@inner
+@in_place
 def add(target: ndarray, factor: float, source: ndarray) -> None:
     """Add a multiple of a matrix, as far as the two overlap."""
     for i in range(min(len(target), len(source))):
@@ -66,7 +66,7 @@ def transposed(matrix: ndarray) -> ndarray:
     return result
 
 
-@inner
+@in_place
 def mirror(matrix: ndarray) -> None:
     """Copy the lower triangle to the upper."""
     for i in range(len(matrix)):
@@ -74,7 +74,7 @@ def mirror(matrix: ndarray) -> None:
             matrix[j, i] = matrix[i, j]
 
 
-@inner
+@in_place
 def _multiply_rows(left: ndarray, right: ndarray, form: int, i: int, span: tuple[int, int], out: ndarray) -> None:
     """`HEIGHT` rows of a product from row i, summed over no more than the `span`. The last two tiles may overlap."""
     columns = right.shape[1]
@@ -159,7 +159,7 @@ def invert_upper(upper: ndarray) -> ndarray:
     return inverse
 
 
-@inner
+@in_place
 def log_determinant(upper: ndarray) -> float:
     """log|UᵀU|."""
     total = 0.0

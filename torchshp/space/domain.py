@@ -174,7 +174,7 @@ class Domain:
 
     def warn_of_negatives(self, points: Tensor, what: str) -> None:
         """The user did not ask for a log scale that was assumed, and may not expect its effect."""
-        if self.assumed_log is not None:
+        if self.assumed_log is not None and self.assumed_log.any():
             is_negative = (points < 0).reshape(-1, self.size).any(0) & self.assumed_log.reshape(-1, self.size).any(0)
             for column in is_negative.nonzero()[:, 0].tolist():
                 warn(

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.spatial import cKDTree
-from scipy.stats import qmc
+
+from torchshp.numerics.probes import probes
 
 _PROBES = 256
 _NEAR = 0.25  # Runs are near if they are closer than this share of a new point's usual distance from the runs.
@@ -24,7 +25,7 @@ def clusters(unit: np.ndarray) -> np.ndarray:
     if unit.shape[1] == 0:
         return np.zeros(len(unit), dtype=int)
     tree = cKDTree(unit)
-    gap = np.median(tree.query(qmc.Sobol(unit.shape[1], rng=0).random(_PROBES))[0])
+    gap = np.median(tree.query(probes(_PROBES, unit.shape[1]))[0])
     company = tree.query_ball_point(unit, _NEAR * gap, return_length=True)
     cluster = np.where(company > 1, -1, np.arange(len(unit)))
     for leader in np.argsort(-company, kind="stable"):

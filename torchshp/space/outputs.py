@@ -14,7 +14,7 @@ from torchshp.space.learnt import LearntTransform
 
 TRANSFORMS = ("identity", "log", "logit")
 IDENTITY, LOG, LOGIT, LEARNT = range(4)
-_LARGEST_EXPONENT = 300.0  # The square of its exponential is still finite.
+LARGEST_EXPONENT = 300.0  # The square of its exponential is still finite.
 _SINGLE_PRECISION = 2e-7
 _DECADES = 30.0
 _NEEDS = {LOG: "above 0", LOGIT: "strictly between 0 and 1"}
@@ -57,7 +57,7 @@ class OutputScale(Rows):
         code = self._against(z)[0]
         y = z
         if jit.is_traced() or ((self.code == LOG) | (self.code == LOGIT)).any():
-            held = z.clamp(-2 * _LARGEST_EXPONENT, _LARGEST_EXPONENT)
+            held = z.clamp(-2 * LARGEST_EXPONENT, LARGEST_EXPONENT)
             y = torch.where(code == LOGIT, z.sigmoid(), torch.where(code == LOG, held.exp(), z))
         return self._or_learnt(LearntTransform.to_output, z, y)
 

@@ -15,12 +15,12 @@ from torchshp.inference.likelihood.density import MODE_TOLERANCE
 from torchshp.inference.likelihood.problem import Problem
 from torchshp.inference.problem import compiled_latent
 from torchshp.inference.problem.compiled_latent import CompiledLatent
-from torchshp.inference.solvers import compiled_dense
 from torchshp.kernels import compiled as kernels
 from torchshp.kernels import compiled_derivatives
 from torchshp.kernels.compiled import CompiledKernel
 from torchshp.numerics import jit
 from torchshp.numerics.jit import inner
+from torchshp.numerics.linalg import LARGEST_JITTER
 from torchshp.numerics.loops import add_multiple, assign, combine, dot, scale
 from torchshp.numerics.matrices import (
     GENERAL,
@@ -36,13 +36,16 @@ from torchshp.numerics.matrices import (
     gram,
     invert_upper,
     log_determinant,
+    mirror,
     padded_length,
     product,
+    resized,
     times,
 )
 
 VALUE, GRADIENT, CURVATURE = range(3)
 """How far an evaluation goes."""
+_MOST_RUNS = 512  # Larger matrices leave the cache, and torch can share out each one among its threads.
 
 
 class Rows(NamedTuple):
@@ -77,7 +80,8 @@ class CompiledProblem(NamedTuple):
         structure, observations = problem.structure, problem.observations
         layout = structure.layout
         is_plain = problem.solver.has_closed_gradient and problem.variance.is_integrated_out
-        if not (is_plain and compiled_dense.can_take(observations) and is_written(structure, observations)):
+        can_take = observations.active.shape[1] <= _MOST_RUNS and jit.can_take(observations.x, observations.columns)
+        if not (is_plain and can_take and is_written(structure, observations)):
             return None
         kernel = structure.correlation.compile(layout.slices, observations.x.shape[2])
         latent = CompiledLatent.of(structure.latent, observations)
@@ -128,11 +132,11 @@ def evaluate(
     u = kernels.features(kernel, theta, points)
     lower = compiled_derivatives.lower_triangle(kernel.form, kernels.shares(kernel, theta), u, member.active)
     nugget = np.exp(theta[problem.nugget])
-    matrix, root, log_volume, _ = compiled_dense.factorise(lower, member.active, nugget + problem.nugget_floor)
+    matrix, upper = _factorise(lower, member.active, nugget + problem.nugget_floor)
     loading = compiled_latent.loading(problem.latent, member.row, theta, member.x, member.active)
     knots = len(loading.at_runs)
     given = member.columns, rows.ridge[member.row], rows.counts[member.row], loading.at_runs
-    system = compiled_mode.system_of(root, *given, rows.reach[member.row, 0, 0])
+    system = compiled_mode.system_of(invert_upper(upper), *given, rows.reach[member.row, 0, 0])
     mode = compiled_mode.maximise(system, guess, MODE_TOLERANCE, newton_steps)
     peak, basis, whitened, excess = compiled_mode.regress(system, mode)
     next_guess = np.zeros(len(guess))
@@ -144,7 +148,7 @@ def evaluate(
     add_multiple(offset, 1.0, prior.mean)
     add_multiple(offset, -1.0, theta)
     gradient = combine(offset, prior.precision)
-    value = peak - (log_volume + dot(offset, gradient)) / 2
+    value = peak - (log_determinant(upper) + dot(offset, gradient)) / 2
     coupled = information = shifts = loading.at_runs  # With no latent they all stay empty.
     if knots:
         coupled = _coupled(loading.at_runs, times(system.precision, matrix), member.size)
@@ -179,6 +183,20 @@ def evaluate(
     curvature = _average_information(system, whitened, moved, _moved_by(loading.at_runs, basis, solved, matrix))
     add(curvature, 1.0, prior.metric)
     return value, gradient, curvature, next_guess
+
+
+@inner
+def _factorise(lower: ndarray, active: ndarray, nugget: float) -> tuple[ndarray, ndarray]:
+    """R and Lᵀ, from the `lower_triangle`. The nugget is raised as in `linalg.cholesky`."""
+    matrix = resized(lower, len(lower), len(lower))
+    mirror(matrix)
+    while True:
+        for i in range(len(matrix)):
+            matrix[i, i] = 1 + nugget * active[i]
+        upper = cholesky(matrix, 0.0)
+        if upper[-1, -1] > 0 or not nugget < LARGEST_JITTER:
+            return matrix, upper
+        nugget *= 10
 
 
 @inner

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 from torch import Tensor
 
@@ -12,7 +12,7 @@ from torchshp.inference.problem.observations import Observations
 from torchshp.inference.problem.structure import Structure
 from torchshp.inference.solvers.base import Solver
 from torchshp.numerics import memory
-from torchshp.numerics.batch import Rows
+from torchshp.numerics.batch import Index, Rows
 
 if TYPE_CHECKING:
     from torchshp.inference.likelihood.objectives import Objective
@@ -33,6 +33,10 @@ class Problem(Rows):
     has_many_runs: bool = False  # A step of the search is so expensive that a pilot fit leads the way.
     is_small_sample: Tensor | None = None  # [B], where it is not to be judged by the number of runs
     cutoff: Tensor | None = None  # [B]: a fit whose objective stays below this is not worth finishing.
+
+    def take(self, index: Index) -> Self:
+        is_whole = isinstance(index, slice) and index == slice(0, len(self.observations.x))
+        return self if is_whole else super().take(index)
 
     def stationary(self) -> Problem:
         """The problem without the latent."""

@@ -13,7 +13,7 @@ from torchshp.inference.solvers.dense import DenseFactor
 from torchshp.kernels import compiled as kernels
 from torchshp.kernels.compiled import KernelAt
 from torchshp.numerics import jit
-from torchshp.numerics.jit import compiled, inner
+from torchshp.numerics.jit import compiled, in_place, inner
 from torchshp.numerics.loops import dot, exp
 from torchshp.numerics.matrices import GENERAL, LANES, RIGHT_UPPER, dots, product, transposed
 from torchshp.numerics.tile import WIDTH
@@ -210,7 +210,7 @@ def _marginals(
             _decode(square_scale, scale * scale, draw.noise * scale * scale)
 
 
-@inner
+@in_place
 def _decode(values: ndarray, scale: float, shift: float) -> None:
     for i in range(len(values)):
         values[i] = shift + scale * values[i]

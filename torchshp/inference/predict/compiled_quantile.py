@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchshp.numerics import jit
 from torchshp.numerics.elementary import EPSILON, TINY
-from torchshp.numerics.jit import compiled, inner
+from torchshp.numerics.jit import compiled, in_place
 from torchshp.numerics.loops import is_finite
 from torchshp.numerics.student import hermite_cubics
 
@@ -65,7 +65,7 @@ def quantile(weight: Tensor, location: Tensor, square_scale: Tensor, df: Tensor,
     return result
 
 
-@inner
+@in_place
 def _solve(draws: ndarray, count: int, which: ndarray, tables: ndarray, standard: ndarray, probability: float) -> float:
     """Halley's method on log cdf, held between the draws' own quantiles. Rows are weight, location and precision."""
     weight, location, precision, position, inverse = draws[0], draws[1], draws[2], draws[3], draws[4]

@@ -37,8 +37,6 @@ class Ensemble:
         return [torch.searchsorted(predictor.member, members).tolist() for predictor in self.predictors]
 
     def take(self, members: slice) -> "Ensemble":
-        if members.stop - members.start == len(self.weight):
-            return self
         predictors = []
         for predictor, first in zip(self.predictors, self._first_rows, strict=True):
             if first[members.stop] > first[members.start]:

@@ -39,12 +39,11 @@ class LinkedEnsemble(Ensemble):
     guide: Ensemble | None = None  # What gives the cheap output, where `cheap` gives only its uncertainty
     held: Tensor | None = None  # [b, 1, 1, d]: the value of any input that the cheap code lacks, and otherwise NaN
 
+    def __post_init__(self) -> None:
+        self._own = Ensemble(self.predictors, self.weight, self.df)
+
     def _as_cheap(self, x: Tensor) -> Tensor:
         return x if self.held is None else lacking.held(x, self.held, None)
-
-    @property
-    def _own(self) -> Ensemble:
-        return Ensemble(self.predictors, self.weight, self.df)
 
     def take(self, members: slice) -> "LinkedEnsemble":
         own = self._own.take(members)

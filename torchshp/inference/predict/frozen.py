@@ -1,6 +1,6 @@
 """The predictors of a whole batch, with nothing left in them but tensors and plain arithmetic."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from torch import Tensor
@@ -31,7 +31,8 @@ class FixedLayout:
 
 def freeze(ensemble: Ensemble) -> Ensemble:
     """The same ensemble, for `at` alone."""
-    inner: dict[str, Any] = {name: freeze(each) for name, each in vars(ensemble).items() if isinstance(each, Ensemble)}
+    parts = {field.name: getattr(ensemble, field.name) for field in fields(ensemble)}
+    inner: dict[str, Any] = {name: freeze(each) for name, each in parts.items() if isinstance(each, Ensemble)}
     if "working" in inner:
         return replace(ensemble, predictors=[], **inner)
     predictors = [replace(each, kriging=_freeze_kriging(each.kriging)) for each in ensemble.predictors]

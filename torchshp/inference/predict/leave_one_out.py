@@ -119,6 +119,8 @@ def mixture(held_out: list[Tensor], weight: Tensor, df: Tensor, y: Tensor) -> Mi
     location, square_scale, inside = held_out
     weight = weight[..., None]
     df = (df[..., None] - 1).clamp_min(LEAST_DF)
+    if weight.shape[1] == 1:
+        return Mixture(weight, location, square_scale, df)
     surprise = -Mixture(weight, location, square_scale, df).own_log_densities(y) * inside
     surprise = surprise.masked_fill(weight == 0, -torch.inf)
     ratio = (surprise - surprise.amax(1, keepdim=True)).exp()

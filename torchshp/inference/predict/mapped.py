@@ -9,21 +9,23 @@ has those moments.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchshp.inference.predict import compiled_moments
+from torchshp.inference.predict.compiled_moments import HEADROOM, REACH, RULE
 from torchshp.inference.predict.ensemble import Ensemble
 from torchshp.inference.predict.mixture import Mixture
+from torchshp.numerics import jit
 from torchshp.numerics.batch import Rows
 from torchshp.numerics.elementary import TINY, exact
 from torchshp.space.outputs import IDENTITY, LEARNT, LOG, OutputScale
 
-_RULE = np.stack(np.polynomial.legendre.leggauss(32)).tolist()
-_REACH = 7.0  # standard deviations
-_HEADROOM = 2.0
+_RULE = RULE.tolist()
 
 
 def _normal_rule(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,7 +37,7 @@ def _normal_rule(first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
 
 def _lower_tail(t: Tensor) -> Tensor:
     if torch.compiler.is_exporting():  # ONNX Runtime has no error function in double precision.
-        return _normal_rule(torch.full_like(t, -_REACH - 2), t)[1].sum(-1, keepdim=True)
+        return _normal_rule(torch.full_like(t, -REACH - 2), t)[1].sum(-1, keepdim=True)
     return torch.special.ndtr(t)
 
 
@@ -56,8 +58,8 @@ class OutputMap(Rows):
         scale = self.scale
         code = scale.code[:, None]
         bottom = mean if scale.learnt is None else scale.to_working(scale.learnt[:, :1])
-        floor = (torch.minimum(bottom, mean) - _HEADROOM).masked_fill(code != LEARNT, -torch.inf)
-        ceiling = torch.maximum(self.top[:, None], mean) + _HEADROOM
+        floor = (torch.minimum(bottom, mean) - HEADROOM).masked_fill(code != LEARNT, -torch.inf)
+        ceiling = torch.maximum(self.top[:, None], mean) + HEADROOM
         return floor, ceiling.masked_fill((code != LOG) & (code != LEARNT), torch.inf)
 
     def _quadrature(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,14 +69,20 @@ class OutputMap(Rows):
         low, high = (scale.to_working(limit[:, None]) for limit in (scale.lower, scale.upper))
         floor, ceiling = self.counted_range(mean)
         low, high = torch.maximum(low, floor), torch.minimum(high, ceiling)
-        first, last = (((end - mean).clamp(-_REACH * std, _REACH * std) / std)[..., None] for end in (low, high))
+        first, last = (((end - mean).clamp(-REACH * std, REACH * std) / std)[..., None] for end in (low, high))
         inner, mass = _normal_rule(first, last)
         mass = torch.cat([_lower_tail(first), mass, _lower_tail(-last)], -1)
         z = mean[..., None] + std[..., None] * torch.cat([first, inner, last], -1)
         return scale.to_output(z), mass / mass.sum(-1, keepdim=True)
 
+    @cached_property
+    def _table(self) -> np.ndarray:
+        return compiled_moments.table_of(self.scale, self.top)
+
     def moments(self, working: Tensor) -> Tensor:
         """[B, m, 2]: the output's mean and variance, from those of z."""
+        if len(working) == len(self.top) and jit.can_take(working, self.top, self.scale.learnt):
+            return compiled_moments.moments(self._table, working)
         values, weights = self._quadrature(*working.unbind(-1))
         offset = values - values[..., len(_RULE[0]) // 2, None]
         shift = (weights * offset).sum(-1, keepdim=True)

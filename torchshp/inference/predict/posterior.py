@@ -292,8 +292,9 @@ class Posterior:
                 max(512 if floats < _CACHE / 16 else 8, memory.capacity(floats, cache=_CACHE, device=x.device)),
             )
             size = memory.capacity(floats * min(length, x.shape[1]), cache=_CACHE, device=x.device)
-            for local in memory.pieces(members.stop - members.start, size):
-                piece = ensemble.take(local)
+            groups = memory.pieces(members.stop - members.start, size)
+            for local in groups:
+                piece = ensemble if len(groups) == 1 else ensemble.take(local)
                 rows = slice(members.start + local.start, members.start + local.stop)
                 for points in memory.pieces(x.shape[1], length):
                     value = function(piece, *(a[rows, points] for a in (x, *arguments)))

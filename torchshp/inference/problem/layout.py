@@ -3,6 +3,7 @@
 import math
 from functools import cached_property
 from itertools import accumulate
+from typing import Any
 
 import gpytorch
 import torch
@@ -47,10 +48,10 @@ class Layout:
 
     def entries(self, prefix: str, suffix: str) -> Tensor:
         """[P] marks of the free entries of the parameters with such a name."""
-        marks = self._zeros().bool()
-        for name, value in self.parameters.items():
-            marks[self.slices[name]] = value.requires_grad and name.startswith(prefix) and name.endswith(suffix)
-        return marks
+        marks = []
+        for (name, value), size in zip(self.parameters.items(), self._sizes, strict=True):
+            marks += [value.requires_grad and name.startswith(prefix) and name.endswith(suffix)] * size
+        return torch.tensor(marks, device=value.device)
 
     def among_free(self, matrix: Tensor) -> Tensor:
         """Matrices [..., P, P] with the identity's rows and columns for the entries that are not free."""
@@ -62,7 +63,14 @@ class Layout:
         return next(iter(self.parameters.values())).new_zeros(self.size)
 
     @cached_property
+    def _priors(self) -> list[tuple[str, Any, Any, Any, Any]]:
+        return list(self._root.named_priors())
+
+    @cached_property
     def _limits(self) -> Limits | None:
+        are_enforced = all(constraint is None or constraint.enforced for constraint in self.constraints.values())
+        if are_enforced and all(isinstance(prior, ExchangeablePrior) for _, _, prior, _, _ in self._priors):
+            return None
         ends = []
         for name, shape in self._shapes.items():
             owner, _, own_name = name.rpartition(".")
@@ -95,7 +103,7 @@ class Layout:
         """The priors that are normal in θ, by name, with the entries that each is on."""
         names = {id(value): name for name, value in self.parameters.items()}
         found = {}
-        for name, module, prior, closure, _ in self._root.named_priors():
+        for name, module, prior, closure, _ in self._priors:
             if isinstance(prior, ExchangeablePrior) and isinstance(closure, Raw):
                 where = self.slices[names[id(getattr(module, closure.name))]]
                 if self._limits is None or not self._limits.binding[where].any():
@@ -130,7 +138,7 @@ class Layout:
 
     @cached_property
     def _has_other_priors(self) -> bool:
-        return any(name not in self._quadratic_priors for name, *_ in self._root.named_priors())
+        return any(name not in self._quadratic_priors for name, *_ in self._priors)
 
     @cached_property
     def is_as_built(self) -> bool:

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchshp.inference.problem.observations import Observations
 from torchshp.inference.problem.structure import Structure
-from torchshp.inference.solvers import compiled_dense
 from torchshp.inference.solvers.base import Factor, Solver, isolate_inactive
 from torchshp.numerics import linalg
 
@@ -61,7 +60,5 @@ class DenseSolver(Solver):
     def factorise(
         self, structure: Structure, observations: Observations, theta: Tensor, nugget: Tensor, loading: Tensor
     ) -> Factor:
-        if found := compiled_dense.at(structure, observations, theta, nugget):
-            return DenseFactor(*found)
         correlation = structure.matrix(structure.layout.unpack(theta), observations)
         return DenseFactor.of(isolate_inactive(correlation, nugget, observations), nugget)

@@ -25,7 +25,7 @@ def burden(model: Process) -> int:
 
 def candidates(runs: Runs, policy: Policy, **options: Any) -> list[Process]:
     """Unfitted models of prepared runs. `options` go to each."""
-    shared = runs.arguments() | options
+    shared = runs.shared() | options
     several = runs.inputs > 1
     radial: dict[str, Any] = shared | {"kernel": "radial_matern52" if runs.grad is None else "matern52"}
     smooth: dict[str, Any] = shared | {"kernel": "gaussian", "additive": several}

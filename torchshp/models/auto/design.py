@@ -3,13 +3,13 @@
 from typing import NamedTuple, Self
 
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 
 from torchshp.inference.predict.discrepancy import Discrepancy
 from torchshp.models.runs import Runs
 from torchshp.models.runs.encoded import ordered_mask, ordered_x
 from torchshp.numerics.elementary import TINY
+from torchshp.numerics.probes import probes
 from torchshp.space.encoding import span
 
 _PROBES = 256
@@ -98,5 +98,5 @@ def is_beyond_checking(x: Tensor, mask: Tensor) -> Tensor:
 def _over_the_range(x: Tensor, mask: Tensor) -> tuple[Discrepancy, Tensor]:
     """A fixed smooth process of unit variance, given the runs, and its mean variance over their range."""
     process = Discrepancy.of(x, mask, x.new_ones(len(x)))
-    probes = process.from_unit(x.new_tensor(qmc.Sobol(x.shape[-1], rng=0).random(_PROBES)))
-    return process, process.variances(probes).mean(-1)
+    points = process.from_unit(x.new_tensor(probes(_PROBES, x.shape[-1])))
+    return process, process.variances(points).mean(-1)

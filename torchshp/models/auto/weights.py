@@ -7,7 +7,6 @@ each run, and by that only as far as the design could have shown a flexible mode
 import math
 
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 
 from torchshp.inference.fit.curvature import Spread
@@ -19,6 +18,7 @@ from torchshp.inference.problem.observations import Observations
 from torchshp.models.auto.design import Design, step
 from torchshp.models.auto.policy import Policy
 from torchshp.numerics.elementary import TINY
+from torchshp.numerics.probes import probes
 from torchshp.space.encoding import Encoding
 
 _PROBES = 64
@@ -59,8 +59,8 @@ def excess_of(fit: Fit, encoding: Encoding, policy: Policy) -> Tensor:
     observations = fit.problem.observations
     posterior = plug_in(fit, encoding)
     observed = posterior.with_noise if posterior.has_noise else posterior
-    probes = observations.x.new_tensor(qmc.Sobol(observations.x.shape[-1], rng=0).random(_PROBES))
-    typical = observed.reduce(Mixture.moments, encoding.decode_points(probes))[..., 1].mean(-1, keepdim=True)
+    points = observations.x.new_tensor(probes(_PROBES, observations.x.shape[-1]))
+    typical = observed.reduce(Mixture.moments, encoding.decode_points(points))[..., 1].mean(-1, keepdim=True)
     runs = encoding.decode_points(observations.x), encoding.decode_outputs(observations.y)
     variance = posterior.by_members(lambda ensemble, x, y: ensemble.held_out(x, y).moments(), *runs)[..., 1]
     return excess_precision(variance.masked_fill(observations.counted == 0, torch.nan), typical, policy)

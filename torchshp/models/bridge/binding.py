@@ -31,7 +31,7 @@ from torchshp.inference.problem.structure import Structure
 from torchshp.kernels.correlation import correlation_of
 from torchshp.kernels.linear import LinearKernel
 from torchshp.kernels.priors import ExchangeablePrior
-from torchshp.models.bridge import choices
+from torchshp.models.bridge import choices, modules
 from torchshp.models.runs import Runs, TooFewRunsError, changes
 from torchshp.models.runs.encoded import Encoded, encode
 from torchshp.numerics.batch import gather_groups
@@ -91,8 +91,8 @@ class Binding:
 
     def _modules(self) -> dict[str, gpytorch.Module]:
         likelihood = self.base.likelihood
-        modules = {"kernel": self.base.covar_module.base_kernel, "nugget": likelihood.noise_covar}
-        return modules if likelihood.measurement is None else modules | {"noise": likelihood.measurement}
+        found = {"kernel": self.base.covar_module.base_kernel, "nugget": likelihood.noise_covar}
+        return found if likelihood.measurement is None else found | {"noise": likelihood.measurement}
 
     def _latent(self) -> Latent:
         return Latent()
@@ -417,7 +417,7 @@ class LinearLatentBinding(LatentBinding):
 
     def choose_knots(self) -> tuple[Tensor, Tensor]:
         runs = self.runs
-        with torch.device("cpu"):  # GPyTorch builds its modules on the default device.
+        with modules.on_host():
             kernel = LinearKernel(runs.domain.topology, runs.batch_shape)
         knots = kernel.knots(runs.x).repeat(*runs.batch_shape, 1, 1)
         return knots, torch.ones_like(knots[..., 0])

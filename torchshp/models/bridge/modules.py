@@ -1,6 +1,7 @@
 """The GPyTorch modules that hold a model's parameters."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 import gpytorch
@@ -22,6 +23,11 @@ from torchshp.space.topology import Topology
 from torchshp.trends import Trend
 
 KernelChoice: TypeAlias = str | families.Family | gpytorch.kernels.Kernel
+
+
+def on_host() -> AbstractContextManager[Any]:
+    """GPyTorch builds its modules on the default device. An override slows each operation, so it is not the rule."""
+    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
 
 
 def make_kernel(

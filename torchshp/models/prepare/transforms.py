@@ -46,7 +46,7 @@ def learn(runs: Runs, plain: Plain, policy: Policy) -> Response:
     member, column = (candidates.isfinite().all(-1) & is_tried[:, None]).nonzero().unbind(-1)
     ends = least[member], width[member]
     tried = _response(*ends, candidates[member, column], ~is_tried[member], torch.full_like(ends[0], _TRIAL_MARGIN))
-    given = trial(runs, member) | {"transform": tried.map(lambda each: each[:, None])}
+    given = Runs.of(**trial(runs, member), transform=tried.map(lambda each: each[:, None])).shared()
     pilots = (
         informed(plain(**given, kernel="radial_matern52", warp=True), policy),
         plain(**given, kernel="gaussian", warp=True, additive=runs.inputs > 1),

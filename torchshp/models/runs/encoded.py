@@ -75,11 +75,13 @@ def ordered_mask(runs: Runs) -> Tensor:
 def encode(runs: Runs, trend: Trend) -> Encoded:
     if runs.x.dtype != torch.float64:
         raise TypeError(f"The model was cast to {runs.x.dtype}. It works in float64 alone: call model.double().")
-    known = runs.cache.get("encoded")
-    if known is None or known.encoding.trend is not trend:
-        with torch.inference_mode(False):
-            known = runs.cache["encoded"] = _encode(runs, trend)
-    return known
+    known = runs.cache.setdefault("encodings", [])
+    for encoded in known:
+        if vars(encoded.encoding.trend) == vars(trend):
+            return encoded
+    with torch.inference_mode(False):
+        known.append(encoded := _encode(runs, trend))
+    return encoded
 
 
 def _encode(runs: Runs, trend: Trend) -> Encoded:

@@ -57,6 +57,8 @@ class Runs(torch.nn.Module):
         limits: Any = None,
     ) -> Self:
         """Read and check a model's arguments."""
+        if isinstance(x, Runs):
+            return x._twin()  # noqa: SLF001
         x = labels.as_frame(x)
         index = labels.run_index(x)
         given_names = labels.column_names(x)
@@ -83,6 +85,16 @@ class Runs(torch.nn.Module):
         """What `of`, or a model's constructor, takes to give these runs again."""
         tensors = {"x": self.x, "y": self.y, "mask": self.mask, "grad": self.grad}
         return tensors | {"noise": self.noise, "bounds": self.domain, "transform": self.response}
+
+    def shared(self) -> dict[str, Any]:
+        """The same, for several models that need not each check the runs and encode them."""
+        return {"x": self, "y": self.y}
+
+    def _twin(self) -> Any:
+        """A model owns its runs, so that it can be moved alone."""
+        twin = self.replace()
+        twin.cache["encodings"] = self.cache.setdefault("encodings", [])
+        return twin
 
     def replace(self, **parts: Any) -> "Runs":
         """The same, but for some of the constructor's arguments."""
