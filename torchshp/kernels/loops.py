@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from torchshp.numerics.elementary import EPSILON
 from torchshp.numerics.jit import compiled, in_place, inner
-from torchshp.numerics.loops import SMALL_ARGUMENT, dot, exp, small_decay
+from torchshp.numerics.loops import SMALL_ARGUMENT, dot, exp, small_decay, square
 
 _STRIP = 256  # points at a time, so that what is accumulated over the inputs stays in the nearest cache
 
@@ -56,6 +56,7 @@ def correlate(
         others = right[j, first:]
         w = share[j] if len(share) else 1.0
         farthest = max(own - right_ranges[j, 0], right_ranges[j, 1] - own)
+        most = square(farthest)
         if is_matern and not len(share):
             for b in range(count):
                 s = abs(own - others[b])
@@ -71,26 +72,26 @@ def correlate(
                 out[b] *= 1 - w + w * (p0 + s * (p1 + s * (p2 + s * p3))) * exp(-s)
         elif not len(share):
             for b in range(count):
-                sums[b] += (own - others[b]) ** 2
-        elif farthest**6 * w <= 6 * EPSILON:
+                sums[b] += square(own - others[b])
+        elif most * square(most) * w <= 6 * EPSILON:
             for b in range(count):
-                z = (own - others[b]) ** 2
+                z = square(own - others[b])
                 out[b] *= 1 + z * (z * (w / 2) - w)
-        elif farthest**10 * w <= 120 * EPSILON:
+        elif most * square(square(most)) * w <= 120 * EPSILON:
             for b in range(count):
-                z = (own - others[b]) ** 2
+                z = square(own - others[b])
                 out[b] *= 1 + z * (z * (w / 2 + z * (z * (w / 24) - w / 6)) - w)
-        elif farthest**2 <= SMALL_ARGUMENT:
+        elif most <= SMALL_ARGUMENT:
             for b in range(count):
-                out[b] *= 1 - w + w * small_decay((own - others[b]) ** 2)
+                out[b] *= 1 - w + w * small_decay(square(own - others[b]))
         else:
             for b in range(count):
-                out[b] *= 1 - w + w * exp(-((own - others[b]) ** 2))
+                out[b] *= 1 - w + w * exp(-square(own - others[b]))
     if len(form) == 1:
-        square = form[0]
+        second = form[0]
         for b in range(count):
             r = min(np.sqrt(sums[b]), 1e3)
-            out[b] = (1 + r * (1 + r * square)) * exp(-r)
+            out[b] = (1 + r * (1 + r * second)) * exp(-r)
     elif not len(share):
         for b in range(count):
             # Far away the polynomials can overflow where the exponential is already zero.

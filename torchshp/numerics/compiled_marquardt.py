@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchshp.numerics.jit import in_place, inner
-from torchshp.numerics.loops import add_multiple, assign, combine, dot, is_finite, scale
+from torchshp.numerics.loops import add_multiple, assign, combine, dot, is_finite, scale, square
 from torchshp.numerics.matrices import add, resized, solve_positive
 from torchshp.numerics.quasi_newton import GRACE, MAX_REJECTIONS, NOISE_LIMIT, OPTIMISM, PATIENCE, Status
 from torchshp.numerics.steps import FIRST_DAMPING, FIRST_GROWTH
@@ -80,7 +80,8 @@ def learn(
             own.rejections += 1
             return
         predicted = slope + dot(combine(step, searches.curvature[row]), step) / 2
-        own.damping *= max(1 - (2 * change / predicted - 1) ** 3, 1 / 3)
+        agreement = 2 * change / predicted - 1
+        own.damping *= max(1 - agreement * square(agreement), 1 / 3)
         own.growth, own.decrease, own.rejections = FIRST_GROWTH, -change, 0
         _update(searches.curvature[row], curvature, step, _difference(gradient, searches.gradient[row]))
     own.value = value

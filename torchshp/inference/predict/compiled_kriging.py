@@ -14,7 +14,7 @@ from torchshp.kernels import compiled as kernels
 from torchshp.kernels.compiled import KernelAt
 from torchshp.numerics import jit
 from torchshp.numerics.jit import compiled, in_place, inner
-from torchshp.numerics.loops import dot, exp
+from torchshp.numerics.loops import dot, exp, square
 from torchshp.numerics.matrices import GENERAL, LANES, RIGHT_UPPER, dots, product, transposed
 from torchshp.numerics.tile import WIDTH
 
@@ -137,7 +137,7 @@ def _square_distances(box: ndarray, x: ndarray) -> ndarray:
         scale = 1 / (upper - lower) if upper > lower else 1.0
         for i in range(len(x)):
             excess = max(x[i, j] - upper, lower - x[i, j], 0.0) * scale
-            result[i] = min(result[i] + excess * excess, FARTHEST**2)
+            result[i] = min(result[i] + excess * excess, square(FARTHEST))
     return result
 
 
@@ -201,12 +201,12 @@ def _marginals(
             sigma, nugget, growth = draw.sigma, draw.nugget, draw.growth
             square_scale = out[1, member, draw.slot, own]
             for i in range(len(x)):
-                square_scale[i] = (sigma * e0[s, i]) ** 2 * (error[i] + nugget)
+                square_scale[i] = square(sigma * e0[s, i]) * (error[i] + nugget)
             for row in range(count + s, len(trend), count):
                 for i in range(len(x)):
-                    square_scale[i] += (trend[row, i] - e0[s, i] * kriged[row, i]) ** 2
+                    square_scale[i] += square(trend[row, i] - e0[s, i] * kriged[row, i])
             for i in range(len(x)):
-                square_scale[i] *= (1 + growth * beyond[i]) ** 2
+                square_scale[i] *= square(1 + growth * beyond[i])
             _decode(square_scale, scale * scale, draw.noise * scale * scale)
 
 

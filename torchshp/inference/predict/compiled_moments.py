@@ -11,7 +11,7 @@ from torch import Tensor
 from torchshp.numerics import jit
 from torchshp.numerics.elementary import TINY
 from torchshp.numerics.jit import compiled, in_place
-from torchshp.numerics.loops import dot, exp
+from torchshp.numerics.loops import dot, exp, square
 from torchshp.space.learnt import LearntTransform
 from torchshp.space.outputs import IDENTITY, LARGEST_EXPONENT, LEARNT, LOG, LOGIT, OutputScale
 
@@ -101,7 +101,7 @@ def _moments(start: int, stop: int, table: ndarray, working: ndarray, out: ndarr
                 total += weights[i]
             shift = dot(weights, values) / total
             for i in range(len(values)):
-                values[i] = (values[i] - shift) ** 2
+                values[i] = square(values[i] - shift)
             mean = min(max(centre + shift, member.lower), member.upper)
             variance = max(dot(weights, values) / total, TINY)
         out[b, point, 0], out[b, point, 1] = mean, variance

@@ -10,7 +10,7 @@ from torchshp.inference.problem.observations import Observations
 from torchshp.kernels.compiled import NO_KERNEL, CompiledKernel, coordinates, cross, features_of
 from torchshp.numerics import jit, matrices
 from torchshp.numerics.jit import inner
-from torchshp.numerics.loops import add_multiple, combine, dot
+from torchshp.numerics.loops import add_multiple, combine, dot, square
 from torchshp.numerics.matrices import GENERAL, LEFT_LOWER, LEFT_TRANSPOSED, RIGHT_UPPER, product
 
 
@@ -98,7 +98,7 @@ def _tangent(kernel: CompiledKernel, entry: int, found: Loading) -> ndarray:
         for j in range(size if kernel.features[c].lengthscale == entry else 0):
             own = u[c, n + j]
             for i in range(n + size):
-                squares[j, i] += 2 * (u[c, i] - own) ** 2
+                squares[j, i] += 2 * square(u[c, i] - own)
     changes = product(found.root, matrices.times(squares, found.between), LEFT_TRANSPOSED | LEFT_LOWER)
     turn = product(_of_knots(changes), found.root, RIGHT_UPPER)
     result = np.zeros((size, n))
