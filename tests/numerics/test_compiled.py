@@ -6,6 +6,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -112,6 +113,75 @@ def test_an_emulators_predictions_agree_beyond_its_runs(uniform, response):
     x, new = uniform(24, 2), 5 * uniform(50, 2) - 2
     model = torchshp.emulate(x, response(x))
     torch.testing.assert_close(*on_both_paths(lambda: model.predict(new).interval()), rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"transform": "auto"}, {"transform": "log"}, {"transform": "logit"}, {"limits": (None, 0.9)}],
+    ids=str,
+)
+def test_moments_through_a_transform_agree(options, uniform):
+    x, new = uniform(20, 2), 9 * uniform(200, 2) - 4
+    z = 3 * x.sum(-1) - 6 - (5 * x[:, 0]).sin().square()
+    y = torch.stack([z.exp(), 1 - z.exp(), x[:, 0] / 2 + 0.2, (3 * z + 9).sigmoid()]).clamp_max(0.9)
+    model = torchshp.GPModel(x, y, nugget=1e-4, trend="linear", **options)
+    model.fit(parameter_draws=4, max_steps=5)
+
+    def results():
+        prediction = model.predict(new)
+        return prediction.mean, prediction.std
+
+    torch.testing.assert_close(*on_both_paths(results), rtol=1e-7, atol=1e-9)
+
+
+def test_a_large_offset_costs_the_moments_no_digits(uniform):
+    weight, offset = uniform(1, 9, 1).softmax(1), (1024 * uniform(1, 9, 5)).round() / 1024
+    df, square_scale = torch.full_like(weight, 4.0), uniform(1, 9, 5)
+    variance = Mixture(weight, 2.0**40 + offset, square_scale, df).moments()[0, :, 1]
+    spread = np.cov(offset[0].mT, aweights=weight.flatten(), bias=True).diagonal()
+    np.testing.assert_allclose(variance, spread + 2 * (weight * square_scale).sum(1)[0].numpy(), rtol=1e-13)
+
+
+def test_predictions_of_categories_agree(uniform):
+    space = torchshp.Space({"kind": torchshp.Category([0, 1, 2]), "size": torchshp.Real(0, 1)})
+    x = uniform(60, 2)
+    x[:, 0] = (3 * x[:, 0]).floor()
+    y = torch.stack([(x[:20, 0] + 4 * x[:20, 1]).sin(), x[:20].prod(-1).exp()])
+    forms = {"latent_kernel": "linear", "warp": "both"}, {"additive": True, "trend": "linear"}
+    model = torchshp.AverageModel([torchshp.SHPModel(x[:20], y, bounds=space, nugget=1e-4, **form) for form in forms])
+    for each in model.models:
+        each.fit(max_steps=5, starts=1, parameter_draws=2)
+
+    def results():
+        prediction = model.predict(x[20:])
+        return prediction.mean, prediction.std
+
+    torch.testing.assert_close(*on_both_paths(results), rtol=1e-7, atol=1e-9)
+
+
+def test_an_error_in_one_piece_of_a_loop_ends_the_rest():
+    begun = []
+
+    def loop(start, stop):
+        begun.append(start)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        jit.run(loop, 1000, 10**8)
+    assert len(begun) <= torch.get_num_threads()
+
+
+def test_a_function_that_counts_no_references_cannot_leak_an_array():
+    @jit.inner
+    def made():
+        return np.zeros(1)
+
+    @jit.in_place
+    def leaking():
+        return len(made())
+
+    with pytest.raises(Exception, match="made makes arrays"):
+        numba.njit(lambda: leaking())()
 
 
 @pytest.mark.parametrize("probability", [1e-4, 0.025, 0.5, 0.99])

@@ -1,4 +1,4 @@
-"""`OutputMap.moments` as a compiled loop. In torch it is 200 operations, and most of the time that a point takes."""
+"""`Mixture.moments` and `OutputMap.moments` as compiled loops. In torch they are most of the time of one point."""
 
 import math
 from typing import Any
@@ -11,7 +11,7 @@ from torch import Tensor
 from torchshp.numerics import jit
 from torchshp.numerics.elementary import TINY
 from torchshp.numerics.jit import compiled, in_place
-from torchshp.numerics.loops import dot, exp, square
+from torchshp.numerics.loops import difference, dot, exp, square
 from torchshp.space.learnt import LearntTransform
 from torchshp.space.outputs import IDENTITY, LARGEST_EXPONENT, LEARNT, LOG, LOGIT, OutputScale
 
@@ -31,10 +31,38 @@ def table_of(scale: OutputScale, top: Tensor) -> ndarray:
     return jit.as_array(torch.stack(columns, 1)).view(_MEMBER)[:, 0]
 
 
-def moments(table: ndarray, working: Tensor) -> Tensor:
+def of_mixture(weight: Tensor, location: Tensor, square_scale: Tensor, df: Tensor) -> Tensor:
+    """For draws [B, D, m] whose weights and degrees of freedom are [B, D, 1]."""
+    members, draws, m = location.shape
+    result = np.empty((members, m, 2))
+    jit.run(_of_mixture, members, 2 * draws * m, weight, location, square_scale, df, result)
+    return torch.from_numpy(result)
+
+
+@compiled
+def _of_mixture(
+    start: int, stop: int, weight: ndarray, location: ndarray, square_scale: ndarray, df: ndarray, out: ndarray
+) -> None:
+    draws, m = location.shape[1:]
+    for b in range(start, stop):
+        shift, variance = np.zeros(m), np.zeros(m)
+        for d in range(draws):
+            w = weight[b, d, 0]
+            for i in range(m):
+                shift[i] += w * difference(location[b, d, i], location[b, 0, i])
+        for d in range(draws):
+            w, ratio = weight[b, d, 0], df[b, d, 0] / (df[b, d, 0] - 2)
+            for i in range(m):
+                offset = difference(difference(location[b, d, i], location[b, 0, i]), shift[i])
+                variance[i] += w * (square(offset) + ratio * square_scale[b, d, i])
+        for i in range(m):
+            out[b, i, 0], out[b, i, 1] = location[b, 0, i] + shift[i], variance[i]
+
+
+def of_output(table: ndarray, working: Tensor) -> Tensor:
     members, m, _ = working.shape
     result = np.empty((members, m, 2))
-    jit.run(_moments, members * m, 300, table, working, result)
+    jit.run(_of_output, members * m, 300, table, working, result)
     return torch.from_numpy(result)
 
 
@@ -84,7 +112,7 @@ def _quadrature(member: Any, mean: float, variance: float, values: ndarray, weig
 
 
 @compiled
-def _moments(start: int, stop: int, table: ndarray, working: ndarray, out: ndarray) -> None:
+def _of_output(start: int, stop: int, table: ndarray, working: ndarray, out: ndarray) -> None:
     """A task is one point of one member."""
     values, weights = np.empty(RULE.shape[1] + 2), np.empty(RULE.shape[1] + 2)
     for task in range(start, stop):

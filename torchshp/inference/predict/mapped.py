@@ -82,7 +82,7 @@ class OutputMap(Rows):
     def moments(self, working: Tensor) -> Tensor:
         """[B, m, 2]: the output's mean and variance, from those of z."""
         if len(working) == len(self.top) and jit.can_take(working, self.top, self.scale.learnt):
-            return compiled_moments.moments(self._table, working)
+            return compiled_moments.of_output(self._table, working)
         values, weights = self._quadrature(*working.unbind(-1))
         offset = values - values[..., len(_RULE[0]) // 2, None]
         shift = (weights * offset).sum(-1, keepdim=True)

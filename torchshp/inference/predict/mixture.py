@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchshp.inference.predict import compiled_quantile
+from torchshp.inference.predict import compiled_moments, compiled_quantile
 from torchshp.numerics import jit
 from torchshp.numerics.batch import indices
 from torchshp.numerics.elementary import EPSILON, TINY
@@ -34,6 +34,9 @@ class Mixture(NamedTuple):
 
     def moments(self) -> Tensor:
         """[B, m, 2]: mean and variance."""
+        is_plain = self.weight.shape == self.df.shape == (*self.location.shape[:2], 1)
+        if is_plain and self.square_scale.shape == self.location.shape and jit.can_take(*self):
+            return compiled_moments.of_mixture(*self)
         # Working from the first draw keeps a large offset out of the sums.
         offset = self.location - self.location[:, :1]
         shift = self._average(offset)
