@@ -222,6 +222,16 @@ def test_loops_run_under_threads_and_after_a_fork(two_threads):
         assert pool.map_async(total_correlation, range(16)).get(120) == expected
 
 
+def test_a_fit_takes_the_torch_path_where_numba_is_switched_off_and_imports_no_sympy():
+    code = (
+        "import sys, torchshp; model = torchshp.GPModel(list(range(24)), [i * i for i in range(24)]); model.fit();"
+        "print(round(model.predict([10.1]).mean.item()), 'sympy' in sys.modules)"
+    )
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True, env=environment)
+    assert done.stdout == "102 False\n"
+
+
 def test_loops_compile_where_nothing_can_be_cached():
     code = (
         "from numba.core import caching; caching.CacheImpl._locator_classes = [];"

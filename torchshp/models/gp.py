@@ -99,7 +99,7 @@ class GPModel(Process, gpytorch.models.ExactGP):
             base = modules.make_kernel(
                 kernel, runs.inputs, runs.batch_shape, sd=1.5, spread=1.5, embedding=embedding, **form
             )
-            scale = gpytorch.kernels.ScaleKernel(base, batch_shape=runs.batch_shape, outputscale_constraint=log_scale())
+            scale = modules.ScaleKernel(base, batch_shape=runs.batch_shape, outputscale_constraint=log_scale())
             # The runs cannot tell a nugget from noise of unknown size, so the noise takes it all.
             white = modules.Nugget(0 if nugget is None and runs.noise.word == "estimate" else nugget, scale)
             measurement = None

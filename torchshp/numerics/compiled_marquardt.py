@@ -1,6 +1,6 @@
 """`quasi_newton.minimize` by the rule `Marquardt`, for compiled loops. The loop that evaluates calls these."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy import ndarray
@@ -8,7 +8,7 @@ from numpy import ndarray
 from torchshp.numerics.jit import in_place, inner
 from torchshp.numerics.loops import add_multiple, assign, combine, dot, is_finite, scale, square
 from torchshp.numerics.matrices import add, resized, solve_positive
-from torchshp.numerics.quasi_newton import GRACE, MAX_REJECTIONS, NOISE_LIMIT, OPTIMISM, PATIENCE, Status
+from torchshp.numerics.quasi_newton import GRACE, MAX_REJECTIONS, NOISE_LIMIT, OPTIMISM, PATIENCE, Rules, Status
 from torchshp.numerics.steps import FIRST_DAMPING, FIRST_GROWTH
 
 _NUMBERS = np.dtype(
@@ -35,17 +35,6 @@ class Searches(NamedTuple):
         numbers["decrease"], numbers["damping"], numbers["growth"] = np.inf, FIRST_DAMPING, FIRST_GROWTH
         gradient, direction = np.zeros((2, count, size))
         return cls(start.copy(), gradient, direction, np.zeros((count, size, size)), memo.copy(), numbers)
-
-
-class Rules(NamedTuple):
-    """The arguments of `minimize` that have these names. The first two are tensors, or arrays in a loop."""
-
-    longest_step: Any
-    cutoff: Any
-    tolerance: float
-    max_steps: int
-    starts_each: int
-    basin: float
 
 
 @inner

@@ -89,7 +89,7 @@ def is_traced() -> bool:
 
 def can_take(*tensors: Tensor | None) -> bool:
     """Whether they are plain doubles in the host's memory, which neither autograd nor `torch.func` is following."""
-    if is_traced() or not _IS_ENABLED.get():
+    if is_traced() or not _IS_ENABLED.get() or numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return False
     is_recording = torch.is_grad_enabled()
     for tensor in tensors:

@@ -1,7 +1,8 @@
-"""Functions that only compiled loops call.
+"""A quicker way through numba's compiler. It uses numba's insides, so the project bounds its version.
 
 numba optimises each function and makes its machine code, and then does both again for every caller, at every depth.
-These are only translated. The loop that Python calls links them in, and all are optimised together, once.
+Here a function that only loops call is just translated. The loop that Python calls links in all that it needs, and
+they are optimised together, once.
 """
 
 import gc
@@ -42,6 +43,8 @@ class _Library(codegen.JITCodeLibrary):
 
 
 class _Inner(_Library):
+    """It never becomes machine code by itself."""
+
     def finalize(self) -> None:
         self._finalized = True
 
@@ -52,7 +55,7 @@ class _Loop(_Library):
         super().finalize()
 
     def _optimize_final_module(self) -> None:
-        for function in self._final_module.functions:
+        for function in self._final_module.functions:  # Only then can a callee be dropped once it is inlined.
             if function.linkage == llvm.Linkage.linkonce_odr:
                 function.linkage = llvm.Linkage.internal
         builder = self._pass_builder()

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -50,6 +50,17 @@ class Search(Rows):
     memo: Tensor
     steps: Tensor
     status: Tensor
+
+
+class Rules(NamedTuple):
+    """The arguments of `minimize` that a compiled search also takes, with arrays in place of the tensors."""
+
+    longest_step: Any
+    cutoff: Any
+    tolerance: float
+    max_steps: int
+    starts_each: int
+    basin: float
 
 
 @dataclass

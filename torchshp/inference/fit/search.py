@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,8 +12,7 @@ from torchshp.inference.likelihood import compiled_search
 from torchshp.inference.likelihood.problem import Problem
 from torchshp.numerics import progress, quasi_newton
 from torchshp.numerics.batch import Rows
-from torchshp.numerics.compiled_marquardt import Rules
-from torchshp.numerics.quasi_newton import Evaluation, Search, Status
+from torchshp.numerics.quasi_newton import Evaluation, Rules, Search, Status
 
 _LONGEST_STEP = 1.2  # in prior standard deviations
 _BASIN = 0.3  # Near starts of a stationary fit can still part for different nuggets, so only an SHP's are merged.
@@ -115,24 +115,16 @@ def _race(problem: Problem, points: Tensor, mode: Tensor, inverse_hessian: Tenso
     owner = first.repeat_interleave(count)
     knots = problem.structure.latent.size
     room_for_h = problem.observations.active.shape[1] if knots else 0
-    guess = torch.nn.functional.pad(mode[owner], (0, room_for_h))
+    start = Start(points.flatten(0, 1), torch.nn.functional.pad(mode[owner], (0, room_for_h)), inverse_hessian[owner])
     rules = Rules(
         longest_step=_LONGEST_STEP * torch.linalg.inv(layout.precision).diagonal().sqrt(),
-        cutoff=torch.full_like(points[:, 0, 0], torch.inf)[owner] if problem.cutoff is None else -problem.cutoff[owner],
+        cutoff=None if problem.cutoff is None else -problem.cutoff[owner],
         tolerance=float(effort.tolerance),
         max_steps=int(effort.max_steps),
         starts_each=count,
         basin=_BASIN if knots else 0.0,
     )
-    has_curvature = problem.objective.has_curvature(problem)
-    if has_curvature and (compiled := problem.objective.compile(problem)):
-        ends = compiled_search.minimize(compiled, points.flatten(0, 1), guess, rules, effort.newton_steps)
-    else:
-        # Small operations are much quicker in inference mode, and written derivatives need no autograd.
-        with torch.inference_mode(has_curvature), torch.no_grad():
-            objective = partial(_loss_of_running, _Running(problem, owner), effort.newton_steps)
-            given = points.flatten(0, 1), guess, inverse_hessian[owner]
-            ends = quasi_newton.minimize(objective, *given, metric=layout.metric, **rules._asdict())
+    ends = _minimize(problem, owner, start, rules, effort.newton_steps)
     # Starts that reach one optimum tie; the earlier wins, so that rounding cannot change the choice.
     values = ends.value.masked_fill(ends.status == Status.ABANDONED, torch.inf).view(members, count)
     margin = min(20 * effort.tolerance, _WIDEST_TIE)
@@ -140,6 +132,19 @@ def _race(problem: Problem, points: Tensor, mode: Tensor, inverse_hessian: Tenso
     ends = ends.take(first * count + best)
     moves = layout.free & layout.free[:, None]
     return replace(ends, memo=ends.memo[:, :knots], inverse_hessian=ends.inverse_hessian * moves)
+
+
+def _minimize(problem: Problem, owner: Tensor, start: Start, rules: Rules, newton_steps: int) -> Search:
+    """From each row of `start`, which is for the member `owner`."""
+    assert start.inverse_hessian is not None
+    has_curvature = problem.objective.has_curvature(problem)
+    if has_curvature and (compiled := problem.objective.compile(problem)):
+        return compiled_search.minimize(compiled, start.theta, start.mode, rules, newton_steps)
+    objective = partial(_loss_of_running, _Running(problem, owner), newton_steps)
+    options: dict[str, Any] = rules._asdict() | {"metric": problem.structure.layout.metric}
+    # Small operations are much quicker in inference mode, and written derivatives need no autograd.
+    with torch.inference_mode(has_curvature), torch.no_grad():
+        return quasi_newton.minimize(objective, start.theta, start.mode, start.inverse_hessian, **options)
 
 
 class _Running:

@@ -11,17 +11,17 @@ from torchshp.inference.likelihood import compiled_laplace
 from torchshp.inference.likelihood.compiled_laplace import CURVATURE, CompiledProblem
 from torchshp.numerics import compiled_marquardt as marquardt
 from torchshp.numerics import jit, steps
-from torchshp.numerics.compiled_marquardt import Rules, Searches
+from torchshp.numerics.compiled_marquardt import Searches
 from torchshp.numerics.jit import compiled
 from torchshp.numerics.loops import scale
-from torchshp.numerics.quasi_newton import Evaluation, Search
+from torchshp.numerics.quasi_newton import Evaluation, Rules, Search
 
 _USUAL_STEPS = 20
 
 
 def evaluate(problem: CompiledProblem, theta: Tensor, guess: Tensor, newton_steps: int, depth: int) -> Evaluation:
     """`LogPosterior.evaluate`, but with a gradient of zero in the entries that are not free."""
-    rules = Rules(np.ones(theta.shape[1]), np.zeros(len(theta)), 0.0, 0, 1, 0.0)
+    rules = Rules(np.ones(theta.shape[1]), cutoff=None, tolerance=0.0, max_steps=0, starts_each=1, basin=0.0)
     found = _run(problem, theta, guess, rules, newton_steps, depth)
     value, gradient, memo = map(torch.from_numpy, (-found.numbers["value"], -found.gradient, found.memo))
     return Evaluation(value, gradient, memo, torch.from_numpy(found.curvature) if depth == CURVATURE else None)
@@ -39,9 +39,11 @@ def _run(
     problem: CompiledProblem, start: Tensor, guess: Tensor, rules: Rules, newton_steps: int, depth: int
 ) -> Searches:
     searches = Searches.of(jit.as_array(start), jit.as_array(guess))
+    cutoff = np.full(len(start), np.inf) if rules.cutoff is None else jit.as_array(rules.cutoff)
+    rules = rules._replace(longest_step=jit.as_array(rules.longest_step), cutoff=cutoff)
     members, n, inputs = problem.rows.x.shape
     work = (1 + min(rules.max_steps, _USUAL_STEPS)) * rules.starts_each * n * n * (4 * inputs + n // 8)
-    jit.run(_search, members, work, problem, searches, Rules(*map(jit.as_array, rules)), newton_steps, depth)
+    jit.run(_search, members, work, problem, searches, rules, newton_steps, depth)
     return searches
 
 

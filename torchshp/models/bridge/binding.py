@@ -154,10 +154,14 @@ class Binding:
 
     def fit_as_candidate(self, effort: Effort, warm_start: bool, cutoff: Cutoff | None = None) -> Fit:
         """The same, for one model of an average, where the others make up for what its curvature misses."""
+        return self._kept(self.search_as_candidate(effort, warm_start, cutoff))
+
+    def search_as_candidate(self, effort: Effort, warm_start: bool, cutoff: Cutoff | None = None) -> Fit:
+        """That fit, without changing the model's parameters."""
         problem = self._prepare_to_fit()
         problem.is_small_sample = torch.zeros_like(problem.observations.size, dtype=torch.bool)
         problem.cutoff = None if cutoff is None else cutoff(problem, self.encoded.encoding)
-        return self._kept(self._search(problem, effort, warm_start))
+        return self._search(problem, effort, warm_start)
 
     def _prepare_to_fit(self) -> Problem:
         return self.problem_to_fit()

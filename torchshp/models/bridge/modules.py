@@ -17,6 +17,7 @@ from torchshp.kernels.linear import LinearKernel
 from torchshp.kernels.separable import SeparableKernel
 from torchshp.kernels.stationary import StationaryKernel
 from torchshp.kernels.warps import LearntProjection, MonotoneWarp
+from torchshp.numerics.batch import broadcast_shapes
 from torchshp.numerics.elementary import TINY
 from torchshp.space.axes import Axes
 from torchshp.space.topology import Topology
@@ -90,6 +91,18 @@ def make_embedding(topology: Topology, batch_shape: torch.Size | None = None) ->
     return LearntEmbedding(topology, torch.Size(batch_shape or ())) if is_learnt else Embedding(topology)
 
 
+class ScaleKernel(gpytorch.kernels.ScaleKernel):
+    """GPyTorch's own works out its batch shape with a function that takes half a second to import."""
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return broadcast_shapes(self._batch_shape, self.base_kernel.batch_shape)
+
+    @batch_shape.setter
+    def batch_shape(self, shape: torch.Size) -> None:
+        self._batch_shape = shape
+
+
 class Nugget(gpytorch.Module):
     """A GPyTorch noise model whose variance is a fraction, the nugget, of the process's."""
 
@@ -114,7 +127,7 @@ class Nugget(gpytorch.Module):
         return self._scale[0].outputscale[..., None] * (self.nugget + SEARCH_FLOOR)
 
     def forward(self, *params: Any, shape: torch.Size, **kwargs: Any) -> DiagLinearOperator:
-        return DiagLinearOperator(self.noise.expand(torch.broadcast_shapes(self.noise.shape, shape)))
+        return DiagLinearOperator(self.noise.expand(broadcast_shapes(self.noise.shape, shape)))
 
 
 class Noise(gpytorch.Module):

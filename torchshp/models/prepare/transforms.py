@@ -109,7 +109,7 @@ def _assess(model: Any, policy: Policy) -> Tensor:
     """
     binding = bind(model)
     runs, encoding = binding.runs, binding.encoded.encoding
-    result = binding.fit_as_candidate(_EFFORT, warm_start=False)
+    result = binding.search_as_candidate(_EFFORT, warm_start=False)
     size = result.problem.observations.size
     slopes = runs.output_scale.slope(runs.y).masked_fill(~runs.mask, 1)
     likelihood = encoding.decode_log_density(result.peak, size) - slopes.log().sum(-1)
