@@ -91,7 +91,10 @@ def latency(name: str, case: Case, device: str) -> float:
 
 
 def shares(job: Callable[[], Any], seconds: float) -> tuple[float, float]:
-    """Of a job that takes so long on the CPU, the shares in BLAS and LAPACK, and in the compiled loops."""
+    """Of a job that takes so long on the CPU, the shares in BLAS and LAPACK, and in the compiled loops.
+
+    The loops have linear algebra of their own, which counts as theirs.
+    """
     in_loops = []
     run = jit.run
 

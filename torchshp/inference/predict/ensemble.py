@@ -188,13 +188,10 @@ class Ensemble:
     def sample(self, x: Tensor, choice: Tensor, radius: Tensor, normal: Tensor, extra: Tensor) -> Tensor:
         """Joint samples [b, C, E, m] from the draws `choice`, [b, C], with Student-t radii of that shape."""
         total = torch.zeros_like(normal[..., 0, :])
-        chosen = self._of_draws(choice)
-        with torch.no_grad():
-            square_scale = chosen.marginals(x)[1].take_along_dim(choice[..., None, None], 1)
-        for predictor in chosen._pieces(x, x, choice.shape[1] * (6 + 2 * extra.shape[-1])):  # noqa: SLF001
+        for predictor in self._of_draws(choice)._pieces(x, x, choice.shape[1] * (6 + 2 * extra.shape[-1])):  # noqa: SLF001
             member = predictor.member
             which, is_own = predictor.places(choice)
-            given = (each[member] for each in (square_scale, radius, normal, extra))
+            given = _square_scales(predictor, x[member]), radius[member], normal[member], extra[member]
             values = predictor.sample(x[member], which * is_own, *given)
             total = total.index_add(0, member, values.masked_fill(~is_own[..., None, None], 0))
         return total
@@ -203,3 +200,12 @@ class Ensemble:
         """Samples [b, C, E, m] of a further process, of covariance root rootᵀ, from the last layer of `normal`."""
         scale = radius * self.variance_ratio.gather(1, choice).rsqrt()
         return torch.einsum("beij,bcej,bc->bcei", root, normal[..., -1, :], scale)
+
+
+@torch.no_grad()
+def _square_scales(predictor: Predictor, x: Tensor) -> Tensor:
+    """[K, S, E, m], by the route that `Ensemble.marginals` takes, with each θ as a member of its own."""
+    rows, slots = (torch.arange(size, device=x.device) for size in predictor.slot.shape)
+    alone = replace(predictor, member=rows, slot=slots.expand_as(predictor.slot))
+    ones = x.new_ones(predictor.slot.shape)
+    return Ensemble([alone], ones, ones).marginals(x)[1]

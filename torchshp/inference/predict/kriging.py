@@ -258,7 +258,7 @@ class Kriging(Rows):
     def sample(
         self, points: Points, which: Tensor, square_scale: Tensor, normal: Tensor, extra: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Locations and normal deviations [K, C, E, m] of the draws `which`, [K, C], with those squared scales.
+        """Locations and normal deviations [K, C, E, m] of the draws `which`, [K, C], given every draw's squared scales.
 
         `normal` is [K, C, E, layers, m], with a second layer for any white noise, and `extra` is [K, C, E, at least p].
         """
@@ -273,4 +273,4 @@ class Kriging(Rows):
         # A variance that is nearly all rounding and jitter depends on the route to it, and all routes must agree.
         with torch.no_grad():
             own = parts._replace(error=torch.linalg.vector_norm(lower, dim=-1).square()).square_scale
-        return parts.location[chosen], deviation * (square_scale / own[chosen]).nan_to_num(1.0, 1.0).sqrt()
+        return parts.location[chosen], deviation * (square_scale / own)[chosen].nan_to_num(1.0, 1.0).sqrt()
