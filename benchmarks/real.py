@@ -49,7 +49,7 @@ def judged(method: Callable[[Case], peers.Moments], case: Case) -> dict[str, flo
 def measure(case: Case) -> pd.Series:
     """By library and score. A peer that fails on a case has none."""
     found = {"emulate": judged(ours, case)}
-    found["emulate"] |= zip(("algebra", "loops"), shares(partial(ours, case), found["emulate"]["seconds"]), strict=True)
+    found["emulate"] |= zip(("algebra", "loops"), shares(partial(ours, case)), strict=True)
     for name, peer in PEERS.items():
         try:
             found[name] = judged(partial(theirs, peer), case)

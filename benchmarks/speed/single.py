@@ -39,7 +39,7 @@ def measure(runs: int, inputs: int, repeats: int) -> list[float]:
         (lambda: model.predict(new[:1]).std, partial(plain.predict, new[:1], return_std=True), 30),
     )
     times = [(best_time(ours, count)[0], best_time(theirs, count)[0]) for ours, theirs, count in pairs]
-    return [*(ours / theirs for ours, theirs in times), times[0][0], *shares(fit, times[0][0])]
+    return [*(ours / theirs for ours, theirs in times), times[0][0], *shares(fit)]
 
 
 def report(repeats: int) -> None:

@@ -90,8 +90,8 @@ def latency(name: str, case: Case, device: str) -> float:
     return best_time(call, 20)[0]
 
 
-def shares(job: Callable[[], Any], seconds: float) -> tuple[float, float]:
-    """Of a job that takes so long on the CPU, the shares in BLAS and LAPACK, and in the compiled loops.
+def shares(job: Callable[[], Any]) -> tuple[float, float]:
+    """Of a job's time on the CPU, the shares in BLAS and LAPACK, and in the compiled loops.
 
     The loops have linear algebra of their own, which counts as theirs.
     """
@@ -101,8 +101,9 @@ def shares(job: Callable[[], Any], seconds: float) -> tuple[float, float]:
     def timed(*arguments: Any) -> None:
         in_loops.append(best_time(partial(run, *arguments), 1)[0])
 
-    activities = [torch.profiler.ProfilerActivity.CPU]
-    with mock.patch.object(jit, "run", timed), torch.profiler.profile(activities=activities) as profile:
+    with mock.patch.object(jit, "run", timed):
+        seconds = best_time(job, 1)[0]
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
         job()
     events = profile.profiler.kineto_results.events()
     spans = sorted((event.start_ns(), event.end_ns()) for event in events if event.name().endswith(_LINEAR_ALGEBRA))

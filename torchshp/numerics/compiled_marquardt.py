@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchshp.numerics.jit import in_place, inner
-from torchshp.numerics.loops import add_multiple, assign, combine, dot, is_finite, scale, square
+from torchshp.numerics.loops import add_multiple, assign, combine, dot, is_finite, minus, scale, square
 from torchshp.numerics.matrices import add, resized, solve_positive
 from torchshp.numerics.quasi_newton import GRACE, MAX_REJECTIONS, NOISE_LIMIT, OPTIMISM, PATIENCE, Rules, Status
 from torchshp.numerics.steps import FIRST_DAMPING, FIRST_GROWTH
@@ -60,7 +60,7 @@ def learn(
         value = value if is_usable else np.inf
         add(searches.curvature[row], 1.0, curvature)
     else:
-        step = _difference(point, searches.point[row])
+        step = minus(point, searches.point[row])
         slope = dot(step, searches.gradient[row])
         change = value - own.value
         if not (is_usable and change <= 1e-4 * slope):
@@ -72,19 +72,11 @@ def learn(
         agreement = 2 * change / predicted - 1
         own.damping *= max(1 - agreement * square(agreement), 1 / 3)
         own.growth, own.decrease, own.rejections = FIRST_GROWTH, -change, 0
-        _update(searches.curvature[row], curvature, step, _difference(gradient, searches.gradient[row]))
+        _update(searches.curvature[row], curvature, step, minus(gradient, searches.gradient[row]))
     own.value = value
     assign(searches.point[row], point)
     assign(searches.gradient[row], gradient)
     assign(searches.memo[row], memo)
-
-
-@inner
-def _difference(left: ndarray, right: ndarray) -> ndarray:
-    result = np.zeros(len(left))
-    assign(result, left)
-    add_multiple(result, -1.0, right)
-    return result
 
 
 @inner
@@ -95,7 +87,7 @@ def _update(running: ndarray, offered: ndarray, step: ndarray, gradient_change: 
         scale(running[i], 0.5)
     mapped = combine(step, running)
     expected = dot(mapped, step)
-    secant = _difference(gradient_change, mapped)
+    secant = minus(gradient_change, mapped)
     scale(secant, 0.8 / max(1 - dot(gradient_change, step) / expected, 0.8))
     add_multiple(secant, 1.0, mapped)
     seen = dot(secant, step)

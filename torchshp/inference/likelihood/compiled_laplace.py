@@ -21,7 +21,7 @@ from torchshp.kernels.compiled import CompiledKernel
 from torchshp.numerics import jit
 from torchshp.numerics.jit import inner
 from torchshp.numerics.linalg import LARGEST_JITTER
-from torchshp.numerics.loops import add_multiple, assign, combine, dot, scale
+from torchshp.numerics.loops import add_multiple, assign, combine, dot, minus, scale
 from torchshp.numerics.matrices import (
     GENERAL,
     LEFT_LOWER,
@@ -48,7 +48,7 @@ VALUE, GRADIENT, CURVATURE = range(3)
 _MOST_RUNS = 512  # Larger matrices leave the cache, and torch can share out each one among its threads.
 
 
-class Rows(NamedTuple):
+class CompiledObservations(NamedTuple):
     """The `Observations`, with the runs as coordinates."""
 
     x: ndarray
@@ -69,7 +69,7 @@ class Prior(NamedTuple):
 class CompiledProblem(NamedTuple):
     kernel: CompiledKernel
     latent: CompiledLatent
-    rows: Rows
+    rows: CompiledObservations
     prior: Prior
     nugget: int  # its entry of θ
     nugget_floor: float
@@ -89,7 +89,9 @@ class CompiledProblem(NamedTuple):
             return None
         counts = problem.objective.counts(observations)
         given = observations.active, observations.columns, observations.ridge, counts, observations.reach
-        rows = Rows(kernels.coordinates(observations.topology, observations.x), *map(jit.as_array, given))
+        rows = CompiledObservations(
+            kernels.coordinates(observations.topology, observations.x), *map(jit.as_array, given)
+        )
         prior = Prior(*map(jit.as_array, (*layout.normal_prior[:2], layout.free.double(), layout.metric)))
         return cls(kernel, latent, rows, prior, layout.slices["nugget.raw_nugget"].start, nugget_floor)
 
@@ -105,7 +107,7 @@ class Member(NamedTuple):
 
 
 @inner
-def member_of(rows: Rows, row: int) -> Member:
+def member_of(rows: CompiledObservations, row: int) -> Member:
     counts = rows.active[row]
     size = int(dot(counts, counts))
     n = padded_length(size)
@@ -139,16 +141,9 @@ def evaluate(
     system = compiled_mode.system_of(invert_upper(upper), *given, rows.reach[member.row, 0, 0])
     mode = compiled_mode.maximise(system, guess, MODE_TOLERANCE, newton_steps)
     peak, basis, whitened, excess = compiled_mode.regress(system, mode)
-    next_guess = np.zeros(len(guess))
-    add_multiple(next_guess, 1.0, mode)
-    h = combine(mode, loading.at_runs)
-    add_multiple(next_guess[knots:], 1.0, h[: len(guess) - knots])
-
-    offset = np.zeros(len(theta))
-    add_multiple(offset, 1.0, prior.mean)
-    add_multiple(offset, -1.0, theta)
-    gradient = combine(offset, prior.precision)
-    value = peak - (log_determinant(upper) + dot(offset, gradient)) / 2
+    next_guess = _as_guess(mode, loading.at_runs, len(guess))
+    log_prior, gradient = _log_prior(prior, theta)
+    value = peak - log_determinant(upper) / 2 + log_prior
     coupled = information = shifts = loading.at_runs  # With no latent they all stay empty.
     if knots:
         coupled = _coupled(loading.at_runs, times(system.precision, matrix), member.size)
@@ -197,6 +192,22 @@ def _factorise(lower: ndarray, active: ndarray, nugget: float) -> tuple[ndarray,
         if upper[-1, -1] > 0 or not nugget < LARGEST_JITTER:
             return matrix, upper
         nugget *= 10
+
+
+@inner
+def _as_guess(mode: ndarray, loading: ndarray, length: int) -> ndarray:
+    """`laplace.as_guess`, as far as there is room."""
+    result = np.zeros(length)
+    add_multiple(result, 1.0, mode)
+    add_multiple(result[len(mode) :], 1.0, combine(mode, loading)[: length - len(mode)])
+    return result
+
+
+@inner
+def _log_prior(prior: Prior, theta: ndarray) -> tuple[float, ndarray]:
+    offset = minus(prior.mean, theta)
+    gradient = combine(offset, prior.precision)
+    return -dot(offset, gradient) / 2, gradient
 
 
 @inner

@@ -42,6 +42,8 @@ def _run(
     cutoff = np.full(len(start), np.inf) if rules.cutoff is None else jit.as_array(rules.cutoff)
     rules = rules._replace(longest_step=jit.as_array(rules.longest_step), cutoff=cutoff)
     members, n, inputs = problem.rows.x.shape
+    assert len(start) == len(guess) == members * rules.starts_each, "The loop checks no index."
+    assert guess.shape[1] >= problem.latent.used.shape[1], "The loop checks no index."
     work = (1 + min(rules.max_steps, _USUAL_STEPS)) * rules.starts_each * n * n * (4 * inputs + n // 8)
     jit.run(_search, members, work, problem, searches, rules, newton_steps, depth)
     return searches
