@@ -64,3 +64,16 @@ def test_impossible_limits_warn(pair):
 def test_bad_input_names_its_remedy(pair, options, message):
     with pytest.raises(ValueError, match=message):
         optimize(pair, **options)
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+def test_of_very_many_runs_the_best_are_tried(maximize, monkeypatch):
+    """The optimum is a spike at one run, which no evenly spaced candidate comes near."""
+    monkeypatch.setattr("torchshp.analysis.optimisation._CANDIDATES", 16)
+    x = torch.rand(60, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    y = 0.01 * x.sum(-1)
+    y[[41, 47, 53]] = torch.tensor([-5.0, 5.0, torch.nan], dtype=torch.float64)
+    model = torchshp.GPModel(x, torch.stack([x[:, 0], y]), mask=~y.isnan(), kernel="gaussian", nugget=1e-8)
+    model.lengthscale = 0.01
+    best = optimize(model, output=1, maximize=maximize, num_draws=16)
+    torch.testing.assert_close(best.x, x[47 if maximize else 41], rtol=0, atol=2e-3)

@@ -113,6 +113,9 @@ def optimize(
     reach = NormalDist().inv_cdf(data.require_probability(confidence, "confidence"))
 
     runs = domain.to_unit(model.x[..., 0, :, :] if inputs.joint else model.x).nan_to_num(0.5).clamp(0, 1)
+    if runs.shape[-2] > _CANDIDATES:  # To predict at each of very many runs would take longer than the search.
+        best = outputs.losses_of_runs(sign).expand(runs.shape[:-1]).topk(_CANDIDATES, largest=False).indices
+        runs = runs.take_along_dim(best[..., None], -2)
     if region.is_restricted(domain, feasible):
         spaced = region.candidates(domain, feasible, 8, _CANDIDATES, seed)
         runs = torch.where(
@@ -248,6 +251,12 @@ class Outputs:
         """[...], −1 for each search that seeks the greatest output."""
         flags = maximize if self._inputs.joint else by_name(self._model, maximize, "maximize")
         return per_member(as_signs(flags, "maximize"), "maximize", self._inputs.bounds.shape[:-2], self._inputs.device)
+
+    def losses_of_runs(self, sign: Tensor) -> Tensor:
+        """[..., n]: the objective times its sign, and infinity for a run that does not count."""
+        y = self._model.y.masked_fill(~self._model.mask, torch.nan)
+        losses = sign[..., None] * (y if self._output is None else y[..., self._output, :])
+        return losses.nan_to_num(torch.inf)
 
     def chance(self, x: Tensor) -> Tensor:
         """[..., m], the least relative chance that a run at x gives one of these outputs."""
