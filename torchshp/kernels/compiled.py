@@ -50,7 +50,8 @@ class CompiledKernel(NamedTuple):
         if not isinstance(family, ExponentialFamily) or (form := products.compiled_form(family)) is None:
             return None
         topology = kernel.embedding.topology if hasattr(kernel, "embedding") else Topology(inputs)
-        return cls(form, family.rate, _features(places, topology))
+        parents = getattr(kernel, "embedding", topology).parents
+        return cls(form, family.rate, _features(places, topology, tuple(parents)))
 
 
 NO_KERNEL = CompiledKernel(np.zeros(0), 0.0, np.zeros(0, _FEATURE))
@@ -76,11 +77,10 @@ def coordinates(topology: Topology, x: Tensor) -> ndarray:
 
 
 @lru_cache(maxsize=256)
-def _features(places: Places, topology: Topology) -> ndarray:
+def _features(places: Places, topology: Topology, inputs_of_features: tuple[int, ...]) -> ndarray:
     entries = {name: np.arange(start, stop) for name, start, stop in places}
     spread = len(topology.parents)
-    planes = [column for column in topology.simplices for _ in range(PLANE)] if "embedding.raw_place" in entries else []
-    parents = topology.parents + planes
+    parents = list(inputs_of_features)
     table = np.full(len(parents) + ("hidden.raw_length" in entries), ABSENT, _FEATURE)
     table["lengthscale"][: len(parents)] = np.resize(entries["raw_lengthscale"], topology.inputs)[parents]
     if "raw_share" in entries:
@@ -92,7 +92,7 @@ def _features(places: Places, topology: Topology) -> ndarray:
         table["lengthscale"][-1:] = entries["hidden.raw_length"]
         table["direction"][:spread] = entries["hidden.raw_direction"]
         table["bend"][:spread] = entries["hidden.raw_bend"]
-    if planes:
+    if "embedding.raw_place" in entries:
         counts = list(topology.simplices.values())
         levels = table[spread - sum(counts) : spread]
         levels["apart"] = entries["embedding.raw_apart"].repeat(counts)

@@ -11,6 +11,7 @@ from numpy import ndarray
 from torchshp.numerics.elementary import EPSILON
 from torchshp.numerics.jit import compiled, in_place, inner
 from torchshp.numerics.loops import SMALL_ARGUMENT, dot, exp, small_decay, square
+from torchshp.numerics.matrices import padded_length
 
 _STRIP = 256  # points at a time, so that what is accumulated over the inputs stays in the nearest cache
 
@@ -121,7 +122,7 @@ def gram(start: int, stop: int, form: ndarray, share: ndarray, u: ndarray, out: 
         for task in range(max(start - k * n, 0), min(stop - k * n, n)):
             a = task // 2 if task % 2 else n - 1 - task // 2
             # A few pairs too many are quicker than an end that fills no vector.
-            correlate(form, share[k], u[k], a, u[k], ranges, 0, row[: (a + 7) // 8 * 8], sums)
+            correlate(form, share[k], u[k], a, u[k], ranges, 0, row[: padded_length(a)], sums)
             for b in range(a):
                 out[k, a, b] = out[k, b, a] = row[b]
             out[k, a, a] = 1.0

@@ -97,7 +97,7 @@ class GuardedAverage(AverageModel):
         self.is_guarded.fill_(True)
 
     def _derive(self, change: Callable[[Runs], dict[str, Any]], *, fitted: bool) -> Self:
-        shared = prepare(Runs.of(**change(self.runs)), GPModel, self.policy).arguments()
+        shared = prepare(Runs.of(**change(self.runs)), GPModel, self.policy).shared()
         average = super()._derive(lambda _: shared, fitted=fitted)
         average.set_aside[..., : self.mask.shape[-1]] = self.set_aside
         if fitted:

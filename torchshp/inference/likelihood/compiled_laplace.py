@@ -75,7 +75,7 @@ class CompiledProblem(NamedTuple):
     nugget_floor: float
 
     @classmethod
-    def of(cls, problem: Problem, nugget_floor: float) -> Self | None:
+    def of(cls, problem: Problem) -> Self | None:
         """None unless its derivatives are written out, and σ² is integrated out."""
         structure, observations = problem.structure, problem.observations
         layout = structure.layout
@@ -93,6 +93,7 @@ class CompiledProblem(NamedTuple):
             kernels.coordinates(observations.topology, observations.x), *map(jit.as_array, given)
         )
         prior = Prior(*map(jit.as_array, (*layout.normal_prior[:2], layout.free.double(), layout.metric)))
+        nugget_floor = float(problem.objective.nugget_floor(problem))
         return cls(kernel, latent, rows, prior, layout.slices["nugget.raw_nugget"].start, nugget_floor)
 
 

@@ -110,7 +110,7 @@ class LogPosterior(Objective):
         return problem.solver.has_closed_gradient and is_written(problem.structure, problem.observations)
 
     def compile(self, problem: Problem) -> CompiledProblem | None:
-        return CompiledProblem.of(problem, SEARCH_FLOOR)
+        return CompiledProblem.of(problem)
 
     def prior_precision(self, layout: Layout) -> Tensor:
         return layout.precision

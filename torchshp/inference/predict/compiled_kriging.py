@@ -15,7 +15,7 @@ from torchshp.kernels.compiled import KernelAt
 from torchshp.numerics import jit
 from torchshp.numerics.jit import compiled, in_place, inner
 from torchshp.numerics.loops import dot, exp, square
-from torchshp.numerics.matrices import GENERAL, LANES, RIGHT_UPPER, dots, product, transposed
+from torchshp.numerics.matrices import GENERAL, RIGHT_UPPER, dots, padded_length, product, transposed
 from torchshp.numerics.tile import WIDTH
 
 _STRIP = 64  # points
@@ -70,7 +70,8 @@ class CompiledPredictor(NamedTuple):
             return None
 
         topology = observations.topology
-        extra = -observations.x.shape[1] % LANES
+        n = observations.x.shape[1]
+        extra = padded_length(n) - n
         dual = kriging.interpolator.dual(_location_first(kriging.basis), observations).mT
         box = kriging.inflation.box
         tables = Tables(
